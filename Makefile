@@ -1,0 +1,50 @@
+# Cargo profile of the programs and the image.
+PROFILE ?= release
+generate lint test e2e: PROFILE = dev
+export PROFILE
+
+# State folder of the local cluster. Clusters in different folders run side by side.
+CLUSTER_DIR ?= .cluster
+export CLUSTER_DIR
+
+CLUSTER := e2e/cluster/cluster.sh
+
+.NOTPARALLEL:
+.PHONY: help deps build generate lint test e2e image demo cluster-up cluster-down
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+deps: ## Install missing system packages; build Kubernetes, Helm and CoreDNS into the user's cache
+	@scripts/packages.sh all
+	@scripts/tools.sh
+
+build: ## Build the programs (PROFILE=release|dev)
+	@scripts/packages.sh build
+	cargo build --workspace --locked --profile $(PROFILE) --bins
+
+generate: ## Regenerate the CRDs from the Rust types
+	@scripts/packages.sh build
+	@scripts/generate.sh
+
+lint: deps ## Check formatting, lints, the chart and the generated files
+	@scripts/lint.sh
+
+test: lint build ## Run everything: lint, the crates' tests, and the end-to-end suite on a fresh cluster
+	cargo test --workspace --locked
+	@CLUSTER_DIR=$(CLUSTER_DIR)/test $(CLUSTER) run e2e/suite.sh
+
+e2e: ## Run the end-to-end suite on the cluster that is up (ONLY=part_of_a_name)
+	@e2e/suite.sh $(ONLY)
+
+image: build ## Write the image postern:dev to dist/postern.tar
+	@image/archive.sh dist/postern.tar
+
+demo: deps build ## Show an egress rule at work on a cluster that lasts as long as the demo
+	@CLUSTER_DIR=$(CLUSTER_DIR)/demo $(CLUSTER) run scripts/demo.sh
+
+cluster-up: deps build ## Start the local cluster with Postern; if it is up, load the new build into it
+	@$(CLUSTER) up
+
+cluster-down: ## Stop the local cluster and remove its state
+	@$(CLUSTER) down

@@ -1,0 +1,42 @@
+# shellcheck shell=bash
+# Builds root file systems and image archives with no container engine and no registry.
+
+# add_program ROOTFS FILE: installs a program in /usr/local/bin, with the shared libraries that it loads.
+add_program() {
+  local rootfs=$1 program=$2 library
+  install -D -m 755 "$program" "$rootfs/usr/local/bin/$(basename "$program")"
+  # ldd fails on a static program, which needs nothing more.
+  for library in $(ldd "$program" 2>/dev/null | grep -o '/[^ ]*' || true); do
+    install -D -m 755 "$library" "$rootfs$library"
+  done
+}
+
+# pack_image ROOTFS NAME:TAG ARCHIVE [CONFIG]: writes a one-layer archive that `docker load`, `kind load image-archive`
+# and `ctr images import` accept. CONFIG is JSON to merge into the image's run-time configuration.
+# Equal contents give an equal image ID.
+pack_image() (
+  local rootfs=$1 name=$2 archive=$3 config=${4:-'{}'} work architecture digest
+  work=$(mktemp -d)
+  trap 'rm -rf "$work"' EXIT
+
+  case $(uname -m) in
+    x86_64) architecture=amd64 ;;
+    aarch64) architecture=arm64 ;;
+    *) architecture=$(uname -m) ;;
+  esac
+
+  chmod -R a+rX "$rootfs"
+  tar -C "$rootfs" --sort=name --mtime=@0 --owner=0 --group=0 --numeric-owner -cf "$work/layer.tar" .
+  digest=$(sha256sum <"$work/layer.tar")
+  jq -n --arg architecture "$architecture" --arg layer "sha256:${digest%% *}" --argjson config "$config" '{
+    architecture: $architecture,
+    os: "linux",
+    config: ({Env: ["PATH=/usr/local/bin:/bin"]} + $config),
+    rootfs: {type: "layers", diff_ids: [$layer]}
+  }' >"$work/config.json"
+  jq -n --arg name "$name" '[{Config: "config.json", RepoTags: [$name], Layers: ["layer.tar"]}]' >"$work/manifest.json"
+
+  mkdir -p "$(dirname "$archive")"
+  tar -C "$work" -cf "$archive.partial" manifest.json config.json layer.tar
+  mv "$archive.partial" "$archive"
+)

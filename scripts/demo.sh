@@ -1,0 +1,49 @@
+#!/usr/bin/env bash
+# Shows the examples at work. `make demo` runs it against a fresh local cluster.
+set -euo pipefail
+source "$(dirname "$0")/common.sh"
+cd "$ROOT"
+
+show() {
+  printf '\n$ %s\n' "$*"
+  "$@"
+}
+
+# expect Connected|Refused ADDRESS: connects from the tenant's pod, and fails on any other outcome.
+expect() {
+  local output
+  output=$(kubectl --namespace acme exec web -- probe connect "$2" 2>/dev/null || true)
+  echo "    $output"
+  [[ $output == *": $1 "* ]] || die "expected $1"
+}
+
+"$CLUSTER_DIR/exec" outside probe serve 25 443 &
+server=$!
+trap 'kill $server' EXIT
+
+step "A tenant, with a pod"
+show kubectl apply -f examples/00-namespace.yaml
+kubectl --namespace acme wait --for=create serviceaccount/default >/dev/null
+show kubectl --namespace acme run web --image postern-probe:dev
+kubectl --namespace acme wait --for=condition=Ready --timeout=60s pod/web >/dev/null
+
+echo
+step "With no rule, the pod reaches everything"
+expect Connected 192.0.2.10:443
+expect Connected 198.51.100.10:443
+expect Connected 192.0.2.10:25
+
+show kubectl apply -f examples/
+show kubectl wait --for=condition=Ready --timeout=60s postern --all --all-namespaces
+show kubectl get postern -A
+
+echo
+step "The rule 'cdn' lists 192.0.2.0/24"
+expect Connected 192.0.2.10:443
+step "No rule lists 198.51.100.10"
+expect Refused 198.51.100.10:443
+step "The policy 'guardrails' denies port 25 everywhere"
+expect Refused 192.0.2.10:25
+
+echo
+step "To try it yourself on a cluster that stays up: make cluster-up"

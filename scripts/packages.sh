@@ -1,0 +1,44 @@
+#!/usr/bin/env bash
+# Installs the system packages that are missing for `build` (programs and images) or for `all` (cluster and tests too).
+set -euo pipefail
+source "$(dirname "$0")/common.sh"
+
+missing=()
+
+need() { command -v "$1" >/dev/null || missing+=("$2"); }
+
+has_libclang() {
+  [[ -n ${LIBCLANG_PATH:-} ]] || compgen -G '/usr/lib/llvm-*/lib/libclang.so' >/dev/null ||
+    compgen -G '/usr/lib*/libclang.so*' >/dev/null
+}
+
+command -v cargo >/dev/null || die "cargo is not on PATH: install Rust from https://rustup.rs"
+need cc build-essential
+need jq jq
+has_libclang || missing+=(libclang-dev)
+
+if [[ ${1:?usage: packages.sh build|all} == all ]]; then
+  need busybox busybox-static
+  need conntrack conntrack
+  need containerd containerd
+  need ip iproute2
+  need iptables iptables
+  need nft nftables
+  need openssl openssl
+  need runc runc
+  need setpriv util-linux
+  need shellcheck shellcheck
+  need socat socat
+  cni_dir >/dev/null || missing+=(containernetworking-plugins)
+  cargo clippy --version &>/dev/null || rustup component add clippy
+  cargo fmt --version &>/dev/null || rustup component add rustfmt
+fi
+
+((${#missing[@]})) || exit 0
+command -v apt-get >/dev/null || die "install your distribution's equivalent of: ${missing[*]}"
+
+step "Installing ${missing[*]}"
+apt=(env DEBIAN_FRONTEND=noninteractive apt-get)
+((EUID == 0)) || apt=(sudo "${apt[@]}")
+"${apt[@]}" update -q
+"${apt[@]}" install -qy --no-install-recommends "${missing[@]}"
