@@ -1,0 +1,151 @@
+#!/usr/bin/env bash
+# A real Kubernetes cluster in Linux namespaces, with Postern installed. docs/testing.md describes it.
+set -euo pipefail
+HARNESS=$(cd "$(dirname "$0")" && pwd)
+source "$HARNESS/../../scripts/common.sh"
+source "$HARNESS/lib/topology.sh"
+source "$HARNESS/lib/process.sh"
+source "$HARNESS/lib/cgroups.sh"
+source "$HARNESS/lib/pki.sh"
+source "$HARNESS/lib/images.sh"
+source "$HARNESS/lib/install.sh"
+
+STATE=$(realpath -m "${CLUSTER_DIR:-$ROOT/.cluster}")
+
+usage() {
+  cat <<USAGE
+Usage: cluster.sh COMMAND
+
+  up               start the cluster and install Postern; if it is up, load the new build and restart Postern
+  bare             start the cluster without Postern
+  run COMMAND...   run a command against a fresh cluster that ends with it
+  logs             print the state of the cluster and the end of its logs
+  down             stop the cluster and remove its state
+
+Environment: CLUSTER_DIR (default .cluster), PROFILE (release, dev), KUBE_PROXY_MODE (nftables, iptables)
+USAGE
+}
+
+keeper() { cat "$STATE/run/keeper" 2>/dev/null || true; }
+
+is_up() { is_alive "$(keeper)" && [[ -e $STATE/run/started ]]; }
+
+check_machine() {
+  ((EUID == 0)) || die "the local cluster needs root: sudo -E env \"PATH=\$PATH\" make ..."
+  local path
+  for path in "$STATE" "$ROOT" "$CACHE"; do
+    case $path in
+      /run/* | /var/lib/* | /var/log/*) die "$path is in a folder that each node replaces with its own" ;;
+    esac
+  done
+}
+
+# Until `release` is called, the cluster ends when this script or its caller does, even by SIGKILL.
+start() {
+  stop
+  remove_state
+  step "Starting the control plane and ${#NODES[@]} nodes in $STATE"
+  mkdir -p "$STATE"/{run,logs,dns}
+  process_name $$ >"$STATE/run/owners"
+  process_name $PPID >>"$STATE/run/owners" || true
+  install "$HARNESS/exec.sh" "$STATE/exec"
+  install "$HARNESS/service.sh" "$STATE/service"
+  install_tools
+  create_pki
+
+  env -i STATE="$STATE" HARNESS="$HARNESS" CNI_DIR="$(cni_dir)" KUBE_PROXY_MODE="${KUBE_PROXY_MODE:-nftables}" \
+    PATH="$STATE/bin:$(tools_dir kubernetes):$(tools_dir coredns):$PATH:/usr/sbin:/sbin" \
+    setsid --fork "$HARNESS/keeper.sh" </dev/null &>"$STATE/logs/keeper.log"
+  wait_for 20 test -s "$STATE/run/port" || die "the cluster did not start"
+  (umask 077 && kubeconfig admin "https://127.0.0.1:$(<"$STATE/run/port")" >"$STATE/kubeconfig")
+
+  install_nodes
+  step "Loading images and starting DNS"
+  load_system_images
+  load_probe_image
+  install_dns
+  touch "$STATE/run/started"
+}
+
+release() {
+  rm "$STATE/run/owners"
+  trap - EXIT
+}
+
+stop() {
+  local keeper
+  keeper=$(keeper)
+  if is_alive "$keeper"; then
+    step "Stopping the cluster in $STATE"
+    kill "${keeper%-*}"
+    wait_for 60 is_gone "$keeper" || die "the keeper, process ${keeper%-*}, did not stop"
+  fi
+  remove_orphaned_cgroups
+}
+
+# Names each entry, because the folder may hold other clusters' folders, or have been chosen by mistake.
+remove_state() {
+  [[ -e $STATE/run/keeper || -e $STATE/run/owners ]] || return 0
+  rm -rf "${STATE:?}"/{bin,cache,dns,exec,kubeconfig,logs,pki,postern.tar,rootfs,rootfs.tar,service,run}
+  rmdir --ignore-fail-on-non-empty "$STATE"
+}
+
+print_logs() {
+  local log
+  if kubectl --request-timeout=5s get --raw /readyz &>/dev/null; then
+    kubectl get nodes,pods --all-namespaces --output wide || true
+    kubectl get postern --all-namespaces || true
+  fi
+  for log in "$STATE"/logs/keeper.log "$STATE"/logs/*/pods/postern-system_*/*/*.log; do
+    [[ ! -s $log ]] || tail --verbose --lines 25 "$log"
+  done
+}
+
+# Ends a cluster that is still bound to this script. After a failure its logs stay until the next start.
+finish() {
+  local status=$?
+  trap '' INT TERM
+  ((status == 0 || status > 128)) || print_logs >&2
+  stop
+  if ((status == 0 || status > 128)); then remove_state; else echo "All logs are in $STATE/logs" >&2; fi
+}
+
+start_bound() {
+  check_machine
+  trap finish EXIT
+  trap 'exit 130' INT
+  trap 'exit 143' TERM
+  start
+}
+
+case ${1:-} in
+  up)
+    if is_up; then
+      install_tools
+      load_probe_image
+    else
+      start_bound
+      release
+    fi
+    install_postern
+    step "Ready: export KUBECONFIG=$STATE/kubeconfig PATH=$STATE/bin:\$PATH"
+    ;;
+  bare)
+    start_bound
+    release
+    ;;
+  run)
+    start_bound
+    install_postern
+    CLUSTER_DIR=$STATE KUBECONFIG=$STATE/kubeconfig KUBECACHEDIR=$STATE/cache PATH=$STATE/bin:$PATH "${@:2}"
+    ;;
+  logs) print_logs ;;
+  down)
+    stop
+    remove_state
+    ;;
+  *)
+    usage >&2
+    exit 2
+    ;;
+esac

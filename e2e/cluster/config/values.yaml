@@ -1,0 +1,4 @@
+image:
+  repository: postern
+  tag: dev
+  pullPolicy: Never

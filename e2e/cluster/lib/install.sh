@@ -1,0 +1,59 @@
+# shellcheck shell=bash
+# What is put into a cluster once its hosts run: the nodes, DNS and Postern.
+
+kubectl() { "$STATE/bin/kubectl" --kubeconfig "$STATE/kubeconfig" --cache-dir "$STATE/cache" "$@"; }
+
+helm() { KUBECACHEDIR=$STATE/cache "$STATE/bin/helm" --kubeconfig "$STATE/kubeconfig" "$@"; }
+
+# Copies, since Cargo may replace the originals while the cluster runs.
+install_programs() {
+  local built program
+  built=$(programs_dir)
+  for program in "$@"; do
+    install -D -m 755 "$built/$program" "$STATE/bin/$program"
+  done
+}
+
+install_tools() {
+  install_programs probe
+  ln -sf "$(tools_dir kubernetes)"/{kubectl,helm} "$STATE/bin/"
+}
+
+install_nodes() {
+  local node
+  wait_for 120 kubectl get --raw /readyz || die "the API server did not become ready"
+  for node in "${NODES[@]}"; do
+    render "$HARNESS/manifests/node.yaml" "$node"
+  done | kubectl create -f - >/dev/null
+  # The kubelets wait for this, so that none registers a Node that lacks its pod ranges.
+  touch "$STATE/run/nodes-exist"
+  for node in "${NODES[@]}"; do
+    wait_for 60 "$STATE/exec" "$node" ctr version || die "containerd did not start on $node"
+  done
+}
+
+install_dns() {
+  local node
+  kubectl create -f "$HARNESS/manifests/coredns.yaml" >/dev/null
+  kubectl wait --for=condition=Ready --timeout=120s nodes --all >/dev/null
+  kubectl --namespace kube-system rollout status --timeout=120s deployment/coredns >/dev/null
+  for node in "${NODES[@]}"; do
+    wait_for 60 "$STATE/exec" "$node" busybox nslookup -timeout=1 kubernetes.default.svc.cluster.local "$DNS_SERVICE" ||
+      die "the DNS Service does not answer on $node"
+  done
+}
+
+install_postern() {
+  local programs running
+  mapfile -t programs < <(shipped_programs)
+  install_programs "${programs[@]}"
+  [[ ! -e $STATE/bin/postern ]] || ln -sf postern "$STATE/bin/kubectl-postern"
+  mapfile -t running < <(kubectl --namespace postern-system get pods --output name)
+  load_postern_image
+  step "Installing the chart"
+  helm upgrade --install postern "$ROOT/charts/postern" --namespace postern-system --create-namespace \
+    --values "$HARNESS/config/values.yaml" --force-conflicts >/dev/null
+  # The tag stays the same, so only a new pod runs the new image.
+  ((${#running[@]} == 0)) || kubectl --namespace postern-system delete --ignore-not-found "${running[@]}" >/dev/null
+  kubectl --namespace postern-system rollout status --timeout=120s deployment/postern-operator daemonset/postern-node
+}

@@ -1,0 +1,130 @@
+//! The cluster under test, reached through the files in its state folder.
+
+use std::env;
+use std::io::Write;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+pub const NODES: [&str; 4] = ["web-1", "db-1", "cache-1", "gateway-1"];
+
+static TURNS: RwLock<()> = RwLock::new(());
+
+/// Held by a test that touches only objects of its own.
+pub fn shared() -> RwLockReadGuard<'static, ()> {
+    TURNS.read().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Held by a test that would disturb others, or be disturbed by them.
+pub fn exclusive() -> RwLockWriteGuard<'static, ()> {
+    TURNS.write().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub fn repository() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
+}
+
+pub fn state_dir() -> PathBuf {
+    repository().join(env::var_os("CLUSTER_DIR").unwrap_or_else(|| ".cluster".into()))
+}
+
+/// A program of the state folder's `bin`, pointed at the cluster.
+pub fn program(name: &str) -> Command {
+    let state = state_dir();
+    let mut command = Command::new(state.join("bin").join(name));
+    command.env("KUBECONFIG", state.join("kubeconfig")).env("KUBECACHEDIR", state.join("cache"));
+    command
+}
+
+/// A command that runs on a node, or on `outside`.
+pub fn host_command(host: &str, arguments: &[&str]) -> Command {
+    let mut command = Command::new(state_dir().join("exec"));
+    command.arg(host).args(arguments);
+    command
+}
+
+/// Returns what a command printed. If it fails, the error holds its standard error.
+pub fn run(command: &mut Command, input: &str) -> Result<String> {
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let arguments = command.get_args().map(|argument| argument.to_string_lossy()).collect::<Vec<_>>().join(" ");
+    let mut child = command.spawn().with_context(|| format!("cannot start {command:?}; is the cluster up?"))?;
+    let written = child.stdin.take().context("no standard input")?.write_all(input.as_bytes());
+    let output = child.wait_with_output()?;
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "`{arguments}` ended with {}: {}", output.status, stderr.trim());
+    written?;
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+pub fn kubectl(arguments: &[&str]) -> Result<String> {
+    run(program("kubectl").args(arguments), "")
+}
+
+pub fn helm(arguments: &[&str]) -> Result<String> {
+    run(program("helm").args(arguments), "")
+}
+
+pub fn on_host(host: &str, arguments: &[&str]) -> Result<String> {
+    run(&mut host_command(host, arguments), "")
+}
+
+pub fn get(arguments: &[&str]) -> Result<Value> {
+    Ok(serde_json::from_str(&kubectl(&[&["get", "--output=json"], arguments].concat())?)?)
+}
+
+pub fn list(arguments: &[&str]) -> Result<Vec<Value>> {
+    Ok(serde_json::from_value(get(arguments)?["items"].take())?)
+}
+
+pub fn apply(manifest: &Value) -> Result<()> {
+    apply_with(&[], manifest)
+}
+
+pub fn apply_with(flags: &[&str], manifest: &Value) -> Result<()> {
+    let arguments = ["apply", "--server-side", "--filename=-"];
+    run(program("kubectl").args(arguments).args(flags), &manifest.to_string()).map(drop)
+}
+
+pub fn text(value: &Value) -> Result<&str> {
+    value.as_str().with_context(|| format!("{value} is not a string"))
+}
+
+/// A node's IPv4 and IPv6 address.
+pub fn node_addresses(node: &str) -> Result<[IpAddr; 2]> {
+    let path = r#"--output=jsonpath={.status.addresses[?(@.type=="InternalIP")].address}"#;
+    both_families(&kubectl(&["get", "node", node, path])?)
+}
+
+pub(crate) fn both_families(words: &str) -> Result<[IpAddr; 2]> {
+    let mut addresses = words.split_whitespace().map(str::parse).collect::<Result<Vec<IpAddr>, _>>()?;
+    addresses.sort();
+    addresses.try_into().ok().with_context(|| format!("{words:?} is not one address of each family"))
+}
+
+/// Undoes a change to the cluster when dropped, so that a failed test does not take the later ones with it.
+pub struct Undo<F: FnMut() -> Result<()>>(pub F);
+
+impl<F: FnMut() -> Result<()>> Drop for Undo<F> {
+    fn drop(&mut self) {
+        report_teardown((self.0)());
+    }
+}
+
+/// Teardown goes on after an error, and reports each one.
+pub(crate) fn report_teardown<T>(result: Result<T>) {
+    if let Err(error) = result {
+        eprintln!("teardown failed: {error:#}");
+    }
+}
+
+/// Kills a program of a host, such as `kubelet`, and starts it again when the result is dropped.
+pub fn stop_service(host: &'static str, name: &'static str) -> Result<Undo<impl FnMut() -> Result<()>>> {
+    let service = move |verb| run(Command::new(state_dir().join("service")).args([verb, host, name]), "").map(drop);
+    let undo = Undo(move || service("start"));
+    service("stop")?;
+    Ok(undo)
+}

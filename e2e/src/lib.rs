@@ -1,0 +1,19 @@
+//! What the end-to-end suite needs to drive a cluster from the outside, as a user would: `kubectl`, `helm`, and
+//! commands in pods and on hosts. It knows nothing of Postern's own crates.
+
+mod caller;
+pub mod cluster;
+pub mod dns;
+mod object;
+pub mod postern;
+pub mod protocol;
+mod server;
+mod session;
+mod tenant;
+mod wait;
+
+pub use caller::{Caller, Flow};
+pub use object::Object;
+pub use server::Server;
+pub use tenant::{Pod, Tenant};
+pub use wait::eventually;

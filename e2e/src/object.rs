@@ -1,0 +1,88 @@
+//! One of Postern's objects, and its status.
+
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+
+use crate::cluster::{self, kubectl, report_teardown};
+use crate::eventually;
+
+/// An object that a test has applied. A cluster-scoped one is deleted on drop; the others go with their namespace.
+pub struct Object {
+    pub name: String,
+    kind: &'static str,
+    namespace: Option<String>,
+}
+
+impl Object {
+    pub fn new(kind: &'static str, namespace: Option<&str>, name: &str) -> Self {
+        Self { kind, name: name.into(), namespace: namespace.map(Into::into) }
+    }
+
+    pub fn manifest(&self, spec: Value) -> Value {
+        let mut metadata = json!({"name": self.name});
+        if let Some(namespace) = &self.namespace {
+            metadata["namespace"] = json!(namespace);
+        }
+        json!({"apiVersion": "postern.dev/v1alpha1", "kind": self.kind, "metadata": metadata, "spec": spec})
+    }
+
+    /// Creates or replaces the spec, without waiting.
+    pub fn apply(&self, spec: Value) -> Result<()> {
+        cluster::apply(&self.manifest(spec))
+    }
+
+    /// Creates or replaces the spec, and returns the moment that `kubectl wait` does.
+    pub fn enforce(&self, spec: Value) -> Result<()> {
+        self.apply(spec)?;
+        self.wait_until_ready()
+    }
+
+    pub fn wait_until_ready(&self) -> Result<()> {
+        self.kubectl("wait", &["--for=condition=Ready", "--timeout=60s"])
+            .map(drop)
+            .with_context(|| format!("status: {}", self.status().unwrap_or_default()))
+    }
+
+    /// Waits until Ready is False for this reason. Returns the status.
+    pub fn wait_until_not_ready(&self, reason: &str) -> Result<Value> {
+        eventually(|| {
+            let status = self.status()?;
+            let ready = Self::condition(&status, "Ready");
+            ensure!(ready["status"] == "False" && ready["reason"] == reason, "expected {reason}: {status}");
+            Ok(status)
+        })
+    }
+
+    /// The condition of that type, or null.
+    pub fn condition<'a>(status: &'a Value, kind: &str) -> &'a Value {
+        let mut conditions = status["conditions"].as_array().into_iter().flatten();
+        conditions.find(|condition| condition["type"] == kind).unwrap_or(&Value::Null)
+    }
+
+    pub fn get(&self) -> Result<Value> {
+        Ok(serde_json::from_str(&self.kubectl("get", &["--output=json"])?)?)
+    }
+
+    pub fn status(&self) -> Result<Value> {
+        Ok(self.get()?["status"].take())
+    }
+
+    pub fn delete(&self) -> Result<()> {
+        self.kubectl("delete", &["--ignore-not-found", "--wait=false"]).map(drop)
+    }
+
+    /// Runs `kubectl VERB KIND/NAME ARGUMENTS`.
+    pub fn kubectl(&self, verb: &str, arguments: &[&str]) -> Result<String> {
+        let object = format!("{}.postern.dev/{}", self.kind, self.name);
+        let namespace = self.namespace.as_deref().unwrap_or("default");
+        kubectl(&[&[verb, &object, "--namespace", namespace], arguments].concat())
+    }
+}
+
+impl Drop for Object {
+    fn drop(&mut self) {
+        if self.namespace.is_none() {
+            report_teardown(self.delete());
+        }
+    }
+}
