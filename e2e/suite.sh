@@ -1,0 +1,24 @@
+#!/usr/bin/env bash
+# Runs the end-to-end suite against the local cluster in $CLUSTER_DIR. An argument selects tests by name.
+set -euo pipefail
+source "$(dirname "$0")/../scripts/common.sh"
+
+CLUSTER_DIR=$(realpath -m "${CLUSTER_DIR:-$ROOT/.cluster}")
+export CLUSTER_DIR
+[[ -e $CLUSTER_DIR/kubeconfig ]] || die "no cluster is up in $CLUSTER_DIR: run 'make cluster-up'"
+cd "$ROOT"
+
+# --workspace keeps the features, and so the compiled dependencies, those of every other build.
+suite() { cargo test --workspace --locked --test cluster -- "$@"; }
+
+if (($#)); then
+  suite --test-threads 4 "$@"
+  exit
+fi
+
+status=0
+step "Tests that share the cluster"
+suite --test-threads 6 --skip disruptive:: || status=$?
+step "Tests that need it to themselves"
+suite --test-threads 1 disruptive:: || status=$?
+exit $status

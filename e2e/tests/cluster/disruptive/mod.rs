@@ -1,0 +1,81 @@
+//! Tests that break something on purpose, or that measure a quiet cluster. Each runs alone.
+
+mod daemon;
+mod kernel;
+mod lifecycle;
+mod new_pods;
+mod nodes;
+mod operator;
+mod quiet;
+mod refusal;
+
+use anyhow::{Result, ensure};
+use postern_e2e::protocol::{Received, Style};
+use postern_e2e::{Caller, Flow, Object, Pod, Server, Tenant, eventually, postern};
+use serde_json::json;
+
+use crate::{LISTED, UNLISTED};
+
+/// A tenant whose pod and UID, on one node, may reach `LISTED` and have been seen to lose `UNLISTED`.
+struct Restricted {
+    pod: Pod,
+    user: Caller,
+    rule: Object,
+    allowed: Server,
+    forbidden: Server,
+    object: Object,
+    tenant: Tenant,
+}
+
+/// Allowed flows and a stream of forbidden connections, from both callers, in both families, over TCP and UDP.
+struct Traffic<'a> {
+    scene: &'a Restricted,
+    allowed: Vec<Flow<'a>>,
+    forbidden: Vec<Flow<'a>>,
+    received: Received,
+}
+
+impl Restricted {
+    fn new(purpose: &str, node: &str) -> Result<Self> {
+        let (tenant, allowed, forbidden) = (Tenant::new(purpose)?, Server::outside()?, Server::outside()?);
+        let pod = tenant.pod("web", node)?;
+        let (object, user) = tenant.claim_uid(node)?;
+        pod.comes_to_reach(forbidden.at(UNLISTED))?;
+        user.reaches(forbidden.at(UNLISTED))?;
+        let rule = tenant.allow("listed", json!({"cidrs": LISTED}))?;
+        Ok(Self { pod, user, rule, allowed, forbidden, object, tenant })
+    }
+
+    fn callers(&self) -> [&Caller; 2] {
+        [&self.pod, &self.user]
+    }
+
+    fn start_traffic(&self) -> Result<Traffic<'_>> {
+        let mut traffic =
+            Traffic { scene: self, allowed: vec![], forbidden: vec![], received: self.forbidden.received()? };
+        for caller in self.callers() {
+            traffic.allowed.extend(caller.flows(Style::Steady, self.allowed.at(LISTED))?);
+            traffic.forbidden.extend(caller.flows(Style::Reconnecting, self.forbidden.at(UNLISTED))?);
+        }
+        Ok(traffic)
+    }
+}
+
+impl Traffic<'_> {
+    fn was_undisturbed(self) -> Result<()> {
+        self.allowed.iter().try_for_each(Flow::ends_without_loss)?;
+        for flow in &self.forbidden {
+            ensure!(flow.progress()?.sent > 0, "no forbidden connection was tried");
+        }
+        self.scene.forbidden.has_heard_nothing_since(self.received)
+    }
+}
+
+/// Waits until no egress rule concerns the node.
+fn wait_until_unrestricted(node: &str) -> Result<()> {
+    eventually(|| {
+        let table = postern::table(node, "tenant_egress")?;
+        ensure!(table.is_none(), "{node} still has {table:?}");
+        Ok(())
+    })
+}

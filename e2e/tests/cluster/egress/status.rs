@@ -1,0 +1,72 @@
+//! Ready tells the truth.
+
+use anyhow::Result;
+use postern_e2e::{Caller, Object, Server, Tenant, cluster};
+use serde_json::json;
+
+use crate::{LISTED, UNLISTED, v4, v6};
+
+#[test]
+fn the_moment_a_rule_is_ready_it_is_in_force_on_every_node_50_times_over() -> Result<()> {
+    let _turn = cluster::shared();
+    let (tenant, server) = (Tenant::new("ready")?, Server::outside()?);
+    let pods = [tenant.pod("web", "web-1")?, tenant.pod("db", "db-1")?];
+    let (_object, cache) = tenant.claim_uid("cache-1")?;
+    let gateway = Caller::on_host("gateway-1", tenant.uid)?;
+    let callers = [&*pods[0], &*pods[1], &cache, &gateway];
+    let addresses = |round: u8| [v4(192, 0, 2, 100 + round), v6(0x100 + u16::from(round))];
+    callers.iter().try_for_each(|caller| caller.comes_to_reach(server.at(addresses(0))))?;
+
+    let rule = tenant.rule("moving");
+    for round in 1..=50 {
+        rule.enforce(json!({"cidrs": addresses(round)}))?;
+        for caller in callers {
+            caller.is_refused(server.at(addresses(round - 1)))?;
+            caller.reaches(server.at(addresses(round)))?;
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_ready_rule_counts_its_nodes_and_shows_no_other_condition() -> Result<()> {
+    let _turn = cluster::shared();
+    let tenant = Tenant::new("contract")?;
+    let (_object, _user) = tenant.claim_uid("web-1")?;
+    let rule = tenant.allow("listed", json!({"cidrs": LISTED}))?;
+
+    let object = rule.get()?;
+    let status = &object["status"];
+    assert_eq!(status["observedGeneration"], object["metadata"]["generation"]);
+    assert_eq!(Object::condition(status, "Ready")["reason"], "Applied");
+    assert_eq!(status["conditions"].as_array().map(Vec::len), Some(1), "{status}");
+    assert_eq!(status["nodes"], json!({"desired": 4, "applied": 4, "failed": 0, "unreachable": 0}));
+    assert!(object["metadata"]["finalizers"].is_null(), "{object}");
+
+    let listing = tenant.kubectl(&["get", "postern"])?;
+    assert!(listing.contains("READY") && listing.contains("/listed"), "{listing}");
+    Ok(())
+}
+
+#[test]
+fn of_two_tenants_that_claim_one_uid_the_older_keeps_it() -> Result<()> {
+    let _turn = cluster::shared();
+    // The newer one sorts first, so that an order by name would give it the UID.
+    let (older, newer, server) = (Tenant::new("z-older")?, Tenant::new("a-newer")?, Server::outside()?);
+    let (holder, user) = older.claim_uid("db-1")?;
+    user.reaches(server.at(UNLISTED))?;
+    older.allow("listed", json!({"cidrs": LISTED}))?;
+    newer.allow("other", json!({"cidrs": UNLISTED}))?;
+
+    let rival = newer.object();
+    rival.apply(json!({"uid": older.uid}))?;
+    rival.wait_until_not_ready("Conflict")?;
+    holder.wait_until_ready()?;
+    user.reaches(server.at(LISTED))?;
+    user.is_refused(server.at(UNLISTED))?;
+
+    holder.delete()?;
+    rival.wait_until_ready()?;
+    user.reaches(server.at(UNLISTED))?;
+    user.is_refused(server.at(LISTED))
+}

@@ -1,0 +1,5 @@
+//! Forwarding policies.
+
+mod changes;
+mod evaluation;
+mod visibility;

@@ -1,0 +1,6 @@
+//! What the chart installs: validation, permissions, and the programs' own endpoints.
+
+mod access;
+mod chart;
+mod programs;
+mod validation;
