@@ -1,0 +1,1112 @@
+# Generated from the types in crds/ by `make generate`.
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: tenants.postern.dev
+spec:
+  group: postern.dev
+  names:
+    categories:
+    - postern
+    kind: Tenant
+    plural: tenants
+    shortNames:
+    - tn
+    singular: tenant
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.uid
+      name: UID
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .status.nodes.applied
+      name: Nodes
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          Gives the tenant that is the namespace of the same name a Linux user, scopes
+          and subscriptions.
+        properties:
+          spec:
+            description: What only a cluster administrator may give a tenant.
+            properties:
+              nodeSelector:
+                description: "The nodes where that user lives. Omitted: every node."
+                nullable: true
+                properties:
+                  matchExpressions:
+                    description: >-
+                      matchExpressions is a list of label selector requirements. The requirements are
+                      ANDed.
+                    items:
+                      description: >-
+                        A label selector requirement is a selector that contains values, a key, and an
+                        operator that relates the key and values.
+                      properties:
+                        key:
+                          description: key is the label key that the selector applies to.
+                          type: string
+                        operator:
+                          description: >-
+                            operator represents a key's relationship to a set of values. Valid operators
+                            are In, NotIn, Exists and DoesNotExist.
+                          type: string
+                        values:
+                          description: >-
+                            values is an array of string values. If the operator is In or NotIn, the values
+                            array must be non-empty. If the operator is Exists or DoesNotExist, the values
+                            array must be empty. This array is replaced during a strategic merge patch.
+                          items:
+                            type: string
+                          type: array
+                      required:
+                      - key
+                      - operator
+                      type: object
+                    type: array
+                  matchLabels:
+                    additionalProperties:
+                      type: string
+                    description: >-
+                      matchLabels is a map of {key,value} pairs. A single {key,value} in the
+                      matchLabels map is equivalent to an element of matchExpressions, whose key field is
+                      "key", the operator is "In", and the values array contains only "value". The
+                      requirements are ANDed.
+                    type: object
+                type: object
+              scopes:
+                description: Extra principals of all the tenant's callers, such as `tier:gold`.
+                items:
+                  maxLength: 340
+                  minLength: 1
+                  pattern: ^\S+$
+                  type: string
+                maxItems: 64
+                type: array
+              subscriptions:
+                description: What the tenant is entitled to.
+                items:
+                  properties:
+                    id:
+                      description: Its name in the system that sold it.
+                      maxLength: 128
+                      minLength: 1
+                      type: string
+                    modules:
+                      default: []
+                      description: The features that it includes, such as `wireguard`.
+                      items:
+                        maxLength: 63
+                        type: string
+                      maxItems: 64
+                      type: array
+                  required:
+                  - id
+                  type: object
+                maxItems: 64
+                type: array
+                x-kubernetes-list-map-keys:
+                - id
+                x-kubernetes-list-type: map
+              uid:
+                description: >-
+                  The tenant's Linux user on the nodes. It is unique in the cluster, and cannot
+                  change once set.
+                format: int64
+                maximum: 65533.0
+                minimum: 1000.0
+                nullable: true
+                type: integer
+            type: object
+            x-kubernetes-validations:
+            - fieldPath: .uid
+              message: is immutable
+              rule: "!has(oldSelf.uid) || (has(self.uid) && self.uid == oldSelf.uid)"
+          status:
+            default:
+              observedGeneration: -1
+            description: Whether the object is in force, where it failed, and when it is retried.
+            properties:
+              conditions:
+                description: "`Ready`, and `Reconciling` or `Stalled` while they are true."
+                items:
+                  description: >-
+                    Condition contains details for one aspect of the current state of this API
+                    Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: >-
+                        lastTransitionTime is the last time the condition transitioned from one status
+                        to another. This should be when the underlying condition changed.  If that is not
+                        known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: >-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: >-
+                        observedGeneration represents the .metadata.generation that the condition was
+                        set based upon. For instance, if .metadata.generation is currently 12, but the
+                        .status.conditions[x].observedGeneration is 9, the condition is out of date with
+                        respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: >-
+                        reason contains a programmatic identifier indicating the reason for the
+                        condition's last transition. Producers of specific condition types may define expected
+                        values and meanings for this field, and whether the values are considered a
+                        guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              failures:
+                description: The first five nodes that failed, by name.
+                items:
+                  properties:
+                    attempts:
+                      description: How often it has failed in a row.
+                      format: int32
+                      type: integer
+                    message:
+                      description: The step that failed, and the kernel's reason.
+                      type: string
+                    nextRetryTime:
+                      description: When the node tries again by itself.
+                      format: date-time
+                      type: string
+                    node:
+                      description: The node's name.
+                      type: string
+                  required:
+                  - attempts
+                  - message
+                  - nextRetryTime
+                  - node
+                  type: object
+                type: array
+              lastHandledRetry:
+                description: >-
+                  The last value of the annotation `postern.dev/retry` that was sent on to the
+                  nodes.
+                nullable: true
+                type: string
+              nodes:
+                description: How far the object has got.
+                nullable: true
+                properties:
+                  applied:
+                    description: Nodes where it is in force.
+                    format: int32
+                    type: integer
+                  desired:
+                    description: Nodes that the object concerns.
+                    format: int32
+                    type: integer
+                  failed:
+                    description: Nodes whose kernel refused it, or that cannot enforce it.
+                    format: int32
+                    type: integer
+                  unreachable:
+                    description: Nodes that are NotReady. They do not hold back `Ready`.
+                    format: int32
+                    type: integer
+                required:
+                - applied
+                - desired
+                - failed
+                - unreachable
+                type: object
+              observedGeneration:
+                description: The generation that this status describes, or -1 before the operator has looked.
+                format: int64
+                nullable: true
+                type: integer
+            type: object
+        required:
+        - spec
+        title: Tenant
+        type: object
+        x-kubernetes-validations:
+        - message: "metadata.name must be the name of a namespace: at most 63 characters, with no dots"
+          rule: self.metadata.name.matches('^[-a-z0-9]{1,63}$')
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: tenantegressrules.postern.dev
+spec:
+  group: postern.dev
+  names:
+    categories:
+    - postern
+    kind: TenantEgressRule
+    plural: tenantegressrules
+    shortNames:
+    - ter
+    - egress
+    singular: tenantegressrule
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.cidr
+      name: CIDR
+      type: string
+    - jsonPath: .spec.cidrs
+      name: CIDRs
+      priority: 1
+      type: string
+    - jsonPath: .spec.hosts
+      name: Hosts
+      priority: 1
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .status.nodes.applied
+      name: Nodes
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          Lets a tenant reach some destinations. A tenant with any rule reaches only what
+          its rules list.
+        properties:
+          spec:
+            description: "Destinations that the tenant may reach: the union of `cidr`, `cidrs` and `hosts`, on `ports`."
+            properties:
+              cidr:
+                description: An address, or a range in CIDR form.
+                maxLength: 49
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - messageExpression: "self.contains('%') ? 'an address cannot have a zone' : self.startsWith('::ffff:') ? 'an IPv4-mapped address never appears in a packet: write it as IPv4' : 'not an address or CIDR: IPv4 has four parts without leading zeros, and a prefix length is at most 32 for IPv4 and 128 for IPv6'"
+                  rule: isIP(self) || isCIDR(self)
+                - message: "ambiguous, because bits are set past the prefix: write the range's first address, or the address alone"
+                  messageExpression: "'ambiguous, because bits are set past the prefix: write %s for the range or %s/%d for the address'.format([string(cidr(self).masked()), string(cidr(self).ip()), cidr(self).ip().family() == 4 ? 32 : 128])"
+                  rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+              cidrs:
+                description: Addresses, or ranges in CIDR form.
+                items:
+                  maxLength: 49
+                  type: string
+                  x-kubernetes-validations:
+                  - messageExpression: "self.contains('%') ? 'an address cannot have a zone' : self.startsWith('::ffff:') ? 'an IPv4-mapped address never appears in a packet: write it as IPv4' : 'not an address or CIDR: IPv4 has four parts without leading zeros, and a prefix length is at most 32 for IPv4 and 128 for IPv6'"
+                    rule: isIP(self) || isCIDR(self)
+                  - message: "ambiguous, because bits are set past the prefix: write the range's first address, or the address alone"
+                    messageExpression: "'ambiguous, because bits are set past the prefix: write %s for the range or %s/%d for the address'.format([string(cidr(self).masked()), string(cidr(self).ip()), cidr(self).ip().family() == 4 ? 32 : 128])"
+                    rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                maxItems: 25000
+                type: array
+              description:
+                description: A note for people. It never leaves this object.
+                maxLength: 4096
+                nullable: true
+                type: string
+              hosts:
+                description: >-
+                  Host names. `*.example.com` matches one or more labels, `db-*` matches within
+                  one, and `*` matches any name.
+                items:
+                  maxLength: 253
+                  minLength: 1
+                  type: string
+                  x-kubernetes-validations:
+                  - message: "this is an address: it belongs in cidrs"
+                    rule: "!isIP(self) && !isCIDR(self)"
+                  - message: write the name alone, with no scheme or path; a port belongs in ports
+                    rule: "!self.contains('/') || isCIDR(self)"
+                  - message: write the name alone; a port belongs in ports
+                    rule: "!self.matches('^[^:]*:\\\\d+$')"
+                  - message: "a name holds only letters, digits, '-', '_', '.' and '*': write an international name in its xn-- form"
+                    rule: self.matches('^[-\\w*.]+$')
+                  - message: a name has 1 to 63 characters between dots
+                    rule: "!self.matches('^\\\\.|\\\\.\\\\.|[^.]{64}')"
+                maxItems: 1000
+                type: array
+              ports:
+                description: "Omitted: all traffic, ICMP too."
+                items:
+                  description: A port, or a range of ports.
+                  properties:
+                    endPort:
+                      description: The last port of a range. It is included.
+                      format: int64
+                      maximum: 65535.0
+                      minimum: 1.0
+                      nullable: true
+                      type: integer
+                    port:
+                      description: The port, or the first of a range.
+                      format: int64
+                      maximum: 65535.0
+                      minimum: 1.0
+                      type: integer
+                    protocol:
+                      description: "Omitted: TCP, UDP and SCTP."
+                      enum:
+                      - TCP
+                      - UDP
+                      - SCTP
+                      - null
+                      nullable: true
+                      type: string
+                  required:
+                  - port
+                  type: object
+                  x-kubernetes-validations:
+                  - fieldPath: .endPort
+                    message: must not be below port
+                    rule: "!has(self.endPort) || self.endPort >= self.port"
+                maxItems: 128
+                type: array
+            type: object
+            x-kubernetes-validations:
+            - message: give at least one of cidr, cidrs and hosts
+              rule: >-
+                has(self.cidr) || (has(self.cidrs) && size(self.cidrs) > 0) || (has(self.hosts)
+                && size(self.hosts) > 0)
+          status:
+            default:
+              observedGeneration: -1
+            description: Whether the object is in force, where it failed, and when it is retried.
+            properties:
+              conditions:
+                description: "`Ready`, and `Reconciling` or `Stalled` while they are true."
+                items:
+                  description: >-
+                    Condition contains details for one aspect of the current state of this API
+                    Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: >-
+                        lastTransitionTime is the last time the condition transitioned from one status
+                        to another. This should be when the underlying condition changed.  If that is not
+                        known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: >-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: >-
+                        observedGeneration represents the .metadata.generation that the condition was
+                        set based upon. For instance, if .metadata.generation is currently 12, but the
+                        .status.conditions[x].observedGeneration is 9, the condition is out of date with
+                        respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: >-
+                        reason contains a programmatic identifier indicating the reason for the
+                        condition's last transition. Producers of specific condition types may define expected
+                        values and meanings for this field, and whether the values are considered a
+                        guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              failures:
+                description: The first five nodes that failed, by name.
+                items:
+                  properties:
+                    attempts:
+                      description: How often it has failed in a row.
+                      format: int32
+                      type: integer
+                    message:
+                      description: The step that failed, and the kernel's reason.
+                      type: string
+                    nextRetryTime:
+                      description: When the node tries again by itself.
+                      format: date-time
+                      type: string
+                    node:
+                      description: The node's name.
+                      type: string
+                  required:
+                  - attempts
+                  - message
+                  - nextRetryTime
+                  - node
+                  type: object
+                type: array
+              lastHandledRetry:
+                description: >-
+                  The last value of the annotation `postern.dev/retry` that was sent on to the
+                  nodes.
+                nullable: true
+                type: string
+              nodes:
+                description: How far the object has got.
+                nullable: true
+                properties:
+                  applied:
+                    description: Nodes where it is in force.
+                    format: int32
+                    type: integer
+                  desired:
+                    description: Nodes that the object concerns.
+                    format: int32
+                    type: integer
+                  failed:
+                    description: Nodes whose kernel refused it, or that cannot enforce it.
+                    format: int32
+                    type: integer
+                  unreachable:
+                    description: Nodes that are NotReady. They do not hold back `Ready`.
+                    format: int32
+                    type: integer
+                required:
+                - applied
+                - desired
+                - failed
+                - unreachable
+                type: object
+              observedGeneration:
+                description: The generation that this status describes, or -1 before the operator has looked.
+                format: int64
+                nullable: true
+                type: integer
+            type: object
+        required:
+        - spec
+        title: TenantEgressRule
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: forwardingpolicies.postern.dev
+spec:
+  group: postern.dev
+  names:
+    categories:
+    - postern
+    kind: ForwardingPolicy
+    plural: forwardingpolicies
+    shortNames:
+    - fwp
+    singular: forwardingpolicy
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.default
+      name: Default
+      type: string
+    - jsonPath: .spec.mode
+      name: Mode
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .status.nodes.applied
+      name: Nodes
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          A guardrail over callers. Each policy is evaluated alone, and a connection must
+          pass all that apply.
+        properties:
+          spec:
+            description: Ordered rules, and what to do when none matches.
+            properties:
+              appliesTo:
+                description: "The principals whose connections are judged. Omitted: every caller."
+                items:
+                  maxLength: 340
+                  minLength: 1
+                  pattern: ^\S+$
+                  type: string
+                maxItems: 1024
+                type: array
+              default:
+                description: What happens when no rule matches.
+                enum:
+                - Allow
+                - Deny
+                type: string
+              existingConnections:
+                default: Keep
+                description: "`Keep` applies a change from the next connection on. `Cut` also judges open connections again."
+                enum:
+                - Keep
+                - Cut
+                type: string
+              mode:
+                default: Enforce
+                description: "`Audit` counts and logs what the policy would deny, and denies nothing."
+                enum:
+                - Enforce
+                - Audit
+                type: string
+              rules:
+                description: "In order: the first that matches decides."
+                items:
+                  description: Matches when all its parts do.
+                  properties:
+                    action:
+                      description: What happens when the rule matches.
+                      enum:
+                      - Allow
+                      - Deny
+                      type: string
+                    name:
+                      description: "How logs and explanations call the rule. Omitted: by its place, such as `rules[2]`."
+                      maxLength: 253
+                      minLength: 1
+                      nullable: true
+                      type: string
+                    principals:
+                      description: "The caller must be one of these. Omitted: any caller."
+                      items:
+                        maxLength: 340
+                        minLength: 1
+                        pattern: ^\S+$
+                        type: string
+                      maxItems: 256
+                      type: array
+                    target:
+                      description: "Omitted: any destination."
+                      nullable: true
+                      properties:
+                        cidrs:
+                          description: Addresses, or ranges in CIDR form.
+                          items:
+                            maxLength: 49
+                            type: string
+                            x-kubernetes-validations:
+                            - messageExpression: "self.contains('%') ? 'an address cannot have a zone' : self.startsWith('::ffff:') ? 'an IPv4-mapped address never appears in a packet: write it as IPv4' : 'not an address or CIDR: IPv4 has four parts without leading zeros, and a prefix length is at most 32 for IPv4 and 128 for IPv6'"
+                              rule: isIP(self) || isCIDR(self)
+                            - message: "ambiguous, because bits are set past the prefix: write the range's first address, or the address alone"
+                              messageExpression: "'ambiguous, because bits are set past the prefix: write %s for the range or %s/%d for the address'.format([string(cidr(self).masked()), string(cidr(self).ip()), cidr(self).ip().family() == 4 ? 32 : 128])"
+                              rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                          maxItems: 100
+                          type: array
+                        hosts:
+                          description: >-
+                            Host names. `*.example.com` matches one or more labels, `db-*` matches within
+                            one, and `*` matches any name.
+                          items:
+                            maxLength: 253
+                            minLength: 1
+                            type: string
+                            x-kubernetes-validations:
+                            - message: "this is an address: it belongs in cidrs"
+                              rule: "!isIP(self) && !isCIDR(self)"
+                            - message: write the name alone, with no scheme or path; a port belongs in ports
+                              rule: "!self.contains('/') || isCIDR(self)"
+                            - message: write the name alone; a port belongs in ports
+                              rule: "!self.matches('^[^:]*:\\\\d+$')"
+                            - message: "a name holds only letters, digits, '-', '_', '.' and '*': write an international name in its xn-- form"
+                              rule: self.matches('^[-\\w*.]+$')
+                            - message: a name has 1 to 63 characters between dots
+                              rule: "!self.matches('^\\\\.|\\\\.\\\\.|[^.]{64}')"
+                          maxItems: 64
+                          type: array
+                        ports:
+                          description: "Omitted: all traffic, ICMP too."
+                          items:
+                            description: A port, or a range of ports.
+                            properties:
+                              endPort:
+                                description: The last port of a range. It is included.
+                                format: int64
+                                maximum: 65535.0
+                                minimum: 1.0
+                                nullable: true
+                                type: integer
+                              port:
+                                description: The port, or the first of a range.
+                                format: int64
+                                maximum: 65535.0
+                                minimum: 1.0
+                                type: integer
+                              protocol:
+                                description: "Omitted: TCP, UDP and SCTP."
+                                enum:
+                                - TCP
+                                - UDP
+                                - SCTP
+                                - null
+                                nullable: true
+                                type: string
+                            required:
+                            - port
+                            type: object
+                            x-kubernetes-validations:
+                            - fieldPath: .endPort
+                              message: must not be below port
+                              rule: "!has(self.endPort) || self.endPort >= self.port"
+                          maxItems: 128
+                          type: array
+                      type: object
+                    transportHosts:
+                      description: "The server name that a tunnel's client dialled must match one of these. Omitted: any, or none."
+                      items:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                        x-kubernetes-validations:
+                        - message: "this is an address: it belongs in cidrs"
+                          rule: "!isIP(self) && !isCIDR(self)"
+                        - message: write the name alone, with no scheme or path; a port belongs in ports
+                          rule: "!self.contains('/') || isCIDR(self)"
+                        - message: write the name alone; a port belongs in ports
+                          rule: "!self.matches('^[^:]*:\\\\d+$')"
+                        - message: "a name holds only letters, digits, '-', '_', '.' and '*': write an international name in its xn-- form"
+                          rule: self.matches('^[-\\w*.]+$')
+                        - message: a name has 1 to 63 characters between dots
+                          rule: "!self.matches('^\\\\.|\\\\.\\\\.|[^.]{64}')"
+                      maxItems: 16
+                      type: array
+                    transports:
+                      description: "The connection must arrive over one of these. Omitted: any."
+                      items:
+                        enum:
+                        - Pod
+                        - Host
+                        - WireGuard
+                        - Federation
+                        - Tcp
+                        - Tls
+                        - Iroh
+                        - WebTransport
+                        type: string
+                      maxItems: 8
+                      type: array
+                  required:
+                  - action
+                  type: object
+                maxItems: 1024
+                type: array
+            required:
+            - default
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            description: Whether the object is in force, where it failed, and when it is retried.
+            properties:
+              conditions:
+                description: "`Ready`, and `Reconciling` or `Stalled` while they are true."
+                items:
+                  description: >-
+                    Condition contains details for one aspect of the current state of this API
+                    Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: >-
+                        lastTransitionTime is the last time the condition transitioned from one status
+                        to another. This should be when the underlying condition changed.  If that is not
+                        known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: >-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: >-
+                        observedGeneration represents the .metadata.generation that the condition was
+                        set based upon. For instance, if .metadata.generation is currently 12, but the
+                        .status.conditions[x].observedGeneration is 9, the condition is out of date with
+                        respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: >-
+                        reason contains a programmatic identifier indicating the reason for the
+                        condition's last transition. Producers of specific condition types may define expected
+                        values and meanings for this field, and whether the values are considered a
+                        guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              failures:
+                description: The first five nodes that failed, by name.
+                items:
+                  properties:
+                    attempts:
+                      description: How often it has failed in a row.
+                      format: int32
+                      type: integer
+                    message:
+                      description: The step that failed, and the kernel's reason.
+                      type: string
+                    nextRetryTime:
+                      description: When the node tries again by itself.
+                      format: date-time
+                      type: string
+                    node:
+                      description: The node's name.
+                      type: string
+                  required:
+                  - attempts
+                  - message
+                  - nextRetryTime
+                  - node
+                  type: object
+                type: array
+              lastHandledRetry:
+                description: >-
+                  The last value of the annotation `postern.dev/retry` that was sent on to the
+                  nodes.
+                nullable: true
+                type: string
+              nodes:
+                description: How far the object has got.
+                nullable: true
+                properties:
+                  applied:
+                    description: Nodes where it is in force.
+                    format: int32
+                    type: integer
+                  desired:
+                    description: Nodes that the object concerns.
+                    format: int32
+                    type: integer
+                  failed:
+                    description: Nodes whose kernel refused it, or that cannot enforce it.
+                    format: int32
+                    type: integer
+                  unreachable:
+                    description: Nodes that are NotReady. They do not hold back `Ready`.
+                    format: int32
+                    type: integer
+                required:
+                - applied
+                - desired
+                - failed
+                - unreachable
+                type: object
+              observedGeneration:
+                description: The generation that this status describes, or -1 before the operator has looked.
+                format: int64
+                nullable: true
+                type: integer
+              shadowedRules:
+                description: >-
+                  Rules that can never match, because earlier rules cover them. At most the first
+                  100.
+                items:
+                  properties:
+                    coveredBy:
+                      description: Earlier rules that take its connections. At most the first 10.
+                      items:
+                        type: string
+                      type: array
+                    name:
+                      description: The rule that never matches.
+                      type: string
+                  required:
+                  - coveredBy
+                  - name
+                  type: object
+                type: array
+            type: object
+        required:
+        - spec
+        title: ForwardingPolicy
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: plans.postern.dev
+spec:
+  group: postern.dev
+  names:
+    kind: Plan
+    plural: plans
+    singular: plan
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: "Internal: what every node must enforce for one tenant, policy or the cluster."
+        properties:
+          spec:
+            properties:
+              content:
+                description: JSON text, or the first piece of it.
+                type: string
+              continuedIn:
+                description: The objects of this kind that hold the rest, in order.
+                items:
+                  type: string
+                type: array
+            required:
+            - content
+            type: object
+        required:
+        - spec
+        title: Plan
+        type: object
+    served: true
+    storage: true
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: rosters.postern.dev
+spec:
+  group: postern.dev
+  names:
+    kind: Roster
+    plural: rosters
+    singular: roster
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: "Internal: the addresses of a restricted tenant's pods, on all nodes."
+        properties:
+          spec:
+            properties:
+              content:
+                description: JSON text, or the first piece of it.
+                type: string
+              continuedIn:
+                description: The objects of this kind that hold the rest, in order.
+                items:
+                  type: string
+                type: array
+            required:
+            - content
+            type: object
+        required:
+        - spec
+        title: Roster
+        type: object
+    served: true
+    storage: true
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: nodereports.postern.dev
+spec:
+  group: postern.dev
+  names:
+    kind: NodeReport
+    plural: nodereports
+    singular: nodereport
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.appliedThrough
+      name: Applied
+      type: integer
+    - jsonPath: .spec.tablesLocked
+      name: Locked
+      type: boolean
+    - jsonPath: .spec.failures[0].message
+      name: Failure
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: "Internal: what the daemon of the node of the same name has applied."
+        properties:
+          spec:
+            description: >-
+              Every Plan version up to `appliedThrough` is in force on the node, or is listed
+              in `failures`.
+            properties:
+              appliedThrough:
+                description: A `resourceVersion` of a Plan.
+                format: int64
+                type: integer
+              bootId:
+                description: The boot that this report speaks of.
+                type: string
+              failures:
+                description: The Plans that are not in force, oldest version first.
+                items:
+                  properties:
+                    attempts:
+                      description: How often it has failed in a row.
+                      format: int32
+                      type: integer
+                    message:
+                      description: The step that failed, and the kernel's reason.
+                      maxLength: 1024
+                      type: string
+                    nextRetryTime:
+                      description: When the daemon tries again by itself.
+                      format: date-time
+                      type: string
+                    plan:
+                      description: The Plan's name. A failure of `cluster` is a failure of all.
+                      maxLength: 253
+                      type: string
+                  required:
+                  - attempts
+                  - message
+                  - nextRetryTime
+                  - plan
+                  type: object
+                maxItems: 64
+                type: array
+              moreFailures:
+                default: false
+                description: >-
+                  Whether more Plans failed than are listed. `appliedThrough` then stops before
+                  the first one left out.
+                type: boolean
+              notEnforced:
+                description: Why pods' traffic on this node does not meet Postern's rules, if it does not.
+                maxLength: 1024
+                nullable: true
+                type: string
+              podUid:
+                description: The UID of the daemon's pod.
+                type: string
+              startedAt:
+                description: When the daemon's process started, by the node's clock.
+                format: date-time
+                type: string
+              tablesLocked:
+                default: false
+                description: Whether the kernel keeps other programs from changing Postern's tables.
+                type: boolean
+            required:
+            - appliedThrough
+            - bootId
+            - podUid
+            - startedAt
+            type: object
+        required:
+        - spec
+        title: NodeReport
+        type: object
+    served: true
+    storage: true

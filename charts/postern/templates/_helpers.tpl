@@ -1,0 +1,70 @@
+{{/* A cluster has one Postern, so names do not depend on the release's. */}}
+
+{{- define "postern.labels" -}}
+app.kubernetes.io/name: postern
+app.kubernetes.io/instance: {{ .Release.Name }}
+app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+app.kubernetes.io/managed-by: {{ .Release.Service }}
+{{- end }}
+
+{{/* Takes the component's name. */}}
+{{- define "postern.selector" -}}
+app.kubernetes.io/name: postern
+app.kubernetes.io/component: {{ . }}
+{{- end }}
+
+{{/* Takes the root and the component's name. */}}
+{{- define "postern.metadata" -}}
+{{- $root := index . 0 -}}
+name: postern-{{ index . 1 }}
+namespace: {{ $root.Release.Namespace }}
+labels:
+  {{- include "postern.labels" $root | nindent 2 }}
+  app.kubernetes.io/component: {{ index . 1 }}
+{{- end }}
+
+{{/* What every container has. Takes the root, the component's name and its port. */}}
+{{- define "postern.container" -}}
+{{- $root := index . 0 -}}
+name: {{ index . 1 }}
+image: {{ printf "%s:%s" $root.Values.image.repository (default $root.Chart.AppVersion $root.Values.image.tag) | quote }}
+imagePullPolicy: {{ $root.Values.image.pullPolicy }}
+command: [/usr/local/bin/postern-{{ index . 1 }}]
+ports:
+  - {name: metrics, containerPort: {{ index . 2 }}}
+livenessProbe:
+  httpGet: {path: /healthz, port: metrics}
+  timeoutSeconds: 5
+readinessProbe:
+  httpGet: {path: /readyz, port: metrics}
+  periodSeconds: 2
+  timeoutSeconds: 5
+resources: {{ toJson (index $root.Values (index . 1)).resources }}
+terminationMessagePolicy: FallbackToLogsOnError
+{{- end }}
+
+{{/* Takes the root and the port. */}}
+{{- define "postern.processArgs" -}}
+- --log-format={{ (index . 0).Values.logFormat }}
+- {{ printf "--log-level=%s" (index . 0).Values.logLevel | quote }}
+- "--listen=[::]:{{ index . 1 }}"
+{{- end }}
+
+{{/* A ServiceAccount and its ClusterRole's binding. Takes the root and the component's name. */}}
+{{- define "postern.account" -}}
+{{- $root := index . 0 -}}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "postern.metadata" . | nindent 2 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: postern-{{ index . 1 }}
+  labels:
+    {{- include "postern.labels" $root | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: postern-{{ index . 1 }}}
+subjects:
+  - {kind: ServiceAccount, name: postern-{{ index . 1 }}, namespace: {{ $root.Release.Namespace | quote }}}
+{{- end }}

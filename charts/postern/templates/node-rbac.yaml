@@ -1,0 +1,19 @@
+{{ include "postern.account" (list . "node") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: postern-node
+  labels:
+    {{- include "postern.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [postern.dev]
+    resources: [plans, rosters]
+    verbs: [list, watch]
+  # An admission policy narrows the writes to the daemon's own report.
+  - apiGroups: [postern.dev]
+    resources: [nodereports]
+    verbs: [list, watch, create, patch]
+  - apiGroups: [""]
+    resources: [nodes, pods]
+    verbs: [list, watch]

@@ -1,0 +1,51 @@
+{{ include "postern.account" (list . "operator") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: postern-operator
+  labels:
+    {{- include "postern.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [postern.dev]
+    resources: [tenants, tenantegressrules, forwardingpolicies, nodereports]
+    verbs: [list, watch]
+  - apiGroups: [postern.dev]
+    resources: [tenants/status, tenantegressrules/status, forwardingpolicies/status]
+    verbs: [update]
+  - apiGroups: [postern.dev]
+    resources: [plans, rosters]
+    verbs: [list, watch, create, update, delete]
+  - apiGroups: [""]
+    resources: [nodes, pods, services]
+    verbs: [list, watch]
+  - apiGroups: [""]
+    resources: [namespaces]
+    verbs: [get]
+  - apiGroups: [networking.k8s.io]
+    resources: [servicecidrs]
+    verbs: [list, watch]
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  {{- include "postern.metadata" (list . "operator") | nindent 2 }}
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [postern-operator]
+    verbs: [get, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  {{- include "postern.metadata" (list . "operator") | nindent 2 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: postern-operator}
+subjects:
+  - {kind: ServiceAccount, name: postern-operator, namespace: {{ .Release.Namespace | quote }}}

@@ -1,0 +1,59 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "postern.metadata" (list . "operator") | nindent 2 }}
+spec:
+  replicas: {{ .Values.operator.replicas }}
+  selector:
+    matchLabels:
+      {{- include "postern.selector" "operator" | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "postern.labels" . | nindent 8 }}
+        app.kubernetes.io/component: operator
+      {{- with .Values.operator.podAnnotations }}
+      annotations: {{ toJson . }}
+      {{- end }}
+    spec:
+      serviceAccountName: postern-operator
+      priorityClassName: {{ .Values.operator.priorityClassName | quote }}
+      {{- with .Values.imagePullSecrets }}
+      imagePullSecrets: {{ toJson . }}
+      {{- end }}
+      {{- with .Values.operator.nodeSelector }}
+      nodeSelector: {{ toJson . }}
+      {{- end }}
+      {{- with .Values.operator.tolerations }}
+      tolerations: {{ toJson . }}
+      {{- end }}
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              {{- include "postern.selector" "operator" | nindent 14 }}
+      containers:
+        - {{- include "postern.container" (list . "operator" 8080) | nindent 10 }}
+          args:
+            {{- include "postern.processArgs" (list . 8080) | nindent 12 }}
+            - --namespace={{ .Release.Namespace }}
+            - --dns-service={{ .Values.dns.service }}
+            {{- range .Values.dns.resolvers }}
+            - {{ printf "--resolver=%s" . | quote }}
+            {{- end }}
+            {{- range .Values.exemptNamespaces }}
+            - --exempt-namespace={{ . }}
+            {{- end }}
+          env:
+            - name: POSTERN_POD_NAME
+              valueFrom: {fieldRef: {fieldPath: metadata.name}}
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 65534
+            runAsGroup: 65534
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}

@@ -1,0 +1,161 @@
+//! `ForwardingPolicy`.
+
+use kube::{CustomResource, ResourceExt};
+use postern_policy::forwarding as meaning;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::fields::{CidrText, HostText, InvalidField, Port, Principal, convert_all, mirrored_enum, port_list, texts};
+use crate::status::Status;
+
+mirrored_enum! {
+    Action => meaning::Action { Allow, Deny }
+}
+
+mirrored_enum! {
+    #[derive(Default)]
+    Mode => meaning::Mode { #[default] Enforce, Audit }
+}
+
+mirrored_enum! {
+    #[derive(Default)]
+    ExistingConnections => meaning::ExistingConnections { #[default] Keep, Cut }
+}
+
+mirrored_enum! {
+    Transport => postern_policy::Transport { Pod, Host, WireGuard, Federation, Tcp, Tls, Iroh, WebTransport }
+}
+
+/// Ordered rules, and what to do when none matches.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]
+#[kube(group = "postern.dev", version = "v1alpha1", kind = "ForwardingPolicy", status = "ForwardingPolicyStatus")]
+#[kube(shortname = "fwp", category = "postern", derive = "PartialEq")]
+#[kube(doc = "A guardrail over callers. Each policy is evaluated alone, and a connection must pass all that apply.")]
+#[kube(printcolumn(name = "Default", type_ = "string", json_path = ".spec.default"))]
+#[kube(printcolumn(name = "Mode", type_ = "string", json_path = ".spec.mode"))]
+#[serde(rename_all = "camelCase")]
+pub struct ForwardingPolicySpec {
+    /// The principals whose connections are judged. Omitted: every caller.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 1024))]
+    pub applies_to: Vec<Principal>,
+    /// What happens when no rule matches.
+    pub default: Action,
+    /// `Audit` counts and logs what the policy would deny, and denies nothing.
+    #[serde(default)]
+    pub mode: Mode,
+    /// `Keep` applies a change from the next connection on. `Cut` also judges open connections again.
+    #[serde(default)]
+    pub existing_connections: ExistingConnections,
+    /// In order: the first that matches decides.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 1024))]
+    pub rules: Vec<Rule>,
+}
+
+/// Matches when all its parts do.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Rule {
+    /// How logs and explanations call the rule. Omitted: by its place, such as `rules[2]`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub name: Option<String>,
+    /// What happens when the rule matches.
+    pub action: Action,
+    /// Omitted: any destination.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub target: Option<Target>,
+    /// The caller must be one of these. Omitted: any caller.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 256))]
+    pub principals: Vec<Principal>,
+    /// The connection must arrive over one of these. Omitted: any.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 8))]
+    pub transports: Vec<Transport>,
+    /// The server name that a tunnel's client dialled must match one of these. Omitted: any, or none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16))]
+    pub transport_hosts: Vec<HostText>,
+}
+
+/// The union of `cidrs` and `hosts`, on `ports`. With neither: any address.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Target {
+    /// Addresses, or ranges in CIDR form.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 100))]
+    pub cidrs: Vec<CidrText>,
+    /// Host names. `*.example.com` matches one or more labels, `db-*` matches within one, and `*` matches any name.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64))]
+    pub hosts: Vec<HostText>,
+    /// Omitted: all traffic, ICMP too.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 128))]
+    pub ports: Vec<Port>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ForwardingPolicyStatus {
+    #[serde(flatten)]
+    pub common: Status,
+    /// Rules that can never match, because earlier rules cover them. At most the first 100.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub shadowed_rules: Vec<ShadowedRule>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ShadowedRule {
+    /// The rule that never matches.
+    pub name: String,
+    /// Earlier rules that take its connections. At most the first 10.
+    pub covered_by: Vec<String>,
+}
+
+impl ForwardingPolicy {
+    /// What the policy means. One that cannot be compiled is [`closed`](Self::closed) instead.
+    pub fn policy(&self) -> Result<meaning::Policy, InvalidField> {
+        let rules = self.spec.rules.iter().enumerate().map(|(index, rule)| rule.compile(index));
+        Ok(meaning::Policy {
+            default: self.spec.default.into(),
+            rules: rules.collect::<Result<_, _>>()?,
+            ..self.closed()
+        })
+    }
+
+    /// The policy that denies its callers everything. Leaving out only a bad rule could drop a Deny.
+    pub fn closed(&self) -> meaning::Policy {
+        meaning::Policy {
+            name: self.name_any(),
+            applies_to: texts(&self.spec.applies_to),
+            default: meaning::Action::Deny,
+            mode: self.spec.mode.into(),
+            existing_connections: self.spec.existing_connections.into(),
+            rules: Vec::new(),
+        }
+    }
+}
+
+impl Rule {
+    fn compile(&self, index: usize) -> Result<meaning::Rule, InvalidField> {
+        let field = |name: &str| format!("spec.rules[{index}].{name}");
+        let anywhere = Target::default();
+        let target = self.target.as_ref().unwrap_or(&anywhere);
+        Ok(meaning::Rule {
+            name: self.name.clone().unwrap_or_else(|| format!("rules[{index}]")),
+            action: self.action.into(),
+            target: postern_policy::Target {
+                cidrs: convert_all(&field("target.cidrs"), &target.cidrs, CidrText::parse)?,
+                hosts: convert_all(&field("target.hosts"), &target.hosts, HostText::parse)?,
+                ports: port_list(&field("target.ports"), &target.ports)?,
+            },
+            principals: texts(&self.principals),
+            transports: self.transports.iter().map(|&transport| transport.into()).collect(),
+            transport_hosts: convert_all(&field("transportHosts"), &self.transport_hosts, HostText::parse)?,
+        })
+    }
+}

@@ -1,0 +1,57 @@
+//! `NodeReport`.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// How many failures a report lists.
+pub const MOST_FAILURES: usize = 64;
+
+/// Every Plan version up to `appliedThrough` is in force on the node, or is listed in `failures`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]
+#[kube(group = "postern.dev", version = "v1alpha1", kind = "NodeReport", derive = "PartialEq")]
+#[kube(doc = "Internal: what the daemon of the node of the same name has applied.")]
+#[kube(printcolumn(name = "Applied", type_ = "integer", json_path = ".spec.appliedThrough"))]
+#[kube(printcolumn(name = "Locked", type_ = "boolean", json_path = ".spec.tablesLocked"))]
+#[kube(printcolumn(name = "Failure", type_ = "string", json_path = ".spec.failures[0].message"))]
+#[serde(rename_all = "camelCase")]
+pub struct NodeReportSpec {
+    /// The boot that this report speaks of.
+    pub boot_id: String,
+    /// The UID of the daemon's pod.
+    pub pod_uid: String,
+    /// When the daemon's process started, by the node's clock.
+    pub started_at: Time,
+    /// A `resourceVersion` of a Plan.
+    pub applied_through: i64,
+    /// The Plans that are not in force, oldest version first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = MOST_FAILURES))]
+    pub failures: Vec<PlanFailure>,
+    /// Whether more Plans failed than are listed. `appliedThrough` then stops before the first one left out.
+    #[serde(default)]
+    pub more_failures: bool,
+    /// Why pods' traffic on this node does not meet Postern's rules, if it does not.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 1024))]
+    pub not_enforced: Option<String>,
+    /// Whether the kernel keeps other programs from changing Postern's tables.
+    #[serde(default)]
+    pub tables_locked: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct PlanFailure {
+    /// The Plan's name. A failure of `cluster` is a failure of all.
+    #[schemars(length(max = 253))]
+    pub plan: String,
+    /// The step that failed, and the kernel's reason.
+    #[schemars(length(max = 1024))]
+    pub message: String,
+    /// How often it has failed in a row.
+    pub attempts: i32,
+    /// When the daemon tries again by itself.
+    pub next_retry_time: Time,
+}

@@ -1,0 +1,22 @@
+//! Postern's Kubernetes API: the types, their validation rules, and their conversion into [`postern_policy`] types.
+//!
+//! Users' fields are held as the text that was written and parsed on conversion, so that one object that slipped past
+//! the API server's validation cannot break the watch of its whole kind.
+#![expect(clippy::duplicated_attributes, reason = "each printer column has its own `type_`")]
+
+mod definitions;
+mod egress;
+pub mod fields;
+pub mod forwarding;
+pub mod internal;
+pub mod status;
+mod tenant;
+
+pub use definitions::definitions;
+pub use egress::{TenantEgressRule, TenantEgressRuleSpec, allowlist};
+pub use fields::InvalidField;
+pub use forwarding::{ForwardingPolicy, ForwardingPolicySpec};
+pub use tenant::{Subscription, Tenant, TenantSpec};
+
+/// A new value of this annotation makes the nodes retry at once.
+pub const RETRY_ANNOTATION: &str = "postern.dev/retry";

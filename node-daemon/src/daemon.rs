@@ -1,0 +1,189 @@
+//! The daemon's loop: wait for news, then plan, apply and report.
+
+mod converge;
+mod lookups;
+
+use std::collections::BTreeMap;
+use std::future::pending;
+use std::os::fd::AsRawFd;
+use std::time::Instant;
+use std::{fs, io};
+
+use anyhow::Context;
+use futures::{FutureExt, Stream, StreamExt};
+use jiff::Timestamp;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use postern_crds::internal::{NodeReportSpec, Subject};
+use postern_runtime::Readiness;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::sync::watch::Sender;
+
+use crate::conntrack::Conntrack;
+use crate::denials::Denials;
+use crate::dns::{Limits, Listener, Names};
+use crate::enforcer::Enforcer;
+use crate::intent::{Event, Intent};
+use crate::metrics::Metrics;
+use crate::nft::{Kernel, Monitor};
+use crate::report::Report;
+use crate::setbacks::Setbacks;
+use crate::settings::Settings;
+use crate::surroundings::Surroundings;
+
+/// How many waiting events go into one transaction.
+const BATCH: usize = 2000;
+
+pub struct Daemon<'a> {
+    settings: &'a Settings,
+    metrics: Metrics,
+    intent: Intent,
+    surroundings: Surroundings,
+    enforcer: Enforcer,
+    conntrack: Conntrack,
+    names: Names,
+    setbacks: Setbacks,
+    /// Bound only once there is a world to judge by. Until then answers pass, as they do with no daemon.
+    listener: Option<AsyncFd<Listener>>,
+    denials: Option<AsyncFd<Denials>>,
+    /// Only where tables are not locked.
+    monitor: Option<AsyncFd<Monitor>>,
+    /// Tenants whose Roster is awaited, and until when.
+    awaited: BTreeMap<Subject, Instant>,
+    next_sweep: Option<Instant>,
+    last_forgetting: Instant,
+    /// All but the failures, which are added when it is sent.
+    report: NodeReportSpec,
+}
+
+impl<'a> Daemon<'a> {
+    /// Opens its sockets, and changes nothing in the kernel.
+    pub fn open(settings: &'a Settings, metrics: Metrics) -> anyhow::Result<Self> {
+        let now = Timestamp::now().as_second();
+        fs::create_dir_all(&settings.state_dir).context("creating --state-dir")?;
+        let kernel = Kernel::open(settings.lock_tables).context("opening nftables")?;
+        let monitor = (!kernel.locks()).then(|| kernel.monitor().and_then(watched)).transpose();
+        let limits = Limits {
+            grace_seconds: settings.dns_grace_seconds,
+            per_tenant: settings.dns_max_addresses_per_tenant as usize,
+        };
+        Ok(Self {
+            report: NodeReportSpec {
+                boot_id: fs::read_to_string("/proc/sys/kernel/random/boot_id")
+                    .context("reading the boot's id")?
+                    .trim()
+                    .into(),
+                pod_uid: settings.pod_uid.clone(),
+                started_at: Time(Timestamp::from_second(now)?),
+                applied_through: 0,
+                failures: Vec::new(),
+                more_failures: false,
+                not_enforced: None,
+                tables_locked: kernel.locks(),
+            },
+            settings,
+            metrics,
+            intent: Intent::default(),
+            surroundings: Surroundings::open(settings).context("opening the routing table")?,
+            monitor: monitor.context("watching nftables, which needs the capability NET_ADMIN")?,
+            enforcer: Enforcer::new(kernel),
+            conntrack: Conntrack::open().context("opening connection tracking")?,
+            names: Names::load(&settings.state_dir, limits, now),
+            setbacks: Setbacks::default(),
+            listener: None,
+            denials: None,
+            awaited: BTreeMap::new(),
+            next_sweep: None,
+            last_forgetting: Instant::now(),
+        })
+    }
+
+    /// Returns only if one of its own sockets breaks.
+    pub async fn run(
+        mut self,
+        mut events: impl Stream<Item = Event> + Unpin,
+        reports: Sender<Option<Report>>,
+        readiness: Readiness,
+    ) -> io::Result<()> {
+        while !self.intent.is_complete() {
+            events.next().await.into_iter().for_each(|event| self.intent.apply(event));
+        }
+        tracing::info!(tables_locked = self.report.tables_locked, "caches synced");
+        loop {
+            let now = Instant::now();
+            self.converge(now);
+            self.serve_lookups(now)?;
+            if let Some(denials) =
+                self.denials.as_mut().map(AsyncFd::get_mut).filter(|it| it.due().is_some_and(|due| due <= now))
+            {
+                let (kernel, world) = self.enforcer.kernel_and_world();
+                denials.count(kernel, world, Some(&self.metrics), now);
+            }
+            readiness.set(self.enforcer.has_adopted());
+            let report = self.report();
+            reports.send_if_modified(|sent| std::mem::replace(sent, report.clone()) != report);
+
+            self.wait(&mut events).await?;
+            let waiting = std::iter::from_fn(|| events.next().now_or_never().flatten());
+            waiting.take(BATCH).for_each(|event| self.intent.apply(event));
+        }
+    }
+
+    async fn wait(&mut self, events: &mut (impl Stream<Item = Event> + Unpin)) -> io::Result<()> {
+        let deadlines = [
+            self.setbacks.next_due(),
+            self.awaited.values().min().copied(),
+            self.next_sweep,
+            self.next_lookup_work(),
+            self.denials.as_ref().and_then(|denials| denials.get_ref().due()),
+        ];
+        let deadline = deadlines.into_iter().flatten().fold(self.surroundings.next_look, Instant::min);
+        let (world, names) = (self.enforcer.world(), &self.names);
+        tokio::select! {
+            Some(event) = events.next() => self.intent.apply(event),
+            () = tokio::time::sleep_until(deadline.into()) => {}
+            read = when_readable(&mut self.listener, |listener| listener.receive(Instant::now())) => read?,
+            read = when_readable(&mut self.denials, |denials| denials.log(world, names, Instant::now())) => read?,
+            read = when_readable(&mut self.monitor, Monitor::saw_tampering) => {
+                read?;
+                tracing::warn!("another process changed Postern's tables; repairing them");
+                self.metrics.repairs.inc();
+                self.enforcer.distrust();
+                self.intent.stale.insert(Subject::Cluster);
+            }
+        }
+        Ok(())
+    }
+
+    fn report(&self) -> Option<Report> {
+        let (failures, first_left_out) = self.setbacks.listed(|plan| self.intent.plans.version(plan));
+        let spec = NodeReportSpec {
+            applied_through: first_left_out.map_or(i64::MAX, |version| version - 1).min(self.report.applied_through),
+            failures,
+            more_failures: first_left_out.is_some(),
+            not_enforced: self.surroundings.gap.clone(),
+            ..self.report.clone()
+        };
+        self.intent.node().map(|node| Report { node_uid: node.uid.clone(), spec })
+    }
+}
+
+#[expect(deprecated, reason = "its successor is unsafe, and asks only what holds here: `T` owns its socket for life")]
+fn watched<T: AsRawFd>(socket: T) -> io::Result<AsyncFd<T>> {
+    AsyncFd::with_interest(socket, Interest::READABLE)
+}
+
+/// Calls `read` whenever the socket is readable, until it finds something. Without a socket that is never.
+async fn when_readable<T: AsRawFd>(
+    socket: &mut Option<AsyncFd<T>>,
+    mut read: impl FnMut(&mut T) -> io::Result<bool>,
+) -> io::Result<()> {
+    let Some(socket) = socket else { return pending().await };
+    loop {
+        let mut ready = socket.readable_mut().await?;
+        if read(ready.get_inner_mut())? {
+            return Ok(());
+        }
+        ready.clear_ready();
+    }
+}

@@ -1,0 +1,160 @@
+//! One round of making the kernel equal to the intent.
+
+use std::collections::BTreeSet;
+use std::mem::take;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use postern_crds::internal::Subject;
+
+use super::{Daemon, watched};
+use crate::denials::Denials;
+use crate::dns::Listener;
+use crate::enforcer::Failures;
+use crate::labels::SHARED;
+use crate::sweep::sweep;
+use crate::world::{Identity, NodeState, Update};
+
+/// A Roster is written together with its Plan, but comes by another watch. Without it the tenant's connections to its
+/// own pods on other nodes would be cut.
+const ROSTER_WAIT: Duration = Duration::from_secs(2);
+/// A first packet that the old rules let through may be tracked only after the sweep has passed.
+const SECOND_SWEEP: Duration = Duration::from_millis(300);
+
+impl Daemon<'_> {
+    pub(super) fn converge(&mut self, now: Instant) {
+        if take(&mut self.intent.moved) || self.surroundings.next_look <= now {
+            self.look_around(now);
+        }
+        let mut stale = take(&mut self.intent.stale);
+        stale.extend(self.setbacks.due(now));
+        stale.extend(self.awaited.iter().filter(|(_, until)| **until <= now).map(|(subject, _)| subject.clone()));
+        let node = self.node_state();
+        if node.as_ref().is_some_and(|node| self.enforcer.has_adopted() && *node != *self.enforcer.world().node) {
+            stale.insert(Subject::Cluster);
+        }
+        if self.next_sweep.is_some_and(|due| due <= now) {
+            self.next_sweep = None;
+            self.sweep().err().into_iter().for_each(|error| self.setbacks.failed(Subject::Cluster, error, now));
+        }
+        if !stale.is_empty() {
+            self.apply(stale, node, now);
+        }
+        // A Plan that waits for its Roster is neither applied nor a failure.
+        let waiting = self.awaited.keys().filter_map(|subject| self.intent.plans.version(&subject.to_string())).min();
+        let newest = self.intent.plans.newest().unwrap_or(0);
+        self.report.applied_through = waiting.map_or(newest, |version| self.report.applied_through.max(version - 1));
+    }
+
+    fn look_around(&mut self, now: Instant) {
+        let moves = self.surroundings.look(&self.intent, self.settings, now);
+        self.intent.stale.extend(moves.tenants.into_iter().map(Subject::Tenant));
+        if moves.released.is_empty() {
+            return;
+        }
+        // The next pod on such an address must not inherit what the last one was allowed.
+        let was_released =
+            |opener: Identity| matches!(opener, Identity::Pod(address) if moves.released.contains(&address));
+        if let Err(error) =
+            self.conntrack.set_label(SHARED, |flow| flow.labels & SHARED != 0 || was_released(flow.opener()))
+        {
+            tracing::warn!(%error, "marking the connections of pods that have gone failed");
+        }
+    }
+
+    fn node_state(&self) -> Option<NodeState> {
+        let mut cluster = self.intent.cluster.clone()?;
+        cluster.resolvers.extend(&self.surroundings.resolvers);
+        Some(NodeState {
+            cluster,
+            guarded: self.intent.any_restriction(),
+            held_ranges: self.surroundings.held_ranges.clone(),
+            uplinks: self.surroundings.uplinks.clone(),
+            channel: self.settings.netfilter_channel,
+        })
+    }
+
+    fn apply(&mut self, mut stale: BTreeSet<Subject>, node: Option<NodeState>, now: Instant) {
+        let adopting = !self.enforcer.has_adopted();
+        if adopting {
+            stale.extend(
+                self.intent.subjects().chain(self.surroundings.attachments.tenants().cloned().map(Subject::Tenant)),
+            );
+        }
+        // A retry that is asked for one object also retries what fails for all.
+        stale.extend(self.setbacks.has(&Subject::Cluster).then_some(Subject::Cluster));
+        let node = node.map(Arc::new);
+        let mut updates = Vec::new();
+        stale.retain(|subject| {
+            let update = self.update_for(subject, node.as_ref(), now);
+            updates.extend(update);
+            !self.awaited.contains_key(subject)
+        });
+
+        let mut failures = match self.intent.unreadable.values().next().filter(|_| self.listener.is_none()) {
+            // What the last daemon made of that Plan is in force, and better than anything that this one could do.
+            Some(reason) => Failures::from([(Subject::Cluster, reason.clone())]),
+            None => self.enforcer.apply(updates, &self.names),
+        };
+        if self.enforcer.has_adopted() {
+            let retrying = self.setbacks.has(&Subject::Cluster);
+            if let Err(error) = self.follow_up(retrying, now) {
+                failures.entry(Subject::Cluster).or_insert(error);
+            }
+        }
+        self.metrics.apply_seconds.observe(now.elapsed().as_secs_f64());
+        self.metrics.apply_failures.inc_by((!failures.is_empty()).into());
+        stale.extend(failures.keys().cloned());
+        for subject in stale {
+            match failures.remove(&subject).or_else(|| self.intent.unreadable.get(&subject).cloned()) {
+                Some(message) => self.setbacks.failed(subject, message, now),
+                None => self.setbacks.succeeded(&subject),
+            }
+        }
+        self.metrics.failing_plans.set(self.setbacks.count() as i64);
+    }
+
+    fn update_for(&mut self, subject: &Subject, node: Option<&Arc<NodeState>>, now: Instant) -> Option<Update> {
+        match subject {
+            Subject::Cluster => node.cloned().map(Update::Node),
+            Subject::Policy(key) => Some(Update::Policy(key.clone(), self.intent.policy(key))),
+            Subject::Tenant(name) => {
+                let tenant = self.intent.tenant(name, self.surroundings.attachments.pods_of(name));
+                let until = self.awaited.remove(subject).unwrap_or(now + ROSTER_WAIT);
+                let needs_roster = tenant.as_ref().is_some_and(|tenant| tenant.egress.is_some() && tenant.is_present());
+                if needs_roster && !self.intent.has_roster(name) && self.enforcer.has_adopted() && now < until {
+                    self.awaited.insert(subject.clone(), until);
+                    return None;
+                }
+                Some(Update::Tenant(name.clone(), tenant.map(Arc::new)))
+            }
+        }
+    }
+
+    /// What else must hold before a change counts as in force.
+    fn follow_up(&mut self, retrying: bool, now: Instant) -> Result<(), String> {
+        if self.enforcer.take_unswept() || retrying {
+            self.next_sweep = Some(now + SECOND_SWEEP);
+            self.sweep()?;
+        }
+        let channel = self.settings.netfilter_channel;
+        let taken = |what: &str, error: std::io::Error| format!("binding netfilter {what} {channel}: {error}");
+        if self.listener.is_none() {
+            self.listener = Some(Listener::bind(channel).and_then(watched).map_err(|error| taken("queue", error))?);
+        }
+        if self.denials.is_none() {
+            let mut denials = Denials::bind(channel).and_then(watched).map_err(|error| taken("log group", error))?;
+            let (kernel, world) = self.enforcer.kernel_and_world();
+            denials.get_mut().count(kernel, world, None, now);
+            self.denials = Some(denials);
+        }
+        self.denials.iter_mut().for_each(|denials| denials.get_mut().forget_sets(|set| self.enforcer.has_set(set)));
+        Ok(())
+    }
+
+    fn sweep(&mut self) -> Result<(), String> {
+        let cut = sweep(&mut self.conntrack, self.enforcer.world(), &self.names);
+        self.metrics.cut_connections.inc_by(cut.map_err(|error| format!("judging open connections: {error}"))?);
+        Ok(())
+    }
+}

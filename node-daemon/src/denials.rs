@@ -1,0 +1,137 @@
+//! Makes denials visible: a log line for some of each caller's, and a count of all.
+
+mod log;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use postern_policy::forwarding::Mode;
+
+use self::log::{Entry, Log};
+use crate::dns::Names;
+use crate::metrics::Metrics;
+use crate::netlink;
+use crate::nft::{Field, Kernel, Set, SetKind};
+use crate::sweep;
+use crate::tables::denial::Denier;
+use crate::world::{Identity, PolicyState, World};
+
+/// The counters are read this long after a log entry, and again for as long as they move. An idle node reads nothing.
+const COUNTING_DELAY: Duration = Duration::from_millis(250);
+
+type Counts = BTreeMap<Box<[u8]>, (u64, Instant)>;
+
+pub struct Denials {
+    log: Log,
+    /// The kernel's counts, as they were when each was last seen to move.
+    counted: BTreeMap<Arc<Set>, Counts>,
+    due: Option<Instant>,
+}
+
+/// Each layer that can deny, with its policy.
+fn deniers(world: &World) -> impl Iterator<Item = (Denier<'_>, Option<&PolicyState>)> {
+    let policies =
+        world.policies.iter().map(|(key, state)| (Denier::Policy(key, state.policy.mode), Some(state.as_ref())));
+    [(Denier::Allowlist, None)].into_iter().chain(policies)
+}
+
+/// The policy's name, which is empty for the allowlist, and the mode.
+fn describe(state: Option<&PolicyState>) -> (&str, &'static str) {
+    let audits = state.is_some_and(|state| state.policy.mode == Mode::Audit);
+    (state.map_or("", |state| &state.policy.name), if audits { "audit" } else { "enforce" })
+}
+
+impl Denials {
+    pub fn bind(group: u16) -> io::Result<Self> {
+        Ok(Self { log: Log::bind(group)?, counted: BTreeMap::new(), due: None })
+    }
+
+    pub fn due(&self) -> Option<Instant> {
+        self.due
+    }
+
+    /// Logs the entries that are waiting. Returns whether there were any.
+    pub fn log(&mut self, world: &World, names: &Names, now: Instant) -> io::Result<bool> {
+        let entries = self.log.receive()?;
+        for entry in &entries {
+            self.due.get_or_insert(now + COUNTING_DELAY);
+            write_line(entry, world, names);
+        }
+        Ok(!entries.is_empty())
+    }
+
+    /// Adds what the kernel has counted since the last time to `metrics`, or with `None` only takes note of it.
+    pub fn count(&mut self, kernel: &mut Kernel, world: &World, metrics: Option<&Metrics>, now: Instant) {
+        self.due = None;
+        let mut before = std::mem::take(&mut self.counted);
+        for (denier, state) in deniers(world) {
+            for (field, set) in denier.counters() {
+                let mut before = before.remove(&set).unwrap_or_default();
+                // A set that does not exist has counted nothing.
+                for (key, count) in kernel.counts(&set).unwrap_or_default() {
+                    let same_meter =
+                        |(old, moved): &(u64, Instant)| *old <= count && now < *moved + SetKind::METER_LIFETIME;
+                    let (old, moved) = before.remove(&key).filter(same_meter).unwrap_or((0, now));
+                    if let Some(metrics) = metrics.filter(|_| count > old) {
+                        self.due = Some(now + COUNTING_DELAY);
+                        let tenant = identity(field, &key).and_then(|identity| world.identify(identity));
+                        let (policy, mode) = describe(state);
+                        metrics.count_denials(tenant.map_or("", |known| known.name), policy, mode, count - old);
+                    }
+                    self.counted
+                        .entry(Arc::clone(&set))
+                        .or_default()
+                        .insert(key, (count, if count > old { now } else { moved }));
+                }
+            }
+        }
+    }
+
+    /// A set that is made again counts from zero.
+    pub fn forget_sets(&mut self, exists: impl Fn(&Arc<Set>) -> bool) {
+        self.counted.retain(|set, _| exists(set));
+    }
+}
+
+fn identity(field: Field, key: &[u8]) -> Option<Identity> {
+    match field {
+        Field::Uid => key.first_chunk().map(|uid| Identity::User(u32::from_ne_bytes(*uid))),
+        _ => netlink::address(key).map(Identity::Pod),
+    }
+}
+
+/// The kernel says which layer denied. The evaluator, which agrees with it, says by which rule.
+fn write_line(entry: &Entry, world: &World, names: &Names) -> Option<()> {
+    let (_, state) = deniers(world).find(|(denier, _)| denier.name() == entry.prefix)?;
+    let known = world.identify(entry.sender.map_or(Identity::Pod(entry.flow.source.ip()), Identity::User))?;
+    let connection = sweep::connection(&entry.flow, &known, |to| names.current(known.name, to.ip()));
+    let decision = state.and_then(|state| state.policy.decide(&known.caller, &connection, &world.node.cluster));
+    let caller = match known.identity {
+        Identity::User(uid) => format!("uid:{uid}"),
+        Identity::Pod(address) => format!("pod:{}/{}", known.name, known.tenant.pod(address)?.name),
+    };
+    let (policy, mode) = describe(state);
+    tracing::info!(
+        tenant = known.name,
+        caller,
+        destination = %connection.dialled,
+        delivered_to = (connection.delivered != connection.dialled).then(|| connection.delivered.to_string()),
+        host = connection.dialled.names.first().map(ToString::to_string),
+        protocol = connection.protocol.map_or_else(|| entry.flow.protocol.to_string(), |protocol| protocol.to_string()),
+        layer = if state.is_some() { "ForwardingPolicy" } else { "TenantEgressRule" },
+        policy,
+        rule = decision.and_then(|decision| decision.rule).map_or("default", |rule| &rule.name),
+        mode,
+        "connection denied"
+    );
+    Some(())
+}
+
+impl AsRawFd for Denials {
+    fn as_raw_fd(&self) -> RawFd {
+        self.log.0.as_raw_fd()
+    }
+}

@@ -1,0 +1,235 @@
+//! Puts updates in force: all in one transaction if the kernel takes it, else each as far as it can go alone.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+
+use postern_crds::internal::Subject;
+
+use crate::dns::Names;
+use crate::nft::{Item, Kernel, Ledger, Proposal, Refusal, Set, Table};
+use crate::tables::{self, Part};
+use crate::world::{TenantState, Update, World};
+
+/// The subjects that are not in force, each with the reason.
+pub type Failures = BTreeMap<Subject, String>;
+
+pub struct Enforcer {
+    kernel: Kernel,
+    /// What is in force.
+    world: World,
+    ledger: Ledger<Part>,
+    adopted: bool,
+    /// Whether a change since the last sweep may bear on open connections.
+    unswept: bool,
+}
+
+impl Enforcer {
+    pub fn new(kernel: Kernel) -> Self {
+        Self { kernel, world: World::default(), ledger: Ledger::default(), adopted: false, unswept: false }
+    }
+
+    pub fn world(&self) -> &World {
+        &self.world
+    }
+
+    pub fn kernel_and_world(&mut self) -> (&mut Kernel, &World) {
+        (&mut self.kernel, &self.world)
+    }
+
+    pub fn has_set(&self, set: &Arc<Set>) -> bool {
+        self.ledger.holds(&Item::Set(Arc::clone(set)))
+    }
+
+    /// Until this is true, [`Self::apply`] must be given every subject: what is missing would be removed.
+    pub fn has_adopted(&self) -> bool {
+        self.adopted
+    }
+
+    /// Stops trusting that the kernel holds what was put there.
+    pub fn distrust(&mut self) {
+        self.adopted = false;
+    }
+
+    pub fn take_unswept(&mut self) -> bool {
+        std::mem::take(&mut self.unswept)
+    }
+
+    pub fn apply(&mut self, updates: Vec<Update>, names: &Names) -> Failures {
+        let mut failures = Failures::new();
+        let updates = if self.adopted { updates } else { self.adopt(updates, names, &mut failures) };
+        let mut refused = self.settle(updates, names, &mut failures);
+        // A tenant whose first rules were refused must not stay open meanwhile.
+        refused.retain(|update| match update {
+            Update::Tenant(name, _) => self.world.tenants.get(name).is_none_or(|old| old.egress.is_none()),
+            _ => false,
+        });
+        let refused = self.settle(refused.iter().filter_map(closed).collect(), names, &mut Failures::new());
+        self.settle(refused.iter().filter_map(held).collect(), names, &mut Failures::new());
+        failures
+    }
+
+    /// Brings these learnt addresses of these tenants up to date.
+    pub fn apply_names(&mut self, changed: BTreeSet<(String, IpAddr)>, names: &Names) -> Result<(), Refusal> {
+        self.commit(changed.into_iter().map(|(tenant, address)| Part::Learnt(tenant, address)).collect(), names)
+    }
+
+    /// Takes over whatever an earlier daemon left, in one transaction. A part of the updates would take the other
+    /// parts out of force, so what cannot be applied is replaced by something stricter. Returns what is still to do.
+    fn adopt(&mut self, mut updates: Vec<Update>, names: &Names, failures: &mut Failures) -> Vec<Update> {
+        (self.world, self.ledger) = Default::default();
+        let mut postponed = Vec::new();
+        while let Err(refusal) = self.attempt(&updates, names) {
+            let mut changed = false;
+            for update in &mut updates {
+                let stricter = match refusal.foreign_table() {
+                    Some(table) if needs(update, table) => {
+                        failures.insert(update.subject(), refusal.to_string());
+                        held(update)
+                    }
+                    None => closed(update).inspect(|_| postponed.push(update.clone())),
+                    Some(_) => None,
+                };
+                changed |= stricter.is_some();
+                *update = stricter.unwrap_or_else(|| update.clone());
+            }
+            if !changed {
+                *failures = Failures::from([(Subject::Cluster, refusal.to_string())]);
+                return Vec::new();
+            }
+        }
+        (self.adopted, self.unswept) = (true, true);
+        postponed
+    }
+
+    /// Applies as many of the updates as it can, and returns the others.
+    fn settle(&mut self, mut updates: Vec<Update>, names: &Names, failures: &mut Failures) -> Vec<Update> {
+        if updates.is_empty() || !self.adopted {
+            return Vec::new();
+        }
+        let Err(refusal) = self.attempt(&updates, names) else { return Vec::new() };
+        if refusal.suggests_drift() {
+            self.distrust();
+            failures.insert(Subject::Cluster, refusal.to_string());
+            return Vec::new();
+        }
+        // Halving would find those that need a foreign table too, but at two transactions each.
+        let alone = updates.len() == 1;
+        let guilty = |update: &mut Update| alone || refusal.foreign_table().is_some_and(|table| needs(update, table));
+        let mut refused: Vec<Update> = updates.extract_if(.., guilty).collect();
+        failures.extend(refused.iter().map(|update| (update.subject(), refusal.to_string())));
+        let second_half = updates.split_off(if refused.is_empty() { updates.len() / 2 } else { 0 });
+        refused.extend(self.settle(updates, names, failures));
+        refused.extend(self.settle(second_half, names, failures));
+        refused
+    }
+
+    /// All of the updates, or none.
+    fn attempt(&mut self, updates: &[Update], names: &Names) -> Result<(), Refusal> {
+        let undo: Vec<Update> = updates.iter().map(|update| self.world.swap(update.clone())).collect();
+        let result = self.commit(self.stale_parts(&undo, names), names);
+        if result.is_ok() {
+            self.unswept |= undo.iter().any(|old| self.bears_on_open_connections(old));
+        } else {
+            undo.into_iter().rev().for_each(|old| drop(self.world.swap(old)));
+        }
+        result
+    }
+
+    fn commit(&mut self, parts: BTreeSet<Part>, names: &Names) -> Result<(), Refusal> {
+        let mut proposal = Proposal::default();
+        for part in parts {
+            let names =
+                if let Part::Learnt(tenant, address) = &part { names.current(tenant, *address) } else { Vec::new() };
+            let fragment = tables::render(&part, &self.world, &names);
+            self.ledger.propose(&mut proposal, part, fragment);
+        }
+        let changes = self.ledger.changes(&proposal);
+        let changes = if self.adopted { changes } else { self.kernel.against_present(changes)? };
+        self.kernel.commit(&changes)?;
+        tracing::debug!(added = changes.added.len(), removed = changes.removed.len(), "committed");
+        self.ledger.commit(proposal);
+        Ok(())
+    }
+
+    /// The parts that may differ between the world as it is and as it was before the updates that `undo` undoes.
+    fn stale_parts(&self, undo: &[Update], names: &Names) -> BTreeSet<Part> {
+        let world = &self.world;
+        let mut parts = BTreeSet::new();
+        let mut tenants: BTreeSet<&String> = BTreeSet::new();
+        for old in undo {
+            match old {
+                Update::Node(old) => {
+                    parts.insert(Part::Node);
+                    if old.cluster != world.node.cluster {
+                        parts.extend(world.policies.keys().cloned().map(Part::Policy));
+                        parts.extend(world.tenants.keys().cloned().map(Part::Allowlist));
+                        tenants.extend(world.tenants.keys());
+                    }
+                }
+                Update::Policy(key, old) => {
+                    parts.insert(Part::Policy(key.clone()));
+                    if old.as_ref().map(|old| &old.lists) != world.policies.get(key).map(|new| &new.lists) {
+                        tenants.extend(world.tenants.keys());
+                    }
+                }
+                Update::Tenant(name, old) => {
+                    let basis = |tenant: &Arc<TenantState>| (tenant.egress.clone(), tenant.uid, tenant.pods.is_empty());
+                    if old.as_ref().map(basis) != world.tenants.get(name).map(basis) {
+                        parts.insert(Part::Allowlist(name.clone()));
+                    }
+                    tenants.insert(name);
+                }
+            }
+        }
+        for name in tenants {
+            let learnt = |address: IpAddr| Part::Learnt(name.clone(), address);
+            let in_force = learnt(Ipv4Addr::UNSPECIFIED.into())..=learnt(Ipv6Addr::from_bits(u128::MAX).into());
+            parts.extend(self.ledger.parts(in_force).cloned().chain(names.addresses(name).map(learnt)));
+            parts.insert(Part::Callers(name.clone()));
+        }
+        parts
+    }
+
+    fn bears_on_open_connections(&self, old: &Update) -> bool {
+        let world = &self.world;
+        match old {
+            Update::Node(old) => old.cluster != world.node.cluster,
+            Update::Policy(key, old) => old.iter().chain(world.policies.get(key)).any(|state| state.policy.cuts()),
+            Update::Tenant(name, old) => {
+                let any_policy_cuts = world.policies.values().any(|state| state.policy.cuts());
+                let matters =
+                    |tenant: &Arc<TenantState>| tenant.is_present() && (tenant.egress.is_some() || any_policy_cuts);
+                old.as_ref() != world.tenants.get(name) && old.iter().chain(world.tenants.get(name)).any(matters)
+            }
+        }
+    }
+}
+
+fn needs(update: &Update, table: Table) -> bool {
+    match update {
+        Update::Tenant(_, Some(tenant)) => table == Table::Egress && tenant.egress.is_some() && tenant.is_present(),
+        Update::Policy(_, Some(_)) => table == Table::Forwarding,
+        _ => false,
+    }
+}
+
+/// A restricted tenant with nothing on its allowlist.
+fn closed(update: &Update) -> Option<Update> {
+    let Update::Tenant(name, Some(tenant)) = update else { return None };
+    let tenant =
+        (!tenant.egress_rules().is_empty()).then(|| TenantState { egress: Some(Arc::default()), ..(**tenant).clone() });
+    Some(Update::Tenant(name.clone(), Some(Arc::new(tenant?))))
+}
+
+/// The most that can be done without the update's own table: pods that are not classified are held.
+fn held(update: &Update) -> Option<Update> {
+    match update {
+        Update::Tenant(name, Some(tenant)) => {
+            let unclassified = TenantState { egress: None, pods: Vec::new(), ..(**tenant).clone() };
+            Some(Update::Tenant(name.clone(), Some(Arc::new(unclassified))))
+        }
+        Update::Policy(key, Some(_)) => Some(Update::Policy(key.clone(), None)),
+        _ => None,
+    }
+}

@@ -1,0 +1,26 @@
+//! The node daemon: observe, plan, apply, report.
+//!
+//! The library exists for the daemon's own program, tests and benchmarks. It is no interface for others.
+#![doc(hidden)]
+
+mod attachments;
+pub mod conntrack;
+pub mod daemon;
+mod denials;
+pub mod dns;
+mod documents;
+pub mod enforcer;
+pub mod intent;
+mod labels;
+mod links;
+pub mod metrics;
+mod netlink;
+pub mod nft;
+pub mod report;
+mod setbacks;
+pub mod settings;
+mod state;
+mod surroundings;
+pub mod sweep;
+mod tables;
+pub mod world;

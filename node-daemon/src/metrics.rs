@@ -1,0 +1,70 @@
+//! The daemon's metrics.
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+
+#[derive(Clone, Debug)]
+pub struct Metrics {
+    pub apply_seconds: Histogram,
+    pub apply_failures: Counter,
+    pub failing_plans: Gauge,
+    pub repairs: Counter,
+    pub cut_connections: Counter,
+    pub learnt_addresses: Gauge,
+    pub learnt_evictions: Counter,
+    denials: Family<[(&'static str, String); 3], Counter>,
+}
+
+impl Metrics {
+    pub fn register(registry: &mut Registry) -> Self {
+        fn add<M: prometheus_client::registry::Metric + Clone>(
+            registry: &mut Registry,
+            name: &str,
+            help: &str,
+            metric: M,
+        ) -> M {
+            registry.register(name, help, metric.clone());
+            metric
+        }
+        let r = registry;
+        let buckets = Histogram::new(exponential_buckets(0.0005, 4.0, 8));
+        Self {
+            apply_seconds: add(r, "node_apply_duration_seconds", "Time to put a change in force", buckets),
+            apply_failures: add(r, "node_apply_failures", "Attempts of which some part failed", Counter::default()),
+            failing_plans: add(r, "node_failing_plans", "Plans that are not in force", Gauge::default()),
+            repairs: add(r, "node_repairs", "Times that another process changed an unlocked table", Counter::default()),
+            cut_connections: add(
+                r,
+                "cut_connections",
+                "Open connections that a change has stopped",
+                Counter::default(),
+            ),
+            learnt_addresses: add(
+                r,
+                "learnt_addresses",
+                "Pairs of name and address that are current",
+                Gauge::default(),
+            ),
+            learnt_evictions: add(
+                r,
+                "learnt_evictions",
+                "Pairs given up early, at a tenant's limit",
+                Counter::default(),
+            ),
+            denials: add(
+                r,
+                "denials",
+                "Denied attempts to connect; policy is empty for the allowlist",
+                Family::default(),
+            ),
+        }
+    }
+
+    pub fn count_denials(&self, tenant: &str, policy: &str, mode: &str, count: u64) {
+        let labels = [("tenant", tenant.to_owned()), ("policy", policy.to_owned()), ("mode", mode.to_owned())];
+        self.denials.get_or_create(&labels).inc_by(count);
+    }
+}

@@ -1,0 +1,15 @@
+//! nftables as plain data, and the transactions that make the kernel equal to it.
+//!
+//! Features describe what they need as [`Fragment`]s. The [`Ledger`] knows the union of the fragments in force and
+//! works out what a change adds and removes; the [`Kernel`] sends that as one transaction.
+
+mod item;
+mod kernel;
+mod ledger;
+mod rule;
+mod wire;
+
+pub use item::{Chain, Fragment, Hook, Item, Set, SetKind, Table};
+pub use kernel::{Kernel, Monitor, Refusal};
+pub use ledger::{Changes, Ledger, Proposal};
+pub use rule::{Family, Field, Rule, Verdict};

@@ -1,0 +1,145 @@
+//! The daemon's hold on the kernel's ruleset.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+
+use nix::errno::Errno;
+
+use super::item::{Item, Set, Table};
+use super::ledger::Changes;
+use super::wire::{self, Features, Transaction};
+use crate::netlink::{NETLINK_NETFILTER, Socket};
+
+/// The kernel took none of a transaction.
+#[derive(Debug, thiserror::Error)]
+#[error("{step}: {cause}{}", if self.foreign_table().is_some() { ": another process owns the table" } else { "" })]
+pub struct Refusal {
+    pub step: String,
+    /// The table of the message that was refused, if it was one message.
+    pub table: Option<Table>,
+    pub cause: io::Error,
+}
+
+impl Refusal {
+    pub fn at(step: &str) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self { step: step.to_owned(), table: None, cause }
+    }
+
+    /// The table that another process has locked, if that is the cause.
+    pub fn foreign_table(&self) -> Option<Table> {
+        self.table.filter(|_| self.cause.raw_os_error() == Some(Errno::EPERM as i32))
+    }
+
+    /// Whether the kernel holds something other than what we thought it did.
+    pub fn suggests_drift(&self) -> bool {
+        matches!(self.cause.raw_os_error().map(Errno::from_raw), Some(Errno::EEXIST | Errno::ENOENT))
+    }
+}
+
+/// Locked tables belong to this value's socket. When it closes they stay in force, for the next daemon to claim.
+pub struct Kernel {
+    socket: Socket,
+    features: Features,
+}
+
+impl Kernel {
+    /// Locks tables if `lock` is set and the kernel can (6.9 and later).
+    pub fn open(lock: bool) -> io::Result<Self> {
+        let socket = Socket::open(NETLINK_NETFILTER)?;
+        let mut kernel = Self { socket, features: Features::default() };
+        kernel.features.lock =
+            lock && kernel.send(&wire::trial(Features { lock: true, native_queue: false }, false)).is_ok();
+        kernel.features.native_queue = kernel.send(&wire::trial(Features::default(), true)).is_err();
+        Ok(kernel)
+    }
+
+    pub fn locks(&self) -> bool {
+        self.features.lock
+    }
+
+    pub fn commit(&mut self, changes: &Changes) -> Result<(), Refusal> {
+        if changes.is_empty() { Ok(()) } else { self.send(&wire::transaction(changes, self.features)) }
+    }
+
+    /// Turns `creation`, which would fill an empty kernel, into the changes from what the kernel holds now.
+    ///
+    /// Chains and sets that are right stay in place, so that no packet ever meets a half-built table. Rules are not
+    /// compared but all replaced, which the kernel does for each chain in one step.
+    pub fn against_present(&mut self, creation: Changes) -> Result<Changes, Refusal> {
+        let mut present = BTreeSet::new();
+        let mut changes = Changes::default();
+        for found in wire::tables(&mut self.socket, self.features).map_err(Refusal::at("listing tables"))? {
+            let wanted = creation.added.binary_search(&Arc::new(Item::Table(found.table))).is_ok();
+            if found.owner.is_some_and(|owner| owner != self.socket.port()) {
+                // Creating it will fail, and say why.
+            } else if wanted && found.has_our_flags {
+                changes.claimed.push(found.table);
+                present.extend(wire::contents(&mut self.socket, found.table).map_err(Refusal::at("reading a table"))?);
+            } else {
+                changes.removed.push(Arc::new(Item::Table(found.table)));
+            }
+        }
+        for item in &present {
+            if let Item::Chain(chain) = item {
+                changes.flushed.insert(Arc::clone(chain));
+            }
+        }
+        changes.added = creation.added.into_iter().filter(|item| !present.remove(item.as_ref())).collect();
+        changes.removed.extend(present.into_iter().map(Arc::new));
+        Ok(changes)
+    }
+
+    /// The packets that a set of meters has counted, by key.
+    pub fn counts(&mut self, set: &Set) -> io::Result<Vec<(Box<[u8]>, u64)>> {
+        wire::counts(&mut self.socket, set)
+    }
+
+    /// Watches for changes of our tables by others, which only a lock can prevent.
+    pub fn monitor(&self) -> io::Result<Monitor> {
+        let socket = Socket::open(NETLINK_NETFILTER)?;
+        socket.reserve(16 << 20)?;
+        socket.subscribe(wire::EVENTS)?;
+        Ok(Monitor { socket, own_port: self.socket.port() })
+    }
+
+    fn send(&mut self, transaction: &Transaction) -> Result<(), Refusal> {
+        self.socket.send(transaction.bytes()).map_err(Refusal::at("sending the transaction"))?;
+        let (mut refusal, mut acknowledged) = (None, false);
+        let drained = self.socket.drain(usize::MAX, |message| match message.outcome() {
+            Some(Err(cause)) if refusal.is_none() => refusal = Some(transaction.refusal(message.sequence, cause)),
+            Some(Ok(())) => acknowledged = true,
+            _ => {}
+        });
+        match (refusal, drained) {
+            (Some(refusal), _) => Err(refusal),
+            (None, Ok(false)) if acknowledged => Ok(()),
+            (None, other) => {
+                Err(Refusal::at("reading the kernel's answer")(other.err().unwrap_or(Errno::ENOMSG.into())))
+            }
+        }
+    }
+}
+
+pub struct Monitor {
+    socket: Socket,
+    own_port: u32,
+}
+
+impl Monitor {
+    /// Reads the waiting events, and tells whether another process may have changed one of our tables.
+    pub fn saw_tampering(&mut self) -> io::Result<bool> {
+        let mut tampered = false;
+        let overflowed = self.socket.drain(usize::MAX, |event| {
+            tampered |= event.port != self.own_port && wire::table_of(event.payload).is_some();
+        })?;
+        Ok(tampered || overflowed)
+    }
+}
+
+impl AsRawFd for Monitor {
+    fn as_raw_fd(&self) -> RawFd {
+        self.socket.as_raw_fd()
+    }
+}

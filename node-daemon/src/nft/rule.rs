@@ -1,0 +1,268 @@
+//! Rules, as conditions followed by actions.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use postern_policy::Protocol;
+
+use super::item::{Chain, Set};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Family {
+    V4,
+    V6,
+}
+
+impl Family {
+    pub const BOTH: [Self; 2] = [Self::V4, Self::V6];
+
+    pub fn of(address: IpAddr) -> Self {
+        if address.is_ipv4() { Self::V4 } else { Self::V6 }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::V4 => "ipv4",
+            Self::V6 => "ipv6",
+        }
+    }
+}
+
+/// Something that a rule can read of a packet. A rule does not match a packet that lacks one of its fields.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Field {
+    /// `meta skuid`, in the host's byte order.
+    Uid,
+    /// `iif`, in the host's byte order.
+    InputLink,
+    /// `meta iifkind`.
+    InputKind,
+    /// `meta l4proto`.
+    Protocol,
+    /// `ip saddr`.
+    Source(Family),
+    /// `ip daddr`.
+    Destination(Family),
+    /// `th dport`.
+    Port,
+    /// `icmpv6 type`.
+    IcmpType,
+    /// `ip6 hoplimit`.
+    HopLimit,
+    /// `ct state`, in the host's byte order.
+    State,
+    /// `ct direction`.
+    Direction,
+    /// `ct label`, in the host's byte order.
+    Labels,
+    /// `ct original ip daddr`.
+    Dialled(Family),
+    /// `ct original proto-dst`.
+    DialledPort,
+    /// `fib saddr . iif oif`: zero if a reply would not leave by the link that the packet came in on.
+    ReturnLink,
+    /// `fib daddr type`, in the host's byte order.
+    DestinationType,
+}
+
+impl Field {
+    pub fn length(self) -> usize {
+        match self {
+            Self::Protocol | Self::IcmpType | Self::HopLimit | Self::Direction => 1,
+            Self::Port | Self::DialledPort => 2,
+            Self::InputKind | Self::Labels => 16,
+            _ if self.family() == Some(Family::V6) => 16,
+            _ => 4,
+        }
+    }
+
+    /// Its place in the `nft` program's `enum datatypes`.
+    pub(super) fn type_number(self) -> u32 {
+        match (self, self.family()) {
+            (_, Some(Family::V4)) => 7,
+            (_, Some(Family::V6)) => 8,
+            (Self::Protocol, _) => 12,
+            (Self::Port | Self::DialledPort, _) => 13,
+            (Self::InputLink, _) => 20,
+            (Self::Uid, _) => 24,
+            (Self::Labels, _) => 30,
+            _ => 4,
+        }
+    }
+
+    fn family(self) -> Option<Family> {
+        match self {
+            Self::Source(family) | Self::Destination(family) | Self::Dialled(family) => Some(family),
+            Self::HopLimit | Self::IcmpType => Some(Family::V6),
+            _ => None,
+        }
+    }
+
+    pub fn masked(self, mask: impl Into<Box<[u8]>>) -> Load {
+        Load { field: self, mask: Some(mask.into()) }
+    }
+}
+
+/// A field, or some of its bits.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Load {
+    pub field: Field,
+    pub mask: Option<Box<[u8]>>,
+}
+
+impl From<Field> for Load {
+    fn from(field: Field) -> Self {
+        Self { field, mask: None }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Verdict {
+    Accept,
+    Drop,
+    Return,
+    Jump(Arc<Chain>),
+    Goto(Arc<Chain>),
+    /// `reject with tcp reset`.
+    Reset,
+    /// `reject with icmpx admin-prohibited`.
+    Prohibit,
+    /// `queue flags bypass to N`: accept if nobody reads the queue.
+    Queue(u16),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Comparison {
+    Equal,
+    Unequal,
+    AtLeast,
+    AtMost,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Step {
+    Compare(Load, Comparison, Box<[u8]>),
+    /// With a map, the verdict found is the rule's.
+    Lookup {
+        key: Vec<Load>,
+        set: Arc<Set>,
+    },
+    /// Counts packets by key or, with a rate, matches only that many a second for each key.
+    Meter {
+        key: Field,
+        set: Arc<Set>,
+        per_second: Option<u32>,
+    },
+    /// Sets these bits. A rule cannot clear any.
+    Label(u128),
+    Log {
+        group: u16,
+        prefix: String,
+    },
+    Verdict(Verdict),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Rule {
+    /// Set as soon as a field of one family is read.
+    pub(super) family: Option<Family>,
+    pub(super) steps: Vec<Step>,
+}
+
+impl Rule {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Both rules' steps, unless they are for different families.
+    pub fn and(&self, other: &Self) -> Option<Self> {
+        let clash = self.family.zip(other.family).is_some_and(|(own, theirs)| own != theirs);
+        (!clash).then(|| Self { family: self.family.or(other.family), steps: [&self.steps[..], &other.steps].concat() })
+    }
+
+    pub fn is(self, load: impl Into<Load>, value: impl Into<Box<[u8]>>) -> Self {
+        self.step(Step::Compare(load.into(), Comparison::Equal, value.into()))
+    }
+
+    pub fn is_not(self, load: impl Into<Load>, value: impl Into<Box<[u8]>>) -> Self {
+        self.step(Step::Compare(load.into(), Comparison::Unequal, value.into()))
+    }
+
+    /// For a field in network byte order. Both bounds are included.
+    pub fn between(self, field: Field, (first, last): (u128, u128)) -> Self {
+        let value = |number: u128| Box::<[u8]>::from(&number.to_be_bytes()[16 - field.length()..]);
+        if first == last {
+            return self.is(field, value(first));
+        }
+        self.step(Step::Compare(field.into(), Comparison::AtLeast, value(first))).step(Step::Compare(
+            field.into(),
+            Comparison::AtMost,
+            value(last),
+        ))
+    }
+
+    pub fn protocol(self, protocol: Protocol) -> Self {
+        self.is(Field::Protocol, [protocol.number()])
+    }
+
+    pub fn lookup<L: Into<Load>>(self, key: impl IntoIterator<Item = L>, set: &Arc<Set>) -> Self {
+        self.step(Step::Lookup { key: key.into_iter().map(Into::into).collect(), set: Arc::clone(set) })
+    }
+
+    pub fn count(self, key: Field, set: &Arc<Set>) -> Self {
+        self.step(Step::Meter { key, set: Arc::clone(set), per_second: None })
+    }
+
+    pub fn limit(self, key: Field, set: &Arc<Set>, per_second: u32) -> Self {
+        self.step(Step::Meter { key, set: Arc::clone(set), per_second: Some(per_second) })
+    }
+
+    pub fn label(self, bits: u128) -> Self {
+        self.step(Step::Label(bits))
+    }
+
+    pub fn log(self, group: u16, prefix: &str) -> Self {
+        self.step(Step::Log { group, prefix: prefix.to_owned() })
+    }
+
+    pub fn then(self, verdict: Verdict) -> Self {
+        self.step(Step::Verdict(verdict))
+    }
+
+    pub fn accept(self) -> Self {
+        self.then(Verdict::Accept)
+    }
+
+    pub fn jump(self, chain: &Arc<Chain>) -> Self {
+        self.then(Verdict::Jump(Arc::clone(chain)))
+    }
+
+    pub fn goto(self, chain: &Arc<Chain>) -> Self {
+        self.then(Verdict::Goto(Arc::clone(chain)))
+    }
+
+    fn step(mut self, step: Step) -> Self {
+        self.family = self.family.or(match &step {
+            Step::Compare(load, ..) => load.field.family(),
+            Step::Lookup { key, .. } => key.iter().find_map(|load| load.field.family()),
+            Step::Meter { key, .. } => key.family(),
+            _ => None,
+        });
+        self.steps.push(step);
+        self
+    }
+
+    pub(super) fn sets(&self) -> impl Iterator<Item = &Arc<Set>> {
+        self.steps.iter().filter_map(|step| match step {
+            Step::Lookup { set, .. } | Step::Meter { set, .. } => Some(set),
+            _ => None,
+        })
+    }
+
+    pub(super) fn target(&self) -> Option<&Arc<Chain>> {
+        match self.steps.last() {
+            Some(Step::Verdict(Verdict::Jump(chain) | Verdict::Goto(chain))) => Some(chain),
+            _ => None,
+        }
+    }
+}

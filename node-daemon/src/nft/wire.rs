@@ -1,0 +1,253 @@
+//! The netlink form of nftables. This module alone uses rustables, whose licence is the reason for the daemon's.
+//!
+//! rustables encodes tables and chains, and supplies the kernel's constants. It has no maps, ranges, concatenations
+//! or conntrack labels, so sets and rules are written here.
+
+mod expression;
+mod observe;
+
+use std::io;
+use std::sync::Arc;
+
+use netlink_packet_core::{NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL};
+use rustables::sys::*;
+use rustables::{Batch, ChainPolicy, ChainType, HookClass, MsgType, ProtocolFamily};
+
+pub use self::observe::{contents, counts, table_of, tables};
+use super::item::{Chain, Fragment, Hook, Item, Set, SetKind, Table};
+use super::kernel::Refusal;
+use super::ledger::Changes;
+use super::rule::{Rule, Verdict};
+use crate::netlink::{Writer, netfilter_header};
+
+/// `NFNLGRP_NFTABLES`.
+pub const EVENTS: u32 = 7;
+const SUBSYSTEM: u16 = 10;
+const BATCH_BEGIN: u16 = 16;
+const BATCH_END: u16 = 17;
+const INET: u8 = 1;
+/// `NFT_TABLE_F_OWNER` and `NFT_TABLE_F_PERSIST`.
+const LOCKED: u32 = 2 | 4;
+const LONGEST_ELEMENT_LIST: usize = 48 * 1024;
+const METERED_KEYS: u32 = 65536;
+
+const HOOKS: [(Hook, HookClass); 5] = [
+    (Hook::Prerouting, HookClass::PreRouting),
+    (Hook::Input, HookClass::In),
+    (Hook::Forward, HookClass::Forward),
+    (Hook::Output, HookClass::Out),
+    (Hook::Postrouting, HookClass::PostRouting),
+];
+
+const SET_FLAGS: [(SetKind, u32); 4] = [
+    (SetKind::Keys, 0),
+    (SetKind::Ranges, NFT_SET_INTERVAL),
+    (SetKind::Jumps, NFT_SET_MAP),
+    (SetKind::Meters, NFT_SET_EVAL | NFT_SET_TIMEOUT),
+];
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Features {
+    pub lock: bool,
+    /// Kernels are built with nftables' `queue`, with xtables' `NFQUEUE`, or with both.
+    pub native_queue: bool,
+}
+
+impl Features {
+    fn table_flags(self) -> u32 {
+        if self.lock { LOCKED } else { 0 }
+    }
+}
+
+fn message_kind(message: u32) -> u16 {
+    SUBSYSTEM << 8 | message as u16
+}
+
+pub struct Transaction {
+    writer: Writer,
+    features: Features,
+    /// What each message after the first does, and to what.
+    steps: Vec<(&'static str, Arc<Item>)>,
+}
+
+pub fn transaction(changes: &Changes, features: Features) -> Transaction {
+    let mut transaction = Transaction::unfinished(changes, features);
+    transaction.writer.message(BATCH_END, 0, |body| body.raw(&netfilter_header(0, SUBSYSTEM)));
+    transaction
+}
+
+/// A transaction with no end, which the kernel checks and then throws away.
+pub fn trial(features: Features, with_queue: bool) -> Transaction {
+    let mut fragment = Fragment::default();
+    let verdict = if with_queue { Verdict::Queue(0) } else { Verdict::Accept };
+    fragment.rule(&Table::Trial.chain("trial"), 0, Rule::new().then(verdict));
+    Transaction::unfinished(
+        &Changes { added: fragment.0.into_iter().map(Arc::new).collect(), ..Changes::default() },
+        features,
+    )
+}
+
+impl Transaction {
+    pub fn bytes(&self) -> &[u8] {
+        self.writer.bytes()
+    }
+
+    pub fn refusal(&self, sequence: u32, cause: io::Error) -> Refusal {
+        match (sequence as usize).checked_sub(1).and_then(|index| self.steps.get(index)) {
+            Some((verb, item)) => Refusal { step: format!("{verb} {item}"), table: Some(item.table()), cause },
+            None => Refusal::at("committing the transaction")(cause),
+        }
+    }
+
+    fn unfinished(changes: &Changes, features: Features) -> Self {
+        let mut this = Self { writer: Writer::default(), features, steps: Vec::new() };
+        this.writer.message(BATCH_BEGIN, 0, |body| body.raw(&netfilter_header(0, SUBSYSTEM)));
+        let claimed: Vec<Arc<Item>> = changes.claimed.iter().map(|&table| Arc::new(Item::Table(table))).collect();
+        this.tables_and_chains("claiming", &claimed, MsgType::Add, 0);
+        this.remove(changes);
+        let (tables_and_chains, sets, elements, rules) = by_kind(&changes.added);
+        this.tables_and_chains("creating", tables_and_chains, MsgType::Add, NLM_F_CREATE | NLM_F_EXCL);
+        sets.iter().for_each(|set| this.object("creating", NFT_MSG_NEWSET, NLM_F_CREATE | NLM_F_EXCL, set));
+        this.elements("adding", NFT_MSG_NEWSETELEM, elements);
+        rules.iter().for_each(|rule| this.object("adding", NFT_MSG_NEWRULE, NLM_F_CREATE | NLM_F_APPEND, rule));
+        // An acknowledgement of every message would overflow the socket. Errors come unasked.
+        this.writer.flag_last_message(NLM_F_ACK);
+        this
+    }
+
+    fn remove(&mut self, changes: &Changes) {
+        let goes = |item: Item| changes.removed.binary_search_by(|removed| removed.as_ref().cmp(&item)).is_ok();
+        // What is inside a table or a set goes with it, except that a chain stays in use until the jump is deleted.
+        let needed = |item: &&Arc<Item>| match item.as_ref() {
+            Item::Table(_) => true,
+            _ if goes(Item::Table(item.table())) => false,
+            Item::Element { set, jump: None, .. } => !goes(Item::Set(Arc::clone(set))),
+            _ => true,
+        };
+        for chain in changes.flushed.iter().filter(|chain| !goes(Item::Table(chain.table))) {
+            self.object("flushing", NFT_MSG_DELRULE, 0, &Arc::new(Item::Chain(Arc::clone(chain))));
+        }
+        let removed: Vec<Arc<Item>> = changes.removed.iter().filter(needed).cloned().collect();
+        let (tables_and_chains, sets, elements, _) = by_kind(&removed);
+        self.elements("deleting", NFT_MSG_DELSETELEM, elements);
+        sets.iter().for_each(|set| self.object("deleting", NFT_MSG_DELSET, 0, set));
+        self.tables_and_chains("deleting", tables_and_chains, MsgType::Del, 0);
+    }
+
+    fn tables_and_chains(&mut self, verb: &'static str, items: &[Arc<Item>], change: MsgType, flags: u16) {
+        if items.is_empty() {
+            return;
+        }
+        let mut batch = Batch::new();
+        for item in items {
+            let table = rustables::Table::new(ProtocolFamily::Inet).with_name(item.table().name());
+            match item.as_ref() {
+                Item::Chain(chain) => batch.add(&chain_message(&table, chain, change), change),
+                _ => batch.add(&table.with_flags(self.features.table_flags()), change),
+            }
+            self.steps.push((verb, Arc::clone(item)));
+        }
+        self.writer.splice(&batch.finalize(), |message| (message.kind >> 8 == SUBSYSTEM).then_some(flags));
+    }
+
+    fn object(&mut self, verb: &'static str, message: u32, flags: u16, item: &Arc<Item>) {
+        let (id, features) = (self.writer.messages(), self.features);
+        self.writer.message(message_kind(message), flags, |body| {
+            body.raw(&netfilter_header(INET, 0));
+            // The table's name is the first attribute of every kind of object.
+            body.text(NFTA_RULE_TABLE, item.table().name());
+            match item.as_ref() {
+                Item::Set(set) if message == NFT_MSG_NEWSET => write_set(body, set, id),
+                Item::Set(set) => body.text(NFTA_SET_NAME, &set.name),
+                Item::Chain(chain) => body.text(NFTA_RULE_CHAIN, &chain.name),
+                Item::Rule { chain, rule, .. } => {
+                    body.text(NFTA_RULE_CHAIN, &chain.name);
+                    body.nest(NFTA_RULE_EXPRESSIONS, |list| expression::write_rule(list, rule, features));
+                }
+                Item::Table(_) | Item::Element { .. } => {}
+            }
+        });
+        self.steps.push((verb, Arc::clone(item)));
+    }
+
+    /// One message takes as many elements of one set as fit into an attribute.
+    fn elements(&mut self, verb: &'static str, message: u32, elements: &[Arc<Item>]) {
+        let mut elements = elements.iter().peekable();
+        while let Some(&first) = elements.peek() {
+            let Item::Element { set: current, .. } = first.as_ref() else { return };
+            self.writer.message(
+                message_kind(message),
+                NLM_F_CREATE * u16::from(message == NFT_MSG_NEWSETELEM),
+                |body| {
+                    body.raw(&netfilter_header(INET, 0));
+                    body.text(NFTA_SET_ELEM_LIST_TABLE, current.table.name());
+                    body.text(NFTA_SET_ELEM_LIST_SET, &current.name);
+                    body.nest(NFTA_SET_ELEM_LIST_ELEMENTS, |list| {
+                        let full = list.bytes().len() + LONGEST_ELEMENT_LIST;
+                        while let Some(Item::Element { set, key, ends, jump }) =
+                            elements.peek().map(|item| item.as_ref())
+                            && set == current
+                            && (*ends || list.bytes().len() < full)
+                        {
+                            let jump = jump.as_ref().filter(|_| message == NFT_MSG_NEWSETELEM);
+                            list.nest(NFTA_LIST_ELEM, |element| write_element(element, key, *ends, jump));
+                            elements.next();
+                        }
+                    });
+                },
+            );
+            self.steps.push((verb, Arc::clone(first)));
+        }
+    }
+}
+
+type Items<'a> = &'a [Arc<Item>];
+
+/// Tables and chains, sets, elements, and rules.
+fn by_kind(items: Items<'_>) -> (Items<'_>, Items<'_>, Items<'_>, Items<'_>) {
+    let (first, rest) = items.split_at(items.partition_point(|item| matches!(**item, Item::Table(_) | Item::Chain(_))));
+    let (sets, rest) = rest.split_at(rest.partition_point(|item| matches!(**item, Item::Set(_))));
+    let (elements, rules) = rest.split_at(rest.partition_point(|item| matches!(**item, Item::Element { .. })));
+    (first, sets, elements, rules)
+}
+
+fn chain_message(table: &rustables::Table, chain: &Chain, change: MsgType) -> rustables::Chain {
+    let message = rustables::Chain::new(table).with_name(&chain.name);
+    let class = |hook: Hook| HOOKS.into_iter().find_map(|(known, class)| (known == hook).then_some(class));
+    match chain.hook.and_then(|(hook, priority)| Some(rustables::Hook::new(class(hook)?, priority))) {
+        Some(hook) if change == MsgType::Add => {
+            message.with_hook(hook).with_type(ChainType::Filter).with_policy(ChainPolicy::Accept)
+        }
+        _ => message,
+    }
+}
+
+fn write_set(body: &mut Writer, set: &Set, id: u32) {
+    body.text(NFTA_SET_NAME, &set.name);
+    body.be32(NFTA_SET_ID, id);
+    body.be32(NFTA_SET_FLAGS, SET_FLAGS.into_iter().find(|(kind, _)| *kind == set.kind).map_or(0, |(_, flags)| flags));
+    body.be32(NFTA_SET_KEY_TYPE, set.key_type);
+    body.be32(NFTA_SET_KEY_LEN, set.key_length);
+    match set.kind {
+        SetKind::Jumps => body.be32(NFTA_SET_DATA_TYPE, NFT_DATA_VERDICT),
+        SetKind::Meters => {
+            body.put(NFTA_SET_TIMEOUT, &(SetKind::METER_LIFETIME.as_millis() as u64).to_be_bytes());
+            body.nest(NFTA_SET_DESC, |description| description.be32(NFTA_SET_DESC_SIZE, METERED_KEYS));
+        }
+        SetKind::Keys | SetKind::Ranges => {}
+    }
+    // Without a note that the key is in the host's byte order, `nft list` prints a lone UID or link byte-swapped.
+    if [super::Field::Uid, super::Field::InputLink].iter().any(|field| field.type_number() == set.key_type) {
+        body.put(NFTA_SET_USERDATA, &[&[0, 4][..], &1_u32.to_ne_bytes()].concat());
+    }
+}
+
+fn write_element(element: &mut Writer, key: &[u8], ends: bool, jump: Option<&Arc<Chain>>) {
+    element.nest(NFTA_SET_ELEM_KEY, |data| data.put(NFTA_DATA_VALUE, key));
+    if ends {
+        element.be32(NFTA_SET_ELEM_FLAGS, NFT_SET_ELEM_INTERVAL_END);
+    }
+    if let Some(chain) = jump {
+        element.nest(NFTA_SET_ELEM_DATA, |data| expression::write_verdict(data, NFT_JUMP, Some(chain)));
+    }
+}

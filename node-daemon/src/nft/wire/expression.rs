@@ -1,0 +1,202 @@
+//! A rule as the expressions of the kernel's virtual machine.
+
+use std::sync::Arc;
+
+use rustables::sys::*;
+
+use super::Features;
+use crate::netlink::Writer;
+use crate::nft::item::{Chain, SetKind};
+use crate::nft::rule::{Comparison, Family, Field, Load, Rule, Step, Verdict};
+
+const ACCEPT: i32 = 1;
+const DROP: i32 = 0;
+/// The first register that holds data, in the numbering that counts in 32 bits.
+const FIRST: u32 = NFT_REG32_00;
+
+fn expression(list: &mut Writer, name: &str, data: impl FnOnce(&mut Writer)) {
+    list.nest(NFTA_LIST_ELEM, |element| named(element, name, data));
+}
+
+fn named(element: &mut Writer, name: &str, data: impl FnOnce(&mut Writer)) {
+    element.text(NFTA_EXPR_NAME, name);
+    element.nest(NFTA_EXPR_DATA, data);
+}
+
+/// An expression whose attributes are all numbers.
+fn numbers(list: &mut Writer, name: &str, attributes: &[(u16, u32)]) {
+    expression(list, name, |data| attributes.iter().for_each(|&(kind, value)| data.be32(kind, value)));
+}
+
+fn value(data: &mut Writer, kind: u16, bytes: &[u8]) {
+    data.nest(kind, |value| value.put(NFTA_DATA_VALUE, bytes));
+}
+
+pub fn write_rule(list: &mut Writer, rule: &Rule, features: Features) {
+    if let Some(family) = rule.family {
+        numbers(list, "meta", &[(NFTA_META_KEY, NFT_META_NFPROTO), (NFTA_META_DREG, FIRST)]);
+        compare(list, Comparison::Equal, &[if family == Family::V4 { 2 } else { 10 }]);
+    }
+    let mut loaded = None;
+    for step in &rule.steps {
+        match step {
+            Step::Compare(what, comparison, bytes) => {
+                // Two comparisons of one load are what `nft list` shows as a range.
+                if loaded != Some(what) {
+                    load(list, what, FIRST);
+                }
+                compare(list, *comparison, bytes);
+            }
+            Step::Lookup { key, set } => {
+                key.iter().fold(FIRST, |register, part| {
+                    load(list, part, register);
+                    register + part.field.length().div_ceil(4) as u32
+                });
+                expression(list, "lookup", |data| {
+                    data.text(NFTA_LOOKUP_SET, &set.name);
+                    data.be32(NFTA_LOOKUP_SREG, FIRST);
+                    if set.kind == SetKind::Jumps {
+                        data.be32(NFTA_LOOKUP_DREG, NFT_REG_VERDICT);
+                    }
+                });
+            }
+            Step::Meter { key, set, per_second } => {
+                load(list, &(*key).into(), FIRST);
+                meter(list, &set.name, *per_second);
+            }
+            Step::Label(bits) => {
+                immediate(list, FIRST, |data| data.put(NFTA_DATA_VALUE, &bits.to_ne_bytes()));
+                numbers(list, "ct", &[(NFTA_CT_KEY, NFT_CT_LABELS), (NFTA_CT_SREG, FIRST)]);
+            }
+            Step::Log { group, prefix } => expression(list, "log", |data| {
+                data.put(NFTA_LOG_GROUP, &group.to_be_bytes());
+                data.text(NFTA_LOG_PREFIX, prefix);
+            }),
+            Step::Verdict(decided) => verdict(list, decided, features),
+        }
+        loaded = if let Step::Compare(what, ..) = step { Some(what) } else { None };
+    }
+}
+
+fn load(list: &mut Writer, load: &Load, register: u32) {
+    let length = load.field.length() as u32;
+    let meta = |list: &mut Writer, key: u32| numbers(list, "meta", &[(NFTA_META_KEY, key), (NFTA_META_DREG, register)]);
+    let header = |list: &mut Writer, base: u32, offset: u32| {
+        let place = [(NFTA_PAYLOAD_BASE, base), (NFTA_PAYLOAD_OFFSET, offset)];
+        numbers(list, "payload", &[place, [(NFTA_PAYLOAD_LEN, length), (NFTA_PAYLOAD_DREG, register)]].concat());
+    };
+    let tracked = |list: &mut Writer, key: u32, original: bool| {
+        expression(list, "ct", |data| {
+            data.be32(NFTA_CT_KEY, key);
+            data.be32(NFTA_CT_DREG, register);
+            if original {
+                data.put(NFTA_CT_DIRECTION, &[0]);
+            }
+        });
+    };
+    let route = |list: &mut Writer, flags: u32, result: u32| {
+        numbers(list, "fib", &[(NFTA_FIB_DREG, register), (NFTA_FIB_FLAGS, flags), (NFTA_FIB_RESULT, result)]);
+    };
+    match load.field {
+        Field::Uid => meta(list, NFT_META_SKUID),
+        Field::InputLink => meta(list, NFT_META_IIF),
+        Field::InputKind => meta(list, NFT_META_IIFKIND),
+        Field::Protocol => meta(list, NFT_META_L4PROTO),
+        Field::Source(Family::V4) => header(list, NFT_PAYLOAD_NETWORK_HEADER, 12),
+        Field::Source(Family::V6) => header(list, NFT_PAYLOAD_NETWORK_HEADER, 8),
+        Field::Destination(Family::V4) => header(list, NFT_PAYLOAD_NETWORK_HEADER, 16),
+        Field::Destination(Family::V6) => header(list, NFT_PAYLOAD_NETWORK_HEADER, 24),
+        Field::HopLimit => header(list, NFT_PAYLOAD_NETWORK_HEADER, 7),
+        Field::Port => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 2),
+        Field::IcmpType => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 0),
+        Field::State => tracked(list, NFT_CT_STATE, false),
+        Field::Direction => tracked(list, NFT_CT_DIRECTION, false),
+        Field::Labels => tracked(list, NFT_CT_LABELS, false),
+        Field::Dialled(Family::V4) => tracked(list, NFT_CT_DST_IP, true),
+        Field::Dialled(Family::V6) => tracked(list, NFT_CT_DST_IP6, true),
+        Field::DialledPort => tracked(list, NFT_CT_PROTO_DST, true),
+        Field::ReturnLink => route(list, NFTA_FIB_F_SADDR | NFTA_FIB_F_IIF, NFT_FIB_RESULT_OIF),
+        Field::DestinationType => route(list, NFTA_FIB_F_DADDR, NFT_FIB_RESULT_ADDRTYPE),
+    }
+    if let Some(mask) = &load.mask {
+        expression(list, "bitwise", |data| {
+            data.be32(NFTA_BITWISE_SREG, register);
+            data.be32(NFTA_BITWISE_DREG, register);
+            data.be32(NFTA_BITWISE_LEN, length);
+            value(data, NFTA_BITWISE_MASK, mask);
+            value(data, NFTA_BITWISE_XOR, &vec![0; mask.len()]);
+        });
+    }
+}
+
+fn compare(list: &mut Writer, comparison: Comparison, bytes: &[u8]) {
+    let operator = match comparison {
+        Comparison::Equal => NFT_CMP_EQ,
+        Comparison::Unequal => NFT_CMP_NEQ,
+        Comparison::AtLeast => NFT_CMP_GTE,
+        Comparison::AtMost => NFT_CMP_LTE,
+    };
+    expression(list, "cmp", |data| {
+        data.be32(NFTA_CMP_SREG, FIRST);
+        data.be32(NFTA_CMP_OP, operator);
+        value(data, NFTA_CMP_DATA, bytes);
+    });
+}
+
+fn meter(list: &mut Writer, set: &str, per_second: Option<u32>) {
+    expression(list, "dynset", |data| {
+        data.text(NFTA_DYNSET_SET_NAME, set);
+        data.be32(NFTA_DYNSET_OP, NFT_DYNSET_OP_UPDATE);
+        data.be32(NFTA_DYNSET_SREG_KEY, FIRST);
+        data.nest(NFTA_DYNSET_EXPR, |state| match per_second {
+            None => named(state, "counter", |_| {}),
+            Some(rate) => named(state, "limit", |limit| {
+                limit.put(NFTA_LIMIT_RATE, &u64::from(rate).to_be_bytes());
+                limit.put(NFTA_LIMIT_UNIT, &1_u64.to_be_bytes());
+                limit.be32(NFTA_LIMIT_BURST, 2 * rate);
+            }),
+        });
+    });
+}
+
+fn immediate(list: &mut Writer, register: u32, content: impl FnOnce(&mut Writer)) {
+    expression(list, "immediate", |data| {
+        data.be32(NFTA_IMMEDIATE_DREG, register);
+        data.nest(NFTA_IMMEDIATE_DATA, content);
+    });
+}
+
+pub fn write_verdict(data: &mut Writer, code: i32, chain: Option<&Arc<Chain>>) {
+    data.nest(NFTA_DATA_VERDICT, |verdict| {
+        verdict.put(NFTA_VERDICT_CODE, &code.to_be_bytes());
+        chain.into_iter().for_each(|chain| verdict.text(NFTA_VERDICT_CHAIN, &chain.name));
+    });
+}
+
+fn verdict(list: &mut Writer, verdict: &Verdict, features: Features) {
+    let decide = |list: &mut Writer, code: i32, chain: Option<&Arc<Chain>>| {
+        immediate(list, NFT_REG_VERDICT, |data| write_verdict(data, code, chain));
+    };
+    match verdict {
+        Verdict::Accept => decide(list, ACCEPT, None),
+        Verdict::Drop => decide(list, DROP, None),
+        Verdict::Return => decide(list, NFT_RETURN, None),
+        Verdict::Jump(chain) => decide(list, NFT_JUMP, Some(chain)),
+        Verdict::Goto(chain) => decide(list, NFT_GOTO, Some(chain)),
+        Verdict::Reset => numbers(list, "reject", &[(NFTA_REJECT_TYPE, NFT_REJECT_TCP_RST)]),
+        Verdict::Prohibit => expression(list, "reject", |data| {
+            data.be32(NFTA_REJECT_TYPE, NFT_REJECT_ICMPX_UNREACH);
+            data.put(NFTA_REJECT_ICMP_CODE, &[NFT_REJECT_ICMPX_ADMIN_PROHIBITED as u8]);
+        }),
+        Verdict::Queue(number) if features.native_queue => expression(list, "queue", |data| {
+            data.put(NFTA_QUEUE_NUM, &number.to_be_bytes());
+            data.put(NFTA_QUEUE_FLAGS, &(NFT_QUEUE_FLAG_BYPASS as u16).to_be_bytes());
+        }),
+        // `NFTA_TARGET_NAME`, `_REV` and `_INFO`; the last is `struct xt_NFQ_info_v3`: queue, queues, bypass.
+        Verdict::Queue(number) => expression(list, "target", |data| {
+            data.text(1, "NFQUEUE");
+            data.be32(2, 3);
+            data.put(3, &[*number, 1, 1, 0].map(u16::to_ne_bytes).concat());
+        }),
+    }
+}

@@ -1,0 +1,129 @@
+//! Reads back what the kernel holds.
+
+use std::io;
+use std::sync::Arc;
+
+use rustables::sys::*;
+
+use super::{Features, HOOKS, INET, SET_FLAGS, message_kind};
+use crate::netlink::{Attributes, Socket, Writer};
+use crate::nft::item::{Chain, Hook, Item, Set, SetKind, Table};
+
+/// `NFTA_TABLE_OWNER`.
+const OWNER: u16 = 7;
+/// No chain of ours is hooked here, so one that is described with it never equals ours.
+const STRANGE_HOOK: (Hook, i32) = (Hook::Postrouting, i32::MAX);
+
+pub struct FoundTable {
+    pub table: Table,
+    /// The netlink port that has locked it.
+    pub owner: Option<u32>,
+    /// The flags of a table cannot be changed, only the table replaced.
+    pub has_our_flags: bool,
+}
+
+/// The table of ours that a message about any kind of object concerns.
+pub fn table_of(payload: &[u8]) -> Option<Table> {
+    let name = Attributes::of_netfilter(payload).text(NFTA_TABLE_NAME).filter(|_| payload.first() == Some(&INET))?;
+    Table::ALL.into_iter().find(|table| table.name() == name)
+}
+
+pub fn tables(socket: &mut Socket, features: Features) -> io::Result<Vec<FoundTable>> {
+    let mut tables =
+        socket.dump(message_kind(NFT_MSG_GETTABLE), &Writer::netfilter(INET, 0, |_| {}), |payload, found| {
+            let attributes = Attributes::of_netfilter(payload);
+            // A table whose owner has gone keeps only the flag that let it stay.
+            let flags = attributes.be32(NFTA_TABLE_FLAGS).unwrap_or(0) | (features.table_flags() & NFT_TABLE_F_OWNER);
+            let (owner, has_our_flags) = (attributes.be32(OWNER), flags == features.table_flags());
+            found.extend(table_of(payload).map(|table| FoundTable { table, owner, has_our_flags }));
+        })?;
+    tables.sort_by_key(|found| found.table);
+    Ok(tables)
+}
+
+/// A table with its chains, sets and elements, but not its rules.
+pub fn contents(socket: &mut Socket, table: Table) -> io::Result<Vec<Item>> {
+    let mut items = vec![Item::Table(table)];
+    items.extend(objects(socket, NFT_MSG_GETCHAIN, table, chain)?.into_iter().map(Item::Chain));
+    for set in objects(socket, NFT_MSG_GETSET, table, set)? {
+        if set.kind != SetKind::Meters {
+            items.extend(elements(socket, &set, |key, element| {
+                let verdict = element.get(NFTA_SET_ELEM_DATA).and_then(|data| data.get(NFTA_DATA_VERDICT));
+                Some(Item::Element {
+                    set: Arc::clone(&set),
+                    key,
+                    ends: element.be32(NFTA_SET_ELEM_FLAGS).is_some_and(|flags| flags & NFT_SET_ELEM_INTERVAL_END != 0),
+                    jump: verdict.and_then(|verdict| verdict.text(NFTA_VERDICT_CHAIN)).map(|name| table.chain(name)),
+                })
+            })?);
+        }
+        items.push(Item::Set(set));
+    }
+    Ok(items)
+}
+
+pub fn counts(socket: &mut Socket, set: &Set) -> io::Result<Vec<(Box<[u8]>, u64)>> {
+    elements(socket, set, |key, element| {
+        let counter = element.get(NFTA_SET_ELEM_EXPR)?.get(NFTA_EXPR_DATA)?;
+        Some((key, u64::from_be_bytes(counter.array(NFTA_COUNTER_PACKETS)?)))
+    })
+}
+
+fn objects<T>(
+    socket: &mut Socket,
+    request: u32,
+    table: Table,
+    parse: fn(Table, Attributes<'_>) -> Option<T>,
+) -> io::Result<Vec<Arc<T>>> {
+    let body = Writer::netfilter(INET, 0, |body| body.text(NFTA_TABLE_NAME, table.name()));
+    socket.dump(message_kind(request), &body, |payload, found| {
+        if table_of(payload) == Some(table) {
+            found.extend(parse(table, Attributes::of_netfilter(payload)).map(Arc::new));
+        }
+    })
+}
+
+/// `None` for a chain that is part of a rule, and goes with it.
+fn chain(table: Table, attributes: Attributes<'_>) -> Option<Chain> {
+    let hook = attributes.get(NFTA_CHAIN_HOOK).map(|hook| {
+        let known = HOOKS.into_iter().find(|(_, class)| Some(*class as u32) == hook.be32(NFTA_HOOK_HOOKNUM));
+        let accepts =
+            attributes.be32(NFTA_CHAIN_POLICY) == Some(1) && attributes.text(NFTA_CHAIN_TYPE) == Some("filter");
+        let priority = hook.array(NFTA_HOOK_PRIORITY).map(i32::from_be_bytes).filter(|_| accepts);
+        known.map(|(hook, _)| hook).zip(priority).unwrap_or(STRANGE_HOOK)
+    });
+    let named = attributes.be32(NFTA_CHAIN_FLAGS).unwrap_or(0) & NFT_CHAIN_BINDING == 0;
+    attributes.text(NFTA_CHAIN_NAME).filter(|_| named).map(|name| Chain { table, name: name.to_owned(), hook })
+}
+
+/// `None` for a set that is part of a rule, and goes with it.
+fn set(table: Table, attributes: Attributes<'_>) -> Option<Set> {
+    let flags = attributes.be32(NFTA_SET_FLAGS).unwrap_or(0);
+    let kind = SET_FLAGS.into_iter().find_map(|(kind, known)| (known == flags).then_some(kind));
+    Some(Set {
+        table,
+        name: attributes.text(NFTA_SET_NAME).filter(|_| flags & NFT_SET_ANONYMOUS == 0)?.to_owned(),
+        kind: kind.unwrap_or(SetKind::Meters),
+        key_type: kind.and(attributes.be32(NFTA_SET_KEY_TYPE)).unwrap_or(0),
+        key_length: attributes.be32(NFTA_SET_KEY_LEN)?,
+    })
+}
+
+fn elements<T>(
+    socket: &mut Socket,
+    set: &Set,
+    parse: impl Fn(Box<[u8]>, Attributes<'_>) -> Option<T>,
+) -> io::Result<Vec<T>> {
+    let body = Writer::netfilter(INET, 0, |body| {
+        body.text(NFTA_SET_ELEM_LIST_TABLE, set.table.name());
+        body.text(NFTA_SET_ELEM_LIST_SET, &set.name);
+    });
+    socket.dump(message_kind(NFT_MSG_GETSETELEM), &body, |payload, found| {
+        let list = Attributes::of_netfilter(payload).get(NFTA_SET_ELEM_LIST_ELEMENTS).unwrap_or_default();
+        found.extend(
+            list.iter().filter_map(|(_, element)| {
+                parse(element.get(NFTA_SET_ELEM_KEY)?.get(NFTA_DATA_VALUE)?.0.into(), element)
+            }),
+        );
+    })
+}

@@ -1,0 +1,45 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::ArgAction;
+use postern_policy::Cidr;
+
+/// Enforces Postern's Plans in this node's kernel, and reports what is in force.
+#[derive(Debug, clap::Parser)]
+#[command(name = "postern-node", version)]
+#[command(mut_arg("listen", |listen| listen.default_value("[::]:9642")))]
+pub struct Settings {
+    /// The name of this node
+    #[arg(long, env = "POSTERN_NODE_NAME")]
+    pub node_name: String,
+    /// The UID of this daemon's pod, by which the operator knows that a report is current
+    #[arg(long, env = "POSTERN_POD_UID")]
+    pub pod_uid: String,
+    /// A range that pods' addresses come from, in place of the Node's podCIDRs [repeatable]
+    #[arg(long = "pod-cidr", value_name = "CIDR")]
+    pub pod_cidrs: Vec<Cidr>,
+    /// While any restriction exists, let a new pod open no connection until its tenant is known
+    #[arg(long, default_value_t = true, action = ArgAction::Set)]
+    pub hold_unclassified_pods: bool,
+    /// Have the kernel refuse others' changes to Postern's tables, where it can; if not, they are repaired
+    #[arg(long, default_value_t = true, action = ArgAction::Set)]
+    pub lock_tables: bool,
+    /// A resolv.conf whose servers every caller may ask
+    #[arg(long, value_name = "FILE")]
+    pub resolv_conf: Option<PathBuf>,
+    /// How long past its TTL a learnt address stays open
+    #[arg(long, default_value_t = 30)]
+    pub dns_grace_seconds: u32,
+    /// How many pairs of name and address one tenant can have on this node
+    #[arg(long, default_value_t = 4096, value_parser = clap::value_parser!(u32).range(1..))]
+    pub dns_max_addresses_per_tenant: u32,
+    /// The number of the netfilter queue and log group, which nothing else on the node may use
+    #[arg(long, default_value_t = 9642)]
+    pub netfilter_channel: u16,
+    /// A folder that outlives the daemon and is empty after a reboot
+    #[arg(long, default_value = "/run/postern")]
+    pub state_dir: PathBuf,
+    #[command(flatten)]
+    pub process: postern_runtime::Options,
+}

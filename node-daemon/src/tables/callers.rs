@@ -1,0 +1,107 @@
+//! `inet postern_callers`: who sent a packet, and what has been decided about its connection.
+//!
+//! This table exists from the daemon's first start on, rules or no rules. A connection can only carry labels if some
+//! rule used labels when it was opened, and a later rule must find out whose it is.
+
+mod dns;
+mod guard;
+
+use std::sync::Arc;
+
+use postern_policy::Caller;
+
+pub use self::dns::listen;
+use super::denial::reject;
+use super::layer::{CallerKind, fill_resolvers, state};
+use crate::labels::{self, ADMITTED, CUT, SHARED};
+use crate::nft::{Chain, Field, Fragment, Hook, Rule, SetKind, Table, Verdict};
+use crate::world::{Identity, NodeState, PolicyState, TenantState};
+
+const TABLE: Table = Table::Callers;
+const BEFORE_THE_LAYERS: i32 = -10;
+const AFTER_THE_LAYERS: i32 = 10;
+
+/// The chains that see what all layers have let through. Their rank 0 is left to [`dns`].
+fn last_chains() -> impl Iterator<Item = (CallerKind, Arc<Chain>)> {
+    CallerKind::BOTH.into_iter().flat_map(|kind| {
+        kind.hooks().iter().map(move |&(name, hook)| (kind, TABLE.base_chain(name, hook, AFTER_THE_LAYERS)))
+    })
+}
+
+/// ```text
+/// ct label & (admitted | cut) == admitted accept
+/// ct label cut goto cut
+/// ct state new,established ct direction original goto admit_users
+/// ```
+pub fn node(out: &mut Fragment, node: &NodeState) {
+    let cut = TABLE.chain("cut");
+    // The rejection itself is a related reply. The far side is told nothing, so that its retries keep the entry alive.
+    out.rules(
+        &cut,
+        0,
+        [Rule::new().reply().in_state(state::RELATED).accept(), Rule::new().reply().then(Verdict::Drop)],
+    );
+    out.rules(&cut, 2, reject());
+
+    for (kind, chain) in last_chains() {
+        let opening = Rule::new().in_state(state::NEW | state::ESTABLISHED).original();
+        let admit = match kind {
+            CallerKind::Pods => opening.label(ADMITTED),
+            CallerKind::Users => opening.goto(&stamp_and_admit(out)),
+        };
+        let settled = Rule::new().labelled(ADMITTED | CUT, ADMITTED).accept();
+        out.rules(&chain, 1, [settled, Rule::new().has_label(CUT).goto(&cut), admit]);
+    }
+    fill_resolvers(out, TABLE, node);
+    if node.guarded {
+        guard::node(out, node);
+    }
+}
+
+/// Copies the UID into the labels bit by bit, which needs no state for each user:
+/// `meta skuid & 0xffff0004 == 4 ct label set 98`.
+fn stamp_and_admit(out: &mut Fragment) -> Arc<Chain> {
+    let chain = TABLE.chain("admit_users");
+    let copy = |bit: u32| {
+        Rule::new()
+            .is(Field::Uid.masked((0xffff_0000 | bit).to_ne_bytes()), bit.to_ne_bytes())
+            .label(labels::stamp(bit))
+    };
+    out.rule(&chain, 0, Rule::new().label(ADMITTED));
+    out.rule(&chain, 1, Rule::new().is(Field::Uid, 0_u32.to_ne_bytes()).accept());
+    out.rules(&chain, 2, (0..16).map(|place| copy(1 << place)));
+    chain
+}
+
+pub fn tenant(out: &mut Fragment, tenant: &TenantState, subjections: &[(&PolicyState, Identity, Caller)]) {
+    tenant.pods.iter().for_each(|pod| guard::classify(out, pod));
+    let under_policy = |uid: &u32| subjections.iter().any(|(_, identity, _)| *identity == Identity::User(*uid));
+    if let Some(uid) = tenant.uid.filter(|uid| tenant.egress.is_some() || under_policy(uid)) {
+        detect_takeover(out, uid);
+    }
+    if tenant.has_host_rules() {
+        tenant.identities().for_each(|identity| dns::overhear(out, identity));
+    }
+    let by_policy = subjections.iter().filter(|(state, ..)| !state.lists.hosts.is_empty());
+    by_policy.for_each(|(_, identity, _)| dns::overhear(out, *identity));
+}
+
+/// A conntrack entry outlives its socket. A user who binds the same port must not inherit what its opener was allowed.
+///
+/// ```text
+/// ct label & uid . meta skuid @stamps accept
+/// meta skuid @subjects ct direction original ct label admitted ct label set shared
+/// ```
+fn detect_takeover(out: &mut Fragment, uid: u32) {
+    let stamps = TABLE.set("stamps", SetKind::Keys, &[Field::Labels, Field::Uid]);
+    let subjects = TABLE.set("subjects", SetKind::Keys, &[Field::Uid]);
+    let own = Rule::new().lookup([Field::Labels.masked(labels::UID.to_ne_bytes()), Field::Uid.into()], &stamps);
+    let taken_over = Rule::new().lookup([Field::Uid], &subjects).original().has_label(ADMITTED);
+    out.rules(
+        &TABLE.base_chain("takeover", Hook::Output, BEFORE_THE_LAYERS),
+        0,
+        [own.accept(), taken_over.label(SHARED)],
+    );
+    out.key(&stamps, [&labels::stamp(uid).to_ne_bytes()[..], &uid.to_ne_bytes()].concat());
+    out.key(&subjects, uid.to_ne_bytes());
+}

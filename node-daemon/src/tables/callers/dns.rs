@@ -1,0 +1,43 @@
+//! Hands the daemon the DNS answers for callers that have host rules, before those callers get them.
+
+use postern_policy::DNS_PORT;
+
+use super::{TABLE, last_chains};
+use crate::labels::{OVERHEARD, SHARED};
+use crate::nft::{Field, Fragment, Rule, SetKind, Verdict};
+use crate::tables::layer::{CallerKind, caller_set, to_resolvers};
+use crate::world::{Identity, NodeState};
+
+pub fn overhear(out: &mut Fragment, caller: Identity) {
+    out.key(&caller_set(TABLE, "overheard", SetKind::Keys, caller.field()), caller.key());
+}
+
+/// The rules that any host rule needs, also one with no caller here yet: a new pod looks names up before it is known.
+/// They come before the test for admitted connections, because a resolver's socket may be older than the host rule.
+///
+/// ```text
+/// chain output { ct original proto-dst 53 jump dns_users }
+/// chain dns_users { meta l4proto udp ct original ip daddr @resolvers_ipv4 goto lookup_users }
+/// chain lookup_users {
+///     ct direction reply ct label overheard queue flags bypass to N
+///     ct direction original meta skuid @overheard_uid ct label set overheard
+/// }
+/// ```
+pub fn listen(out: &mut Fragment, node: &NodeState) {
+    let queue = || Verdict::Queue(node.channel);
+    for (kind, base) in last_chains() {
+        let (dns, lookup) =
+            (TABLE.chain(format!("dns_{}", kind.name())), TABLE.chain(format!("lookup_{}", kind.name())));
+        out.rule(&base, 0, Rule::new().is(Field::DialledPort, DNS_PORT.to_be_bytes()).jump(&dns));
+        out.rules(&dns, 0, to_resolvers(TABLE, true).map(|rule| rule.goto(&lookup)));
+        out.rule(&lookup, 0, Rule::new().reply().has_label(OVERHEARD).then(queue()));
+        for &field in kind.fields() {
+            let overheard = caller_set(TABLE, "overheard", SetKind::Keys, field);
+            out.rule(&lookup, 1, Rule::new().original().lookup([field], &overheard).label(OVERHEARD));
+        }
+        if kind == CallerKind::Users {
+            // The stamp is that of an earlier user of the port. The query tells the daemon who is asking now.
+            out.rule(&lookup, 2, Rule::new().labelled(OVERHEARD | SHARED, OVERHEARD | SHARED).then(queue()));
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Stops packets from pods' links that no classified pod has sent: forgeries, and a new pod's first moments.
+
+use std::sync::Arc;
+
+use postern_policy::{Protocol, Ranges};
+
+use super::TABLE;
+use crate::labels::OVERHEARD;
+use crate::links::POD_LINK_KINDS;
+use crate::netlink::octets;
+use crate::nft::{Family, Field, Fragment, Hook, Rule, Set, SetKind, Verdict};
+use crate::tables::layer::to_resolvers;
+use crate::tables::targets::within;
+use crate::world::{LocalPod, NodeState};
+
+/// After connection tracking, at -200, and before destination NAT.
+const PRIORITY: i32 = -190;
+const RTN_UNICAST: u32 = 1;
+const DHCPV6_CLIENT: u16 = 546;
+
+fn key(family: Family) -> [Field; 2] {
+    [Field::InputLink, Field::Source(family)]
+}
+
+fn pods(family: Family) -> Arc<Set> {
+    TABLE.set(format!("pods_{}", family.name()), SetKind::Keys, &key(family))
+}
+
+/// With the link in the key, a new pod on a dead pod's address is not taken for it.
+pub fn classify(out: &mut Fragment, pod: &LocalPod) {
+    out.key(&pods(Family::of(pod.address)), [&pod.link.to_ne_bytes()[..], &octets(pod.address)].concat());
+}
+
+/// ```text
+/// chain prerouting {
+///     iif . ip saddr @pods_ipv4 accept
+///     iif @uplinks accept
+///     meta iifkind "veth" goto stranger
+/// }
+/// ```
+pub fn node(out: &mut Fragment, node: &NodeState) {
+    let (prerouting, stranger) = (TABLE.base_chain("prerouting", Hook::Prerouting, PRIORITY), TABLE.chain("stranger"));
+    let uplinks = TABLE.set("uplinks", SetKind::Keys, &[Field::InputLink]);
+    node.uplinks.iter().for_each(|link| out.key(&uplinks, link.to_ne_bytes()));
+    out.rules(&prerouting, 0, Family::BOTH.map(|family| Rule::new().lookup(key(family), &pods(family)).accept()));
+    out.rule(&prerouting, 2, Rule::new().lookup([Field::InputLink], &uplinks).accept());
+    out.rules(&prerouting, 3, POD_LINK_KINDS.map(|kind| of_kind(kind).goto(&stranger)));
+
+    let drop = |rule: Rule| rule.then(Verdict::Drop);
+    let link_local = || {
+        Rule::new().is(
+            Field::Source(Family::V6).masked((0xffc0_u128 << 112).to_be_bytes()),
+            (0xfe80_u128 << 112).to_be_bytes(),
+        )
+    };
+    let mut rules = vec![
+        // Neighbour and multicast discovery, which ends at this node.
+        Rule::new().icmpv6(130, 143).is_not(Field::DestinationType, RTN_UNICAST.to_ne_bytes()).accept(),
+        drop(Rule::new().is(Field::ReturnLink, 0_u32.to_ne_bytes())),
+        // The reverse-path check lets this source through for DHCP, which virtual machines on a bridge need.
+        drop(of_kind("veth").is(Field::Source(Family::V4), [0; 4])),
+        Rule::new().reply().accept(),
+    ];
+    // Whose look-up this is will be known a moment later, and its answer may matter then.
+    rules.extend(to_resolvers(TABLE, false).map(|rule| rule.label(OVERHEARD).accept()));
+    // No pod is known by its link-local address, from which it could reach the node unjudged.
+    rules.push(link_local().protocol(Protocol::Udp).is(Field::Port, DHCPV6_CLIENT.to_be_bytes()).accept());
+    rules.push(drop(link_local()));
+    for family in Family::BOTH {
+        let of_family = node.held_ranges.iter().filter(|range| Family::of(range.first()) == family);
+        let held: Ranges = of_family.map(|range| range.bounds()).collect();
+        if !held.is_empty() {
+            // Dropped, not rejected: the pod's own retry gets through once it is classified.
+            rules.push(drop(within(out, TABLE, Rule::new(), Field::Source(family), &held)));
+        }
+    }
+    out.rules(&stranger, 0, rules);
+}
+
+fn of_kind(kind: &str) -> Rule {
+    let mut name = kind.as_bytes().to_vec();
+    name.resize(Field::InputKind.length(), 0);
+    Rule::new().is(Field::InputKind, name)
+}

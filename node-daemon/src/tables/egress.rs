@@ -1,0 +1,52 @@
+//! `inet tenant_egress`: the allowlists of the restricted tenants that have a pod or a user on this node.
+
+mod pods;
+mod users;
+
+use super::callers;
+use super::targets::Learnt;
+use crate::nft::{Fragment, Table};
+use crate::world::{NodeState, TenantState};
+
+const TABLE: Table = Table::Egress;
+/// The rank of the rule that ends an allowlist.
+const LAST: u32 = u32::MAX;
+
+pub fn allowlist(out: &mut Fragment, name: &str, tenant: &TenantState, node: &NodeState) {
+    let Some(allowlist) = &tenant.egress else { return };
+    if !tenant.pods.is_empty() {
+        pods::allowlist(out, name, allowlist, node);
+    }
+    if let Some(uid) = tenant.uid {
+        users::allowlist(out, uid, allowlist, node);
+    }
+    if tenant.has_host_rules() {
+        callers::listen(out, node);
+    }
+}
+
+pub fn callers(out: &mut Fragment, name: &str, tenant: &TenantState) {
+    if tenant.egress.is_none() {
+        return;
+    }
+    tenant.pods.iter().for_each(|pod| pods::caller(out, name, pod.address));
+    for &member in &tenant.members {
+        if !tenant.pods.is_empty() {
+            pods::member(out, name, member);
+        }
+        if let Some(uid) = tenant.uid {
+            users::member(out, uid, member);
+        }
+    }
+}
+
+pub fn learnt(out: &mut Fragment, name: &str, tenant: &TenantState, learnt: &Learnt<'_>) {
+    for rule in tenant.egress_rules().iter().filter(|rule| learnt.is_among(&rule.target.hosts)) {
+        if !tenant.pods.is_empty() {
+            pods::learnt(out, name, &rule.target, learnt);
+        }
+        if let Some(uid) = tenant.uid {
+            users::learnt(out, uid, &rule.target, learnt);
+        }
+    }
+}

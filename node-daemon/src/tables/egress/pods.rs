@@ -1,0 +1,74 @@
+//! Allowlists for pods: a chain for each tenant. A node has few pods, so it has few of these.
+//!
+//! ```text
+//! chain forward { ip saddr vmap @pods_ipv4 }
+//! chain tenant_acme {
+//!     ip daddr @own_acme_ipv4 accept
+//!     ip daddr 192.0.2.0/24 tcp dport 443 accept
+//!     goto unlisted_pods
+//! }
+//! ```
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use postern_policy::Target;
+use postern_policy::egress::Allowlist;
+
+use super::{LAST, TABLE};
+use crate::netlink::octets;
+use crate::nft::{Chain, Family, Field, Fragment, Rule, Set, SetKind};
+use crate::tables::denial::Denier;
+use crate::tables::layer::{self, CallerKind, DISPATCH, caller_set};
+use crate::tables::targets::{self, Learnt, Place};
+use crate::world::{NodeState, list_id};
+
+fn chain(tenant: &str) -> Arc<Chain> {
+    TABLE.chain(format!("tenant_{tenant}"))
+}
+
+fn dispatch(field: Field) -> Arc<Set> {
+    caller_set(TABLE, "pods", SetKind::Jumps, field)
+}
+
+fn members(tenant: &str, family: Family) -> Arc<Set> {
+    TABLE.set(format!("own_{tenant}_{}", family.name()), SetKind::Keys, &[Field::Destination(family)])
+}
+
+fn hosts(tenant: &str, target: &Target, place: Place) -> Arc<Set> {
+    TABLE.set(format!("hosts_{tenant}_{}_{}", list_id(&target.hosts), place.name()), SetKind::Keys, &[place.field()])
+}
+
+pub fn allowlist(out: &mut Fragment, tenant: &str, allowlist: &Allowlist, node: &NodeState) {
+    for base in layer::entry(out, TABLE, CallerKind::Pods, node) {
+        out.rules(
+            &base,
+            DISPATCH,
+            CallerKind::Pods.fields().iter().map(|&field| Rule::new().lookup([field], &dispatch(field))),
+        );
+    }
+    let chain = chain(tenant);
+    for family in Family::BOTH {
+        out.rule(&chain, 0, Rule::new().lookup([Field::Destination(family)], &members(tenant, family)).accept());
+    }
+    for rule in &allowlist.rules {
+        let learnt = |place: Place| (vec![place.field()], hosts(tenant, &rule.target, place));
+        for condition in targets::conditions(out, TABLE, &rule.target, &node.cluster, learnt) {
+            out.rule(&chain, 1, condition.accept());
+        }
+    }
+    let deny = Denier::Allowlist.chain(out, CallerKind::Pods, node.channel);
+    out.rule(&chain, LAST, Rule::new().goto(&deny));
+}
+
+pub fn caller(out: &mut Fragment, tenant: &str, address: IpAddr) {
+    out.jump(&dispatch(Field::Source(Family::of(address))), octets(address), &chain(tenant));
+}
+
+pub fn member(out: &mut Fragment, tenant: &str, address: IpAddr) {
+    out.key(&members(tenant, Family::of(address)), octets(address));
+}
+
+pub fn learnt(out: &mut Fragment, tenant: &str, target: &Target, learnt: &Learnt<'_>) {
+    out.key(&hosts(tenant, target, learnt.place()), octets(learnt.address));
+}

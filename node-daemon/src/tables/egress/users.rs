@@ -1,0 +1,135 @@
+//! Allowlists for users. Every tenant's user may live on every node, so tenants are only elements here: adding a rule
+//! or a chain makes the kernel check the whole table, and adding an element does not.
+//!
+//! There is one hash set for each list of ports and prefix length in use. A user's first list of ports is found in
+//! the map `ports_0`, the second in `ports_1`, and so on.
+//!
+//! ```text
+//! chain output { meta skuid @users goto users }
+//! chain users {
+//!     jump to_any
+//!     meta skuid vmap @ports_0
+//!     goto unlisted_users
+//! }
+//! chain ports_ID { tcp dport 443 jump to_ID }
+//! chain to_ID { meta skuid . ip daddr & 255.255.255.0 @to_ID_ipv4_24 accept }
+//! ```
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use postern_crds::internal::digest;
+use postern_policy::egress::Allowlist;
+use postern_policy::{Cidr, PortList, Side, Target};
+
+use super::{LAST, TABLE};
+use crate::netlink::octets;
+use crate::nft::{Chain, Family, Field, Fragment, Rule, Set, SetKind};
+use crate::tables::denial::Denier;
+use crate::tables::layer::{self, CallerKind, DISPATCH};
+use crate::tables::targets::{self, Learnt, Place};
+use crate::world::NodeState;
+
+/// All users' rules that have one list of ports.
+struct Class<'a> {
+    ports: &'a PortList,
+    id: String,
+    /// The sets whose rules are in the fragment already, by side, family and prefix length.
+    sets: BTreeMap<(Side, Family, u8), Arc<Set>>,
+}
+
+impl<'a> Class<'a> {
+    fn new(ports: &'a PortList) -> Self {
+        let id = if ports.is_any() { "any".into() } else { digest(serde_json::json!(ports).to_string()) };
+        Self { ports, id, sets: BTreeMap::new() }
+    }
+
+    fn chain(&self) -> Arc<Chain> {
+        TABLE.chain(format!("ports_{}", self.id))
+    }
+
+    fn set(&self, place: Place, prefix_len: u8) -> Arc<Set> {
+        TABLE.set(format!("to_{}_{}_{prefix_len}", self.id, place.name()), SetKind::Keys, &[Field::Uid, place.field()])
+    }
+
+    /// The set for ranges as long as `range`, with the rules that lead to it.
+    fn open(&mut self, out: &mut Fragment, side: Side, range: Cidr) -> Arc<Set> {
+        let place = Place { side, family: Family::of(range.first()) };
+        let shape = (side, place.family, range.prefix_len());
+        if let Some(set) = self.sets.get(&shape) {
+            return Arc::clone(set);
+        }
+        let set = self.set(place, range.prefix_len());
+        let lookups = TABLE.chain(format!("to_{}_{}", self.id, place.name()));
+        let address = match range.first() == range.last() {
+            true => place.field().into(),
+            false => place.field().masked(octets(range.netmask())),
+        };
+        out.rule(&lookups, 0, Rule::new().lookup([Field::Uid.into(), address], &set).accept());
+        for ports in targets::ports(out, TABLE, self.ports, side) {
+            out.rule(&self.chain(), 0, ports.jump(&lookups));
+        }
+        self.sets.insert(shape, Arc::clone(&set));
+        set
+    }
+
+    /// Makes the sets of single addresses ready, so that one that comes later is only an element.
+    fn expect_addresses(&mut self, out: &mut Fragment, side: Side) {
+        for address in [IpAddr::from([0_u8; 4]), IpAddr::from([0_u8; 16])] {
+            self.open(out, side, address.into());
+        }
+    }
+
+    fn add_address(&self, out: &mut Fragment, uid: u32, place: Place, address: IpAddr) {
+        out.key(&self.set(place, Cidr::from(address).prefix_len()), key(uid, address));
+    }
+}
+
+fn key(uid: u32, address: IpAddr) -> Vec<u8> {
+    [&uid.to_ne_bytes()[..], &octets(address)].concat()
+}
+
+pub fn allowlist(out: &mut Fragment, uid: u32, allowlist: &Allowlist, node: &NodeState) {
+    let (users, chain) = (TABLE.set("users", SetKind::Keys, &[Field::Uid]), TABLE.chain("users"));
+    for base in layer::entry(out, TABLE, CallerKind::Users, node) {
+        out.rule(&base, DISPATCH, Rule::new().lookup([Field::Uid], &users).goto(&chain));
+    }
+    out.key(&users, uid.to_ne_bytes());
+    let deny = Denier::Allowlist.chain(out, CallerKind::Users, node.channel);
+    out.rule(&chain, LAST, Rule::new().goto(&deny));
+
+    // The empty list sorts first. The tenant's own pods are among its addresses.
+    let any_port = PortList::default();
+    let port_lists: BTreeSet<&PortList> =
+        allowlist.rules.iter().map(|rule| &rule.target.ports).chain([&any_port]).collect();
+    for (rank, ports) in (0_u32..).zip(port_lists) {
+        let mut class = Class::new(ports);
+        if let Some(slot) = rank.checked_sub(1) {
+            let map = TABLE.set(format!("ports_{slot}"), SetKind::Jumps, &[Field::Uid]);
+            out.rule(&chain, rank, Rule::new().lookup([Field::Uid], &map));
+            out.jump(&map, uid.to_ne_bytes(), &class.chain());
+        } else {
+            out.rule(&chain, rank, Rule::new().jump(&class.chain()));
+            class.expect_addresses(out, Side::Delivered);
+        }
+        for target in allowlist.rules.iter().map(|rule| &rule.target).filter(|target| target.ports == *ports) {
+            for range in target.cidrs.iter() {
+                let set = class.open(out, node.cluster.side(range), range);
+                out.key(&set, key(uid, range.first()));
+            }
+            if !target.hosts.is_empty() {
+                Side::BOTH.into_iter().for_each(|side| class.expect_addresses(out, side));
+            }
+        }
+    }
+}
+
+pub fn member(out: &mut Fragment, uid: u32, address: IpAddr) {
+    let place = Place { side: Side::Delivered, family: Family::of(address) };
+    Class::new(&PortList::default()).add_address(out, uid, place, address);
+}
+
+pub fn learnt(out: &mut Fragment, uid: u32, target: &Target, learnt: &Learnt<'_>) {
+    Class::new(&target.ports).add_address(out, uid, learnt.place(), learnt.address);
+}

@@ -1,0 +1,170 @@
+//! What all tables have in common: how callers are keyed, and which packets need no judging.
+
+use std::sync::Arc;
+
+use postern_policy::{DNS_PORT, Protocol, Transport};
+
+use crate::labels::{ADMITTED, SHARED};
+use crate::netlink::octets;
+use crate::nft::{Chain, Family, Field, Fragment, Hook, Rule, Set, SetKind, Table};
+use crate::world::{Identity, NodeState};
+
+/// The bits of `ct state`.
+pub mod state {
+    pub const INVALID: u32 = 1;
+    pub const ESTABLISHED: u32 = 2;
+    pub const RELATED: u32 = 4;
+    pub const NEW: u32 = 8;
+    pub const UNTRACKED: u32 = 64;
+}
+
+const ICMP: u8 = 1;
+pub const ICMPV6: u8 = 58;
+/// After destination NAT, at -100.
+const PRIORITY: i32 = 0;
+/// The ranks of a base chain below this are taken by [`entry`].
+pub const DISPATCH: u32 = 2;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CallerKind {
+    Pods,
+    Users,
+}
+
+impl CallerKind {
+    pub const BOTH: [Self; 2] = [Self::Pods, Self::Users];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Pods => "pods",
+            Self::Users => "users",
+        }
+    }
+
+    pub fn transport(self) -> Transport {
+        match self {
+            Self::Pods => Transport::Pod,
+            Self::Users => Transport::Host,
+        }
+    }
+
+    /// The fields that tell one caller of this kind from another.
+    pub fn fields(self) -> &'static [Field] {
+        match self {
+            Self::Pods => &[Field::Source(Family::V4), Field::Source(Family::V6)],
+            Self::Users => &[Field::Uid],
+        }
+    }
+
+    pub fn hooks(self) -> &'static [(&'static str, Hook)] {
+        match self {
+            Self::Pods => &[("input", Hook::Input), ("forward", Hook::Forward)],
+            Self::Users => &[("output", Hook::Output)],
+        }
+    }
+}
+
+impl Identity {
+    pub fn field(self) -> Field {
+        match self {
+            Self::User(_) => Field::Uid,
+            Self::Pod(address) => Field::Source(Family::of(address)),
+        }
+    }
+
+    pub fn key(self) -> Vec<u8> {
+        match self {
+            Self::User(uid) => uid.to_ne_bytes().into(),
+            Self::Pod(address) => octets(address),
+        }
+    }
+}
+
+/// The set `NAME_uid`, `NAME_ipv4` or `NAME_ipv6`, keyed by one of [`CallerKind::fields`].
+pub fn caller_set(table: Table, name: &str, kind: SetKind, field: Field) -> Arc<Set> {
+    let suffix = if let Field::Source(family) = field { family.name() } else { "uid" };
+    table.set(format!("{name}_{suffix}"), kind, &[field])
+}
+
+impl Rule {
+    /// `ct label & MASK == BITS`
+    pub fn labelled(self, mask: u128, bits: u128) -> Self {
+        self.is(Field::Labels.masked(mask.to_ne_bytes()), bits.to_ne_bytes())
+    }
+
+    /// `ct label BIT`
+    pub fn has_label(self, bit: u128) -> Self {
+        self.is_not(Field::Labels.masked(bit.to_ne_bytes()), 0_u128.to_ne_bytes())
+    }
+
+    /// `ct state A,B`
+    pub fn in_state(self, states: u32) -> Self {
+        self.is_not(Field::State.masked(states.to_ne_bytes()), 0_u32.to_ne_bytes())
+    }
+
+    /// `ct direction original`
+    pub fn original(self) -> Self {
+        self.is(Field::Direction, [0])
+    }
+
+    /// `ct direction reply`
+    pub fn reply(self) -> Self {
+        self.is(Field::Direction, [1])
+    }
+
+    /// `icmpv6 type FIRST-LAST`
+    pub fn icmpv6(self, first: u8, last: u8) -> Self {
+        self.is(Field::Protocol, [ICMPV6]).between(Field::IcmpType, (first.into(), last.into()))
+    }
+}
+
+pub fn resolvers(table: Table, family: Family) -> Arc<Set> {
+    table.set(format!("resolvers_{}", family.name()), SetKind::Keys, &[Field::Destination(family)])
+}
+
+/// `meta l4proto tcp ct original proto-dst 53 ct original ip daddr @resolvers_ipv4`, for TCP, UDP and both families.
+/// Before destination NAT, and for a packet that is not tracked, the packet's own fields say the same.
+pub fn to_resolvers(table: Table, tracked: bool) -> impl Iterator<Item = Rule> {
+    Family::BOTH.into_iter().flat_map(move |family| {
+        let (address, port) = if tracked {
+            (Field::Dialled(family), Field::DialledPort)
+        } else {
+            (Field::Destination(family), Field::Port)
+        };
+        [Protocol::Tcp, Protocol::Udp].map(|protocol| {
+            Rule::new().protocol(protocol).is(port, DNS_PORT.to_be_bytes()).lookup([address], &resolvers(table, family))
+        })
+    })
+}
+
+pub fn fill_resolvers(out: &mut Fragment, table: Table, node: &NodeState) {
+    for &resolver in &node.cluster.resolvers {
+        out.key(&resolvers(table, Family::of(resolver)), octets(resolver));
+    }
+}
+
+/// A layer's base chains for one kind of caller. What reaches rank [`DISPATCH`] is to be judged.
+///
+/// ```text
+/// ct label & (admitted | shared) == admitted accept
+/// jump exempt
+/// ```
+pub fn entry(out: &mut Fragment, table: Table, kind: CallerKind, node: &NodeState) -> Vec<Arc<Chain>> {
+    let exempt = table.chain("exempt");
+    let related = |protocol: u8| Rule::new().in_state(state::RELATED).is(Field::Protocol, [protocol]);
+    // A router has lowered the hop limit by now, so this is neighbour discovery on the pod's own link.
+    let neighbours = Rule::new().icmpv6(133, 136).is(Field::HopLimit, [255]);
+    let untracked = Rule::new().in_state(state::UNTRACKED);
+    let always = [Rule::new().reply(), related(ICMP), related(ICMPV6), neighbours]
+        .into_iter()
+        .chain(to_resolvers(table, true))
+        .chain(to_resolvers(table, false).filter_map(|rule| untracked.and(&rule)));
+    out.rules(&exempt, 0, always.map(Rule::accept));
+    fill_resolvers(out, table, node);
+
+    let chains = Vec::from_iter(kind.hooks().iter().map(|&(name, hook)| table.base_chain(name, hook, PRIORITY)));
+    for chain in &chains {
+        out.rules(chain, 0, [Rule::new().labelled(ADMITTED | SHARED, ADMITTED).accept(), Rule::new().jump(&exempt)]);
+    }
+    chains
+}

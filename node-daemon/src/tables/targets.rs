@@ -1,0 +1,111 @@
+//! A rule's target as conditions. Conditions in a list are alternatives: the target matches if any of them does.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use postern_crds::internal::digest;
+use postern_policy::{Cluster, HostName, HostPattern, PortList, Protocol, Ranges, Side, Target};
+
+use crate::nft::{Family, Field, Fragment, Rule, Set, SetKind, Table};
+
+/// An address, and the names that stand for it.
+pub struct Learnt<'a> {
+    pub address: IpAddr,
+    pub side: Side,
+    pub names: &'a [HostName],
+}
+
+impl Learnt<'_> {
+    pub fn is_among(&self, patterns: &[HostPattern]) -> bool {
+        patterns.iter().any(|pattern| self.names.iter().any(|name| pattern.matches(name)))
+    }
+
+    pub fn place(&self) -> Place {
+        Place { side: self.side, family: Family::of(self.address) }
+    }
+}
+
+/// One of the four fields that can hold a connection's destination address.
+#[derive(Clone, Copy, Debug)]
+pub struct Place {
+    pub side: Side,
+    pub family: Family,
+}
+
+impl Place {
+    pub fn all() -> impl Iterator<Item = Self> {
+        Side::BOTH.into_iter().flat_map(|side| Family::BOTH.map(|family| Self { side, family }))
+    }
+
+    pub fn field(self) -> Field {
+        match self.side {
+            Side::Delivered => Field::Destination(self.family),
+            Side::Dialled => Field::Dialled(self.family),
+        }
+    }
+
+    pub fn name(self) -> String {
+        format!("{}{}", if self.side == Side::Dialled { "service_" } else { "" }, self.family.name())
+    }
+}
+
+/// `ip daddr 192.0.2.0/24`, `th dport 80-90`, or a lookup in a set that is named after its ranges and never changes.
+pub fn within(out: &mut Fragment, table: Table, rule: Rule, field: Field, ranges: &Ranges) -> Rule {
+    let bytes = |number: u128| number.to_be_bytes()[16 - field.length()..].to_vec();
+    match *ranges.as_slice() {
+        [(first, last)] => {
+            let spread = first ^ last;
+            let is_prefix =
+                field.length() > 2 && spread != 0 && spread & spread.wrapping_add(1) == 0 && first & spread == 0;
+            if is_prefix {
+                rule.is(field.masked(bytes(!spread)), bytes(first))
+            } else {
+                rule.between(field, (first, last))
+            }
+        }
+        ref all => {
+            let content: Vec<u8> = all.iter().flat_map(|&(first, last)| [bytes(first), bytes(last)].concat()).collect();
+            let set = table.set(format!("ranges{}_{}", field.length() * 8, digest(content)), SetKind::Ranges, &[field]);
+            out.ranges(&set, ranges);
+            rule.lookup([field], &set)
+        }
+    }
+}
+
+pub fn ports(out: &mut Fragment, table: Table, ports: &PortList, side: Side) -> Vec<Rule> {
+    if ports.is_any() {
+        return vec![Rule::new()];
+    }
+    let field = if side == Side::Dialled { Field::DialledPort } else { Field::Port };
+    let by_protocol = Protocol::ALL.map(|protocol| (protocol, ports.of(protocol)));
+    if by_protocol.iter().all(|(_, ranges)| *ranges == by_protocol[0].1) {
+        let with_ports = table.set("protocols_with_ports", SetKind::Keys, &[Field::Protocol]);
+        Protocol::ALL.into_iter().for_each(|protocol| out.key(&with_ports, [protocol.number()]));
+        return vec![within(out, table, Rule::new().lookup([Field::Protocol], &with_ports), field, &by_protocol[0].1)];
+    }
+    let listed = by_protocol.iter().filter(|(_, ranges)| !ranges.is_empty());
+    listed.map(|(protocol, ranges)| within(out, table, Rule::new().protocol(*protocol), field, ranges)).collect()
+}
+
+/// `learnt` gives, for a place, the key and the set that hold the addresses learnt for the target's hosts.
+pub fn conditions(
+    out: &mut Fragment,
+    table: Table,
+    target: &Target,
+    cluster: &Cluster,
+    learnt: impl Fn(Place) -> (Vec<Field>, Arc<Set>),
+) -> Vec<Rule> {
+    if target.is_any_address() {
+        return ports(out, table, &target.ports, Side::Delivered);
+    }
+    let mut conditions = Vec::new();
+    for place in Place::all() {
+        let ranges = target.addresses(cluster, place.side, place.family == Family::V4);
+        let by_range = (!ranges.is_empty()).then(|| within(out, table, Rule::new(), place.field(), &ranges));
+        let by_name = (!target.hosts.is_empty()).then(|| learnt(place)).map(|(key, set)| Rule::new().lookup(key, &set));
+        for address in by_range.into_iter().chain(by_name) {
+            conditions.extend(ports(out, table, &target.ports, place.side).iter().filter_map(|port| address.and(port)));
+        }
+    }
+    conditions
+}

@@ -1,0 +1,50 @@
+//! A ForwardingPolicy's Plan.
+
+use postern_crds::forwarding::ShadowedRule;
+use postern_crds::internal::{PolicyContent, Subject};
+use postern_crds::status::Reason;
+use postern_policy::forwarding::{Mode, Policy};
+use postern_policy::{Caller, Cluster};
+use serde_json::json;
+
+use super::{Compiled, Problem, Source, retry_token};
+use crate::inputs::Inputs;
+use crate::publish::Draft;
+
+pub fn compile(subject: &Subject, inputs: &Inputs, cluster: &Cluster) -> Compiled {
+    let Some(entry) = inputs.policy_names.get(subject).and_then(|name| inputs.caches.policies.named(name)) else {
+        return Compiled::default();
+    };
+    let (policy, invalid) = match entry.object.policy() {
+        Ok(policy) => (policy, None),
+        Err(error) => (entry.object.closed(), Some(Problem::new(Reason::InvalidSpec, error))),
+    };
+    let mut source = Source::of(&entry.header);
+    source.filters_pods = policy.mode == Mode::Enforce;
+    source.problem = invalid.or_else(|| escaping_pod(&policy, inputs, cluster).filter(|_| source.filters_pods));
+    let shadowed = shadowed_rules(&policy, cluster);
+    if !shadowed.is_empty() {
+        source.own_status.insert("shadowedRules".into(), json!(shadowed));
+    }
+    let sources = vec![source];
+    Compiled { plan: Some(Draft::new(&PolicyContent { policy, retry: retry_token(&sources) })), sources }
+}
+
+fn escaping_pod(policy: &Policy, inputs: &Inputs, cluster: &Cluster) -> Option<Problem> {
+    inputs.escaping_pods.iter().filter(|key| !cluster.exempt_namespaces.contains(&key.namespace)).find_map(|key| {
+        let pod = inputs.caches.pods.get(key)?;
+        let scopes = inputs.caches.tenants.named(&key.namespace).map(|tenant| tenant.object.spec.scopes());
+        let caller = Caller::pod(&key.namespace, &scopes.unwrap_or_default(), &pod.service_account);
+        caller.is_among(&policy.applies_to).then(|| Problem::escaping(key, pod))
+    })
+}
+
+fn shadowed_rules(policy: &Policy, cluster: &Cluster) -> Vec<ShadowedRule> {
+    let found = policy.shadowed_rules(cluster).into_iter().take(100);
+    found
+        .map(|shadowed| ShadowedRule {
+            name: shadowed.rule.name.clone(),
+            covered_by: shadowed.covered_by.iter().take(10).map(|rule| rule.name.clone()).collect(),
+        })
+        .collect()
+}

@@ -1,0 +1,37 @@
+//! `postern-operator`: compiles users' objects into Plans, and folds the nodes' reports into their conditions.
+
+mod compile;
+mod controller;
+mod inputs;
+mod leader;
+mod lifting;
+mod metrics;
+mod objects;
+mod publish;
+mod settings;
+mod status;
+
+use anyhow::Context;
+use clap::Parser;
+use postern_runtime::Readiness;
+use prometheus_client::registry::Registry;
+
+use crate::metrics::Metrics;
+use crate::settings::Settings;
+
+#[tokio::main(worker_threads = 2)]
+async fn main() -> anyhow::Result<()> {
+    let settings = Settings::parse();
+    settings.process.start_logging()?;
+    let terminated = postern_runtime::terminated()?;
+    let client = kube::Client::try_default().await.context("finding the API server")?;
+
+    let mut registry = Registry::with_prefix("postern");
+    let metrics = Metrics::register(&mut registry);
+    let readiness = Readiness::default();
+    settings.process.serve(registry, readiness.clone()).await?;
+
+    let lead = || controller::run(&client, &settings, &metrics);
+    leader::campaign(&client, &settings, &metrics, &readiness, terminated, lead).await;
+    Ok(())
+}

@@ -1,0 +1,213 @@
+//! From the nodes' reports to each object's status.
+
+mod conditions;
+mod fleet;
+mod lanes;
+mod write;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use jiff::Timestamp;
+use kube::Client;
+use postern_crds::internal::Subject;
+use postern_crds::status::Reason;
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+use self::conditions::{Assessment, Rollout};
+pub use self::fleet::Fleet;
+use self::lanes::{Lane, Lanes};
+use self::write::{Update, Writer};
+use crate::compile::Source;
+use crate::inputs::Inputs;
+use crate::metrics::Metrics;
+use crate::objects::{AnyStatus, Header, ObjectId};
+
+const CONCURRENT_WRITES: usize = 16;
+
+struct Tracked {
+    subject: Subject,
+    source: Source,
+    rollout: Rollout,
+    /// Our last write and the version that it made, until the watch has caught up.
+    written: Option<(i64, AnyStatus)>,
+    /// Whether a fault was announced, and the recovery is still to be.
+    troubled: bool,
+}
+
+impl Tracked {
+    fn stored<'a>(&'a self, header: &'a Header) -> (i64, &'a AnyStatus) {
+        let written = self.written.as_ref().filter(|(version, _)| *version > header.version);
+        written.map_or((header.version, &header.status), |(version, status)| (*version, status))
+    }
+}
+
+/// Keeps every object's status true, and writes it only when it changed.
+pub struct Statuses {
+    writer: Writer,
+    fleet: Fleet,
+    objects: BTreeMap<ObjectId, Tracked>,
+    by_subject: BTreeMap<Subject, Vec<ObjectId>>,
+    /// Objects that some node's report has yet to reach.
+    rolling: BTreeSet<ObjectId>,
+    stale: BTreeSet<ObjectId>,
+    lanes: Lanes,
+    writing: BTreeSet<ObjectId>,
+    writes: JoinSet<(Update, kube::Result<i64>)>,
+}
+
+impl Statuses {
+    pub fn new(client: &Client, identity: &str, metrics: &Metrics) -> Self {
+        Self {
+            writer: Writer { client: client.clone(), identity: identity.to_owned(), metrics: metrics.clone() },
+            fleet: Fleet::default(),
+            objects: BTreeMap::new(),
+            by_subject: BTreeMap::new(),
+            rolling: BTreeSet::new(),
+            stale: BTreeSet::new(),
+            lanes: Lanes::new(Instant::now()),
+            writing: BTreeSet::new(),
+            writes: JoinSet::new(),
+        }
+    }
+
+    /// Replaces a subject's objects. One that is as it was keeps its progress, so that a change of one rule leaves
+    /// the status of its siblings alone.
+    pub fn compiled(&mut self, subject: &Subject, sources: Vec<Source>) {
+        let before = self.by_subject.remove(subject).unwrap_or_default();
+        let mut before: BTreeMap<ObjectId, Tracked> =
+            before.iter().filter_map(|id| self.objects.remove_entry(id)).collect();
+        for source in sources {
+            let id = source.id.clone();
+            let tracked = match before.remove(&id).filter(|old| old.source.request.uid == source.request.uid) {
+                Some(mut old) => {
+                    if (old.source.request.generation, &old.source.context)
+                        != (source.request.generation, &source.context)
+                    {
+                        old.rollout.since = None;
+                    }
+                    old.rollout.latest = None;
+                    Tracked { source, ..old }
+                }
+                None => Tracked {
+                    subject: subject.clone(),
+                    source,
+                    rollout: Rollout::default(),
+                    written: None,
+                    troubled: false,
+                },
+            };
+            self.by_subject.entry(subject.clone()).or_default().push(id.clone());
+            self.stale.insert(id.clone());
+            self.objects.insert(id, tracked);
+        }
+    }
+
+    /// The subject's Plan is stored as it was last compiled.
+    pub fn published(&mut self, subject: &Subject, version: Option<i64>) {
+        self.update_rollouts(subject, |rollout| {
+            *rollout = Rollout { since: rollout.since.or(version), latest: version, error: None };
+        });
+    }
+
+    pub fn publishing_failed(&mut self, subject: &Subject, error: &str) {
+        self.update_rollouts(subject, |rollout| rollout.error = Some(error.to_owned()));
+    }
+
+    /// The subject's Plan is no longer known to hold its objects.
+    pub fn disturbed(&mut self, subject: &Subject) {
+        self.update_rollouts(subject, |rollout| *rollout = Rollout::default());
+    }
+
+    fn update_rollouts(&mut self, subject: &Subject, update: impl Fn(&mut Rollout)) {
+        for id in self.by_subject.get(subject).into_iter().flatten() {
+            if let Some(tracked) = self.objects.get_mut(id) {
+                update(&mut tracked.rollout);
+                self.stale.insert(id.clone());
+            }
+        }
+    }
+
+    pub fn set_fleet(&mut self, fleet: Fleet) {
+        if fleet.only_advanced_from(&self.fleet) {
+            self.stale.append(&mut self.rolling);
+        } else {
+            self.stale.extend(self.objects.keys().cloned());
+        }
+        self.fleet = fleet;
+    }
+
+    /// Looks at the objects that may have changed, and starts the writes that are due.
+    pub fn advance(&mut self, inputs: &Inputs, mut changed: BTreeSet<ObjectId>) {
+        let now = Instant::now();
+        changed.append(&mut self.stale);
+        for id in changed {
+            match self.update_for(&id, inputs) {
+                Some((lane, _)) => self.lanes.push(id, lane, now),
+                None => self.lanes.remove(&id),
+            }
+        }
+        while self.writing.len() < CONCURRENT_WRITES
+            && let Some(id) = self.lanes.pop(now)
+        {
+            if let Some((_, update)) = self.update_for(&id, inputs) {
+                self.writing.insert(id);
+                self.writes.spawn(self.writer.clone().write(update));
+            }
+        }
+    }
+
+    /// Waits until `advance` has more to do. It can be cancelled without loss.
+    pub async fn changed(&mut self) {
+        let due = self.lanes.next_due().filter(|_| self.writing.len() < CONCURRENT_WRITES);
+        tokio::select! {
+            Some(Ok((update, result))) = self.writes.join_next() => self.written(update, result),
+            () = tokio::time::sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
+            else => std::future::pending().await,
+        }
+    }
+
+    fn written(&mut self, update: Update, result: kube::Result<i64>) {
+        self.writing.remove(&update.id);
+        let Some(tracked) = self.objects.get_mut(&update.id) else { return };
+        match result {
+            Ok(version) => {
+                tracked.troubled = update.reason.is_fault() || (tracked.troubled && update.reason != Reason::Applied);
+                tracked.written = Some((version, update.status));
+                self.stale.insert(update.id);
+            }
+            Err(error) => {
+                let outdated =
+                    matches!(&error, kube::Error::Api(status) if status.is_conflict() || status.is_not_found());
+                if !outdated {
+                    tracing::warn!(object = %update.id.key, %error, "writing the status failed");
+                }
+                let wait = Duration::from_millis(if outdated { 50 } else { 1000 });
+                self.lanes.push(update.id, Lane::After(wait), Instant::now());
+            }
+        }
+    }
+
+    /// The write that the object needs now, if any, and how pressing it is.
+    fn update_for(&mut self, id: &ObjectId, inputs: &Inputs) -> Option<(Lane, Update)> {
+        self.rolling.remove(id);
+        let header = inputs.header(id).filter(|_| !self.writing.contains(id))?;
+        let tracked = self.objects.get_mut(id).filter(|tracked| tracked.source.request == header.request)?;
+        tracked.written.take_if(|(version, _)| *version <= header.version);
+        let (version, stored) = tracked.stored(header);
+        let assessment = Assessment::new(&tracked.source, &tracked.subject, &tracked.rollout, &self.fleet);
+        if assessment.is_rolling() {
+            self.rolling.insert(id.clone());
+        }
+        let reason = assessment.reason;
+        let status = assessment.into_status(stored, Timestamp::now());
+        (status != *stored).then(|| {
+            let was_faulty = tracked.troubled || !matches!(stored.reason(), None | Some("Applied" | "Progressing"));
+            let announce =
+                stored.reason() != status.reason() && (reason.is_fault() || (reason == Reason::Applied && was_faulty));
+            let lane = Lane::of(stored, &status);
+            (lane, Update { id: id.clone(), uid: header.request.uid.clone(), version, status, reason, announce })
+        })
+    }
+}

@@ -1,0 +1,221 @@
+//! The one place where conditions are derived.
+
+use jiff::Timestamp;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use postern_crds::internal::Subject;
+use postern_crds::status::{NodeCounts, NodeFailure, READY, RECONCILING, Reason, STALLED, Status};
+
+use super::fleet::{Fleet, Health};
+use crate::compile::Source;
+use crate::objects::AnyStatus;
+
+const LISTED_NODES: usize = 5;
+
+/// How far an object has got on its way into a Plan.
+#[derive(Clone, Debug, Default)]
+pub struct Rollout {
+    /// The first version of the Plan that holds the object as it is now.
+    pub since: Option<i64>,
+    /// The Plan's version, unless a newer one is waiting to be written.
+    pub latest: Option<i64>,
+    /// Why the last write of the Plan failed.
+    pub error: Option<String>,
+}
+
+/// What the nodes say about one object.
+#[derive(Default)]
+struct Tally<'a> {
+    counts: NodeCounts,
+    failures: Vec<NodeFailure>,
+    not_enforcing: Option<(&'a str, &'a str)>,
+    silent: Vec<&'a str>,
+    behind: usize,
+}
+
+impl<'a> Tally<'a> {
+    fn new(source: &Source, subject: &Subject, rollout: &Rollout, fleet: &'a Fleet) -> Self {
+        let plans = [subject.to_string(), Subject::Cluster.to_string()];
+        let mut tally = Self::default();
+        for (node, health) in &fleet.0 {
+            tally.counts.desired += 1;
+            let report = match health {
+                Health::Reporting(report) => report,
+                Health::Unreachable => {
+                    tally.counts.unreachable += 1;
+                    continue;
+                }
+                Health::Silent => {
+                    tally.silent.push(node);
+                    continue;
+                }
+            };
+            // A failure that the report had no room for may concern the Plan's newest version.
+            let needed = if report.more_failures { rollout.latest } else { rollout.since };
+            if let Some(failure) = report.failures.iter().find(|failure| plans.contains(&failure.plan)) {
+                tally.counts.failed += 1;
+                tally.failures.push(NodeFailure {
+                    node: node.clone(),
+                    message: failure.message.clone(),
+                    attempts: failure.attempts,
+                    next_retry_time: failure.next_retry_time.clone(),
+                });
+            } else if let Some(cause) = report.not_enforced.as_ref().filter(|_| source.filters_pods) {
+                tally.counts.failed += 1;
+                tally.not_enforcing.get_or_insert((node, cause));
+            } else if needed.is_some_and(|needed| report.applied_through >= needed) {
+                tally.counts.applied += 1;
+            } else {
+                tally.behind += 1;
+            }
+        }
+        tally.failures.truncate(LISTED_NODES);
+        tally
+    }
+
+    fn verdict(&self, rollout: &Rollout) -> (Reason, String) {
+        let NodeCounts { desired, applied, unreachable, .. } = self.counts;
+        if let Some(failure) = self.failures.first() {
+            (Reason::ApplyFailed, format!("node {}: {}", failure.node, failure.message))
+        } else if let Some((node, cause)) = self.not_enforcing {
+            (Reason::NotEnforced, format!("node {node}: {cause}"))
+        } else if !self.silent.is_empty() {
+            let more = if self.silent.len() > LISTED_NODES { " and more" } else { "" };
+            let nodes = self.silent[..self.silent.len().min(LISTED_NODES)].join(", ");
+            (Reason::NodeNotReporting, format!("no running daemon has reported on {nodes}{more}"))
+        } else if let (None, Some(error)) = (rollout.since, &rollout.error) {
+            (Reason::Progressing, format!("writing the Plan failed, and is being retried: {error}"))
+        } else if rollout.since.is_none() || self.behind > 0 {
+            (Reason::Progressing, format!("in force on {applied} of {desired} nodes so far"))
+        } else if unreachable > 0 {
+            (Reason::Applied, format!("in force on {applied} of {desired} nodes; {unreachable} unreachable"))
+        } else {
+            (Reason::Applied, format!("in force on {applied} of {desired} nodes"))
+        }
+    }
+}
+
+pub struct Assessment<'a> {
+    pub reason: Reason,
+    message: String,
+    source: &'a Source,
+    published: bool,
+    tally: Tally<'a>,
+}
+
+impl<'a> Assessment<'a> {
+    pub fn new(source: &'a Source, subject: &Subject, rollout: &Rollout, fleet: &'a Fleet) -> Self {
+        let tally = Tally::new(source, subject, rollout, fleet);
+        let (reason, message) = match &source.problem {
+            Some(problem) => (problem.reason, problem.message.clone()),
+            None => tally.verdict(rollout),
+        };
+        Self { reason, message, source, published: rollout.latest.is_some(), tally }
+    }
+
+    /// Whether a node that merely applies more could change the status.
+    pub fn is_rolling(&self) -> bool {
+        self.tally.behind > 0
+    }
+
+    pub fn into_status(self, stored: &AnyStatus, now: Timestamp) -> AnyStatus {
+        let request = &self.source.request;
+        let condition = |kind: &str, holds: bool| {
+            let status = if holds { "True" } else { "False" };
+            let unchanged = stored.common.condition(kind).filter(|old| old.status == status);
+            Condition {
+                type_: kind.into(),
+                status: status.into(),
+                reason: self.reason.to_string(),
+                message: self.message.clone(),
+                observed_generation: Some(request.generation),
+                last_transition_time: unchanged.map_or(Time(now), |old| old.last_transition_time.clone()),
+            }
+        };
+        let mut conditions = vec![condition(READY, self.reason == Reason::Applied)];
+        if self.reason != Reason::Applied {
+            conditions.push(condition(if self.reason.needs_a_person() { STALLED } else { RECONCILING }, true));
+        }
+        let handled = request.retry.as_ref().filter(|_| self.published || self.source.problem.is_some());
+        let common = Status {
+            observed_generation: Some(request.generation),
+            conditions,
+            nodes: Some(self.tally.counts),
+            failures: self.tally.failures,
+            last_handled_retry: handled.or(stored.common.last_handled_retry.as_ref()).cloned(),
+        };
+        AnyStatus { common, own: self.source.own_status.clone() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use postern_runtime::Key;
+    use serde_json::{Value, from_value, json};
+
+    use super::*;
+    use crate::compile::Problem;
+    use crate::objects::{Kind, ObjectId, Request};
+
+    fn reporting(mark: i64, more: Value) -> Health {
+        let mut report =
+            json!({"bootId": "", "podUid": "", "startedAt": "2030-01-01T00:00:00Z", "appliedThrough": mark});
+        report.as_object_mut().unwrap().extend(more.as_object().cloned().unwrap_or_default());
+        Health::Reporting(from_value(report).unwrap())
+    }
+
+    fn failing(plan: &str) -> Health {
+        let failure = json!({"plan": plan, "message": "no", "attempts": 2, "nextRetryTime": "2030-01-01T00:00:00Z"});
+        reporting(20, json!({"failures": [failure]}))
+    }
+
+    fn status(problem: Option<Problem>, nodes: Vec<Health>, stored: &AnyStatus, now: i64) -> AnyStatus {
+        let source = Source {
+            id: ObjectId { kind: Kind::EgressRule, key: Key::new("acme", "cdn") },
+            request: Request { uid: "u".into(), generation: 3, retry: None },
+            context: String::new(),
+            problem,
+            filters_pods: true,
+            own_status: Default::default(),
+        };
+        let fleet = Fleet(nodes.into_iter().enumerate().map(|(index, node)| (format!("n{index}"), node)).collect());
+        let rollout = Rollout { since: Some(10), latest: Some(20), error: None };
+        Assessment::new(&source, &Subject::Tenant("acme".into()), &rollout, &fleet)
+            .into_status(stored, Timestamp::from_second(now).unwrap())
+    }
+
+    #[test]
+    fn ready_needs_every_reachable_node_and_exactly_one_other_condition_says_why_not() {
+        for (other_node, reason, beside) in [
+            (reporting(10, json!({})), "Applied", None),
+            (Health::Unreachable, "Applied", None),
+            (failing("tenant.other"), "Applied", None),
+            (reporting(9, json!({})), "Progressing", Some(RECONCILING)),
+            (reporting(19, json!({"moreFailures": true})), "Progressing", Some(RECONCILING)),
+            (Health::Silent, "NodeNotReporting", Some(RECONCILING)),
+            (failing("tenant.acme"), "ApplyFailed", Some(RECONCILING)),
+            (failing("cluster"), "ApplyFailed", Some(RECONCILING)),
+            (reporting(20, json!({"notEnforced": "bridge"})), "NotEnforced", Some(STALLED)),
+        ] {
+            let status = status(None, vec![reporting(20, json!({})), other_node], &AnyStatus::default(), 0);
+            let conditions = &status.common.conditions;
+            assert_eq!(status.reason(), Some(reason));
+            assert_eq!(conditions[0].status == "True", beside.is_none(), "{reason}");
+            assert_eq!(conditions[1..].iter().map(|c| c.type_.as_str()).collect::<Vec<_>>(), Vec::from_iter(beside));
+        }
+    }
+
+    #[test]
+    fn a_problem_stalls_the_object_whatever_the_nodes_say() {
+        let problem = Problem::new(Reason::Conflict, "taken");
+        let status = status(Some(problem), vec![reporting(20, json!({}))], &AnyStatus::default(), 0);
+        assert_eq!(status.common.condition(READY).unwrap().status, "False");
+        assert_eq!(status.common.condition(STALLED).unwrap().reason, "Conflict");
+    }
+
+    #[test]
+    fn five_failures_are_listed_all_are_counted_and_time_alone_changes_nothing() {
+        let first = status(None, vec![failing("cluster"); 7], &AnyStatus::default(), 0);
+        assert_eq!((first.common.failures.len(), first.common.nodes.unwrap().failed), (5, 7));
+        assert_eq!(status(None, vec![failing("cluster"); 7], &first, 60), first);
+    }
+}

@@ -1,0 +1,94 @@
+//! What can be believed of each node.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use postern_crds::internal::NodeReportSpec;
+use postern_runtime::{NodeView, PodView};
+
+use crate::inputs::Caches;
+
+#[derive(Clone, Debug)]
+pub enum Health {
+    /// The node is NotReady.
+    Unreachable,
+    /// The node is Ready, but the daemon that runs there now, if any, has not reported.
+    Silent,
+    Reporting(Arc<NodeReportSpec>),
+}
+
+impl Health {
+    /// A report counts only if it comes from the node's current boot and the current process of its daemon.
+    fn of(node: &NodeView, report: Option<&Arc<NodeReportSpec>>, daemons: &BTreeMap<&str, &PodView>) -> Self {
+        let is_current = |report: &&Arc<NodeReportSpec>| {
+            let running_since = daemons.get(report.pod_uid.as_str()).and_then(|pod| pod.running_since);
+            // A runtime may note a container's start a moment after its process has read the clock.
+            let same_process =
+                running_since.is_some_and(|since| report.started_at.0.as_second() + 1 >= since.as_second());
+            report.boot_id == node.boot_id && same_process
+        };
+        match report.filter(is_current) {
+            _ if !node.ready => Self::Unreachable,
+            Some(report) => Self::Reporting(Arc::clone(report)),
+            None => Self::Silent,
+        }
+    }
+
+    fn only_advanced_from(&self, before: &Self) -> bool {
+        match (self, before) {
+            (Self::Unreachable, Self::Unreachable) | (Self::Silent, Self::Silent) => true,
+            (Self::Reporting(new), Self::Reporting(old)) => {
+                let advanced = || NodeReportSpec { applied_through: new.applied_through, ..NodeReportSpec::clone(old) };
+                Arc::ptr_eq(new, old) || (new.applied_through >= old.applied_through && **new == advanced())
+            }
+            _ => false,
+        }
+    }
+}
+
+/// Every node, in the order of their names.
+#[derive(Debug, Default)]
+pub struct Fleet(pub Vec<(String, Health)>);
+
+impl Fleet {
+    /// `namespace` is where the daemons' pods are.
+    pub fn of(caches: &Caches, namespace: &str) -> Self {
+        let daemons = (caches.pods.in_namespace(namespace).map(|(_, pod)| pod.as_ref()))
+            .filter(|pod| pod.component.as_deref() == Some("node") && !pod.terminating)
+            .map(|pod| (pod.uid.as_str(), pod))
+            .collect();
+        let nodes = caches
+            .nodes
+            .iter()
+            .map(|(key, node)| (key.name.clone(), Health::of(node, caches.reports.get(key), &daemons)));
+        Self(nodes.collect())
+    }
+
+    /// Whether nodes have at most applied more, which changes nothing for an object that they all had.
+    pub fn only_advanced_from(&self, before: &Self) -> bool {
+        self.0.len() == before.0.len()
+            && self.0.iter().zip(&before.0).all(|(new, old)| new.0 == old.0 && new.1.only_advanced_from(&old.1))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{from_value, json};
+
+    use super::*;
+
+    #[test]
+    fn a_report_of_an_earlier_boot_pod_or_process_does_not_count() {
+        let node = NodeView { ready: true, boot_id: "b".into(), ..NodeView::default() };
+        let pod = PodView { running_since: "2030-01-01T00:00:10Z".parse().ok(), ..PodView::default() };
+        let counts = |boot: &str, pod_uid: &str, started: &str| {
+            let report = json!({"bootId": boot, "podUid": pod_uid, "startedAt": started, "appliedThrough": 1});
+            let health = Health::of(&node, Some(&from_value(report).unwrap()), &[("p", &pod)].into());
+            matches!(health, Health::Reporting(_))
+        };
+        assert!(counts("b", "p", "2030-01-01T00:00:10Z"));
+        assert!(!counts("earlier", "p", "2030-01-01T00:00:10Z"));
+        assert!(!counts("b", "earlier", "2030-01-01T00:00:10Z"));
+        assert!(!counts("b", "p", "2030-01-01T00:00:05Z"));
+    }
+}

@@ -1,0 +1,124 @@
+//! In which order, and how fast, statuses are written.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::objects::{AnyStatus, ObjectId};
+
+/// Writes that no user's change caused may come in a burst of this many, and then one each `PACE`.
+const BURST: u32 = 100;
+const PACE: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lane {
+    /// Someone is waiting for it.
+    Now,
+    /// It will probably be overtaken, and then need not be written.
+    After(Duration),
+    /// Paced: a `Ready=True` that no longer holds.
+    Retraction,
+    /// Paced, behind the retractions.
+    Background,
+}
+
+impl Lane {
+    pub fn of(stored: &AnyStatus, new: &AnyStatus) -> Self {
+        let asked = |status: &AnyStatus| (status.common.observed_generation, status.common.last_handled_retry.clone());
+        match (stored.reason(), new.reason()) {
+            (None, Some("Progressing")) => Self::After(Duration::from_millis(250)),
+            _ if asked(stored) != asked(new) => Self::Now,
+            (Some("Progressing"), Some("Progressing")) => Self::After(Duration::from_secs(2)),
+            (Some("Progressing"), _) => Self::Now,
+            (Some("Applied"), Some(reason)) if reason != "Applied" => Self::Retraction,
+            _ => Self::Background,
+        }
+    }
+}
+
+/// A place in line: the lane's rank, and since or from when the object is due.
+type Place = (usize, Instant);
+const UNPACED: usize = 0;
+
+pub struct Lanes {
+    places: BTreeMap<ObjectId, Place>,
+    lines: [BTreeSet<(Instant, ObjectId)>; 3],
+    /// When the paced writes so far would have been done at the steady pace.
+    paced_until: Instant,
+}
+
+impl Lanes {
+    pub fn new(now: Instant) -> Self {
+        Self { places: BTreeMap::new(), lines: Default::default(), paced_until: now }
+    }
+
+    /// An object that is in the same line already keeps the better of the two places.
+    pub fn push(&mut self, id: ObjectId, lane: Lane, now: Instant) {
+        let place = match lane {
+            Lane::Now => (UNPACED, now),
+            Lane::After(wait) => (UNPACED, now + wait),
+            Lane::Retraction => (1, now),
+            Lane::Background => (2, now),
+        };
+        if !self.places.get(&id).is_some_and(|held| held.0 == place.0 && held.1 <= place.1) {
+            self.remove(&id);
+            self.lines[place.0].insert((place.1, id.clone()));
+            self.places.insert(id, place);
+        }
+    }
+
+    pub fn remove(&mut self, id: &ObjectId) {
+        if let Some((line, due)) = self.places.remove(id) {
+            self.lines[line].remove(&(due, id.clone()));
+        }
+    }
+
+    pub fn pop(&mut self, now: Instant) -> Option<ObjectId> {
+        let (line, _, id) = self.heads().find(|(_, due, _)| *due <= now)?;
+        let id = id.clone();
+        if line != UNPACED {
+            self.paced_until = self.paced_until.max(now) + PACE;
+        }
+        self.remove(&id);
+        Some(id)
+    }
+
+    pub fn next_due(&self) -> Option<Instant> {
+        self.heads().map(|(_, due, _)| due).min()
+    }
+
+    /// The first object of each line, with the time from which it may go.
+    fn heads(&self) -> impl Iterator<Item = (usize, Instant, &ObjectId)> {
+        let paced_from = self.paced_until.checked_sub(PACE * (BURST - 1));
+        self.lines.iter().enumerate().filter_map(move |(line, waiting)| {
+            let (due, id) = waiting.first()?;
+            Some((line, paced_from.filter(|_| line != UNPACED).map_or(*due, |from| from.max(*due)), id))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use postern_runtime::Key;
+
+    use super::*;
+    use crate::objects::Kind;
+
+    fn id(name: impl ToString) -> ObjectId {
+        ObjectId { kind: Kind::Tenant, key: Key::global(&name.to_string()) }
+    }
+
+    #[test]
+    fn a_flood_of_background_writes_is_paced_and_delays_nobody_who_waits() {
+        let now = Instant::now();
+        let mut lanes = Lanes::new(now);
+        (0..1000).for_each(|n| lanes.push(id(n), Lane::Background, now));
+        assert_eq!(std::iter::from_fn(|| lanes.pop(now)).count(), BURST as usize);
+        lanes.push(id("lie"), Lane::Retraction, now);
+        lanes.push(id("awaited"), Lane::Now, now);
+        assert_eq!([lanes.pop(now), lanes.pop(now)], [Some(id("awaited")), None]);
+        assert_eq!(lanes.next_due(), Some(now + PACE));
+        assert_eq!([lanes.pop(now + PACE), lanes.pop(now + PACE)], [Some(id("lie")), None]);
+    }
+}

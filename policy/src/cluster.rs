@@ -1,0 +1,48 @@
+//! The facts about a cluster that give rules their meaning.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Cidr, CidrList, Connection, Protocol};
+
+pub const DNS_PORT: u16 = 53;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Cluster {
+    /// Where ClusterIPs come from.
+    pub service_ranges: CidrList,
+    /// The DNS servers that every pod and UID may ask, and the only ones whose answers count.
+    pub resolvers: BTreeSet<IpAddr>,
+    /// Namespaces whose pods are never subjects.
+    pub exempt_namespaces: BTreeSet<String>,
+}
+
+/// Which of a connection's two destinations an address is compared with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Side {
+    /// What the caller asked for, before Service translation.
+    Dialled,
+    /// Where the packets go.
+    Delivered,
+}
+
+impl Side {
+    pub const BOTH: [Self; 2] = [Self::Delivered, Self::Dialled];
+}
+
+impl Cluster {
+    /// Only a range wholly inside the Service range is matched before translation. A wider one that happens to hold
+    /// the Service range must not open every Service's endpoints.
+    pub fn side(&self, cidr: Cidr) -> Side {
+        if self.service_ranges.iter().any(|range| range.covers(cidr)) { Side::Dialled } else { Side::Delivered }
+    }
+
+    pub fn is_dns(&self, connection: &Connection) -> bool {
+        matches!(connection.protocol, Some(Protocol::Tcp | Protocol::Udp))
+            && connection.dialled.port == Some(DNS_PORT)
+            && connection.dialled.address.is_some_and(|address| self.resolvers.contains(&address))
+    }
+}

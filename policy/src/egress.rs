@@ -1,0 +1,44 @@
+//! A tenant's egress allowlist.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Cluster, Connection, Target};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Rule {
+    pub name: String,
+    pub target: Target,
+}
+
+/// All that a restricted tenant may reach outside itself. With no rules that is nothing: an unrestricted tenant has
+/// no allowlist at all.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Allowlist {
+    pub rules: Vec<Rule>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Decision<'a> {
+    Unrestricted,
+    WithinTenant,
+    Listed(&'a Rule),
+    Unlisted,
+}
+
+impl Decision<'_> {
+    pub fn allows(self) -> bool {
+        self != Self::Unlisted
+    }
+}
+
+impl Allowlist {
+    pub fn decide(&self, connection: &Connection, cluster: &Cluster) -> Decision<'_> {
+        if connection.within_tenant {
+            return Decision::WithinTenant;
+        }
+        let rule = self.rules.iter().find(|rule| rule.target.matches(connection, cluster));
+        rule.map_or(Decision::Unlisted, Decision::Listed)
+    }
+}

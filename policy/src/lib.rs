@@ -1,0 +1,24 @@
+//! What Postern's rules mean.
+//!
+//! [`Layers::judge`] is the one evaluator. The command line, the node daemon's re-judging of live flows and the tests'
+//! oracle all call it, and the kernel's verdict must equal its verdict. Nothing here does I/O or reads a clock.
+
+mod address;
+mod cluster;
+mod connection;
+pub mod egress;
+pub mod forwarding;
+mod host;
+mod port;
+mod ranges;
+mod target;
+mod verdict;
+
+pub use address::{Cidr, CidrError, CidrList};
+pub use cluster::{Cluster, DNS_PORT, Side};
+pub use connection::{Caller, Connection, Endpoint, TENANT_UIDS, Transport};
+pub use host::{HostError, HostName, HostPattern};
+pub use port::{PortError, PortList, PortRange, Protocol};
+pub use ranges::Ranges;
+pub use target::Target;
+pub use verdict::{Exemption, Layers, Verdict};

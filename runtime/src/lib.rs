@@ -1,0 +1,13 @@
+//! What Postern's long-running programs share: logs, probes, metrics, signals and watches.
+
+mod backoff;
+mod cache;
+mod process;
+mod views;
+mod watch;
+
+pub use backoff::backoff;
+pub use cache::{Cache, Key, Transition};
+pub use process::{Options, Readiness, StartError, terminated};
+pub use views::{NodeView, PodView};
+pub use watch::{Change, version, watch};

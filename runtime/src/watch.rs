@@ -1,0 +1,67 @@
+//! Watches that keep only what their reader needs, and that never show half of a list.
+
+use std::fmt::Debug;
+use std::time::Duration;
+
+use futures::{Stream, StreamExt, stream};
+use kube::runtime::watcher::{self, Event};
+use kube::{Api, Resource};
+use serde::de::DeserializeOwned;
+
+use crate::{Key, backoff};
+
+/// What a watch saw. The first change is always a `Replace`.
+#[derive(Debug)]
+pub enum Change<T> {
+    /// All objects that exist.
+    Replace(Vec<(Key, T)>),
+    Upsert(Key, T),
+    /// With the object as it was last, at the version of its deletion.
+    Remove(Key, T),
+}
+
+/// An object's `resourceVersion`. Those of one kind are comparable integers.
+pub fn version(object: &impl Resource) -> i64 {
+    object.meta().resource_version.as_deref().and_then(|text| text.parse().ok()).unwrap_or(0)
+}
+
+/// Watches for ever, passing each object through `keep` as it arrives.
+pub fn watch<K, T>(
+    api: Api<K>,
+    config: watcher::Config,
+    keep: impl Fn(K) -> T + Send + 'static,
+) -> impl Stream<Item = Change<T>> + Send
+where
+    K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + 'static,
+    T: Send,
+{
+    let entry = move |mut object: K| {
+        object.meta_mut().managed_fields = None;
+        (Key::of(&object), keep(object))
+    };
+    stream::unfold((watcher::watcher(api, config).boxed(), entry), async |(mut events, entry)| {
+        let (mut listed, mut failures) = (Vec::new(), 0);
+        let change = loop {
+            match events.next().await? {
+                Ok(Event::Init) => listed.clear(),
+                Ok(Event::InitApply(object)) => listed.push(entry(object)),
+                Ok(Event::InitDone) => break Change::Replace(listed),
+                Ok(Event::Apply(object)) => {
+                    let (key, value) = entry(object);
+                    break Change::Upsert(key, value);
+                }
+                Ok(Event::Delete(object)) => {
+                    let (key, value) = entry(object);
+                    break Change::Remove(key, value);
+                }
+                Err(error) => {
+                    failures += 1;
+                    tracing::warn!(kind = %K::kind(&()), %error, "watch failed");
+                    // The cap is low because nothing new is enforced until the watch is back.
+                    tokio::time::sleep(backoff(failures, Duration::from_millis(100), Duration::from_secs(2))).await;
+                }
+            }
+        };
+        Some((change, (events, entry)))
+    })
+}
