@@ -8,4 +8,4 @@ RUN --mount=type=cache,target=/usr/local/cargo/registry \
 FROM scratch
 COPY --from=build /rootfs /
 ENV PATH=/usr/local/bin:/bin
-USER 65532:65532
+USER 65534:65534

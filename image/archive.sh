@@ -10,4 +10,4 @@ trap 'rm -rf "$rootfs"' EXIT
 
 step "Packing postern:dev into $archive"
 "$ROOT/image/rootfs.sh" "$rootfs"
-pack_image "$rootfs" postern:dev "$archive" '{"User": "65532:65532"}'
+pack_image "$rootfs" postern:dev "$archive" '{"User": "65534:65534"}'
