@@ -6,6 +6,9 @@ image:
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
+# The private addresses fd00:HASH::/32 are made from it. Changing it changes every one of them.
+clusterId: postern
+
 # json or text.
 logFormat: json
 # A level, or a filter such as "info,kube=debug".
@@ -29,6 +32,22 @@ dns:
   # How many pairs of name and address one tenant can have on one node.
   maxAddressesPerTenant: 4096
 
+gateway:
+  # The HOST:PORT that VPN clients dial. Empty: the first gateway node's address, on the port below.
+  endpoint: ""
+  # The UDP port of the VPN on gateway nodes.
+  port: 51820
+  # Where peers' IPv4 addresses come from. Changing it changes every peer's.
+  ipv4Pool: 10.250.0.0/16
+  # auto: the kernel's WireGuard where it exists, else the daemon's own. Or kernel, or userspace.
+  wireguard: auto
+
+federation:
+  # The HOST:PORT that the other side of a bridge dials. Empty: the address of the gateway node that holds it.
+  endpoint: ""
+  # The UDP port of the bridges' tunnel on gateway nodes.
+  port: 51821
+
 operator:
   replicas: 2
   resources:
@@ -45,6 +64,8 @@ node:
   netfilterChannel: 9642
   # Have the kernel (6.9 and later) refuse others' changes to Postern's tables. Unlocked tables are repaired instead.
   lockTables: true
+  # Let the daemon switch on IPv6 and forwarding where private addresses or a tunnel need them.
+  setSysctls: false
   # How many daemons an upgrade replaces at once. Their rules stay in force meanwhile.
   maxUnavailable: 25%
   resources:

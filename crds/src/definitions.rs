@@ -7,7 +7,7 @@ use kube::CustomResourceExt;
 use serde_json::json;
 
 use crate::internal::{NodeReport, Plan, Roster};
-use crate::{ForwardingPolicy, Tenant, TenantEgressRule};
+use crate::{ForwardingPolicy, Tenant, TenantEgressRule, WireGuardPeer, federation};
 
 /// Every kind of Postern's, as the chart installs it.
 pub fn definitions() -> Vec<CustomResourceDefinition> {
@@ -15,10 +15,12 @@ pub fn definitions() -> Vec<CustomResourceDefinition> {
         Tenant::crd(),
         TenantEgressRule::crd(),
         ForwardingPolicy::crd(),
+        WireGuardPeer::crd(),
         Plan::crd(),
         Roster::crd(),
         NodeReport::crd(),
     ];
+    all.extend(federation::definitions());
     for definition in &mut all {
         // Deleting a definition deletes its objects, so an uninstall must leave it.
         definition.metadata.annotations.get_or_insert_default().insert("helm.sh/resource-policy".into(), "keep".into());

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 use std::fmt::Display;
 use std::str::FromStr;
 
-use postern_policy::{Cidr, HostPattern, PortList, PortRange};
+use postern_policy::{Cidr, HostPattern, PortList, PortRange, PublicKey};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
@@ -88,20 +88,13 @@ text_field! {
     /// A host name, which may hold wildcards.
     HostText => HostPattern, {
         "type": "string",
-        "minLength": 1,
         "maxLength": 253,
+        // A pattern costs nothing of the budget. The rules only say where a misplaced part belongs.
+        "pattern": r"^[-A-Za-z0-9_*]{1,63}(\.[-A-Za-z0-9_*]{1,63})*\.?$",
         "x-kubernetes-validations": [
-            {"rule": "!isIP(self) && !isCIDR(self)", "message": "this is an address: it belongs in cidrs"},
-            {
-                "rule": "!self.contains('/') || isCIDR(self)",
-                "message": "write the name alone, with no scheme or path; a port belongs in ports",
-            },
-            {"rule": "!self.matches('^[^:]*:\\\\d+$')", "message": "write the name alone; a port belongs in ports"},
-            {
-                "rule": "self.matches('^[-\\\\w*.]+$')",
-                "message": "a name holds only letters, digits, '-', '_', '.' and '*': write an international name in its xn-- form",
-            },
-            {"rule": "!self.matches('^\\\\.|\\\\.\\\\.|[^.]{64}')", "message": "a name has 1 to 63 characters between dots"},
+            {"rule": "!isIP(self)", "message": "this is an address: it belongs in cidrs"},
+            {"rule": "!self.contains('/')", "message": "write the name alone, with no scheme or path; a range belongs in cidrs"},
+            {"rule": "!self.contains(':')", "message": "write the name alone; a port belongs in ports"},
         ],
     }
 }
@@ -109,6 +102,18 @@ text_field! {
 text_field! {
     /// Something that a caller counts as, such as `tenant:acme`, `uid:5000` or one of a Tenant's scopes.
     Principal => String, {"type": "string", "minLength": 1, "maxLength": 340, "pattern": "^\\S+$"}
+}
+
+text_field! {
+    /// A WireGuard public key.
+    KeyText => PublicKey, {
+        "type": "string",
+        "maxLength": 128,
+        "x-kubernetes-validations": [{
+            "rule": "self.matches('^[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$')",
+            "message": "a key is 32 bytes in base64: 43 characters and '='",
+        }],
+    }
 }
 
 pub(crate) fn texts(principals: &[Principal]) -> Vec<String> {

@@ -6,9 +6,12 @@
 
 mod definitions;
 mod egress;
+pub mod federation;
 pub mod fields;
 pub mod forwarding;
 pub mod internal;
+pub mod peer;
+pub mod service;
 pub mod status;
 mod tenant;
 
@@ -16,7 +19,10 @@ pub use definitions::definitions;
 pub use egress::{TenantEgressRule, TenantEgressRuleSpec, allowlist};
 pub use fields::InvalidField;
 pub use forwarding::{ForwardingPolicy, ForwardingPolicySpec};
-pub use tenant::{Subscription, Tenant, TenantSpec};
+pub use peer::{WireGuardPeer, WireGuardPeerSpec};
+pub use tenant::{ServiceStatus, Subscription, Tenant, TenantService, TenantSpec, TenantStatus};
 
 /// A new value of this annotation makes the nodes retry at once.
 pub const RETRY_ANNOTATION: &str = "postern.dev/retry";
+/// A node with this label takes part in private addressing.
+pub const ROLE_LABEL: &str = "postern.dev/role";

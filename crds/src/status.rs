@@ -12,6 +12,8 @@ pub const READY: &str = "Ready";
 pub const RECONCILING: &str = "Reconciling";
 /// Present only while true: a person is needed.
 pub const STALLED: &str = "Stalled";
+/// On peers, bridges and grants: true when traffic may flow.
+pub const ACTIVE: &str = "Active";
 
 /// Whether the object is in force, where it failed, and when it is retried.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -20,7 +22,7 @@ pub struct Status {
     /// The generation that this status describes, or -1 before the operator has looked.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// `Ready`, and `Reconciling` or `Stalled` while they are true.
+    /// `Ready`; `Reconciling` or `Stalled` while they are true; and `Active` on peers, bridges and grants.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
@@ -76,12 +78,30 @@ pub enum Reason {
     NotEnforced,
     InvalidSpec,
     Conflict,
+    NotEntitled,
+}
+
+/// The reason of the `Active` condition.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Activity {
+    Active,
+    Proposed,
+    Suspended,
+    Revoked,
+    Expired,
+    NoActiveBridge,
+}
+
+impl fmt::Display for Activity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self, f)
+    }
 }
 
 impl Reason {
     /// Whether no retry can cure it.
     pub fn needs_a_person(self) -> bool {
-        matches!(self, Self::NotEnforced | Self::InvalidSpec | Self::Conflict)
+        matches!(self, Self::NotEnforced | Self::InvalidSpec | Self::Conflict | Self::NotEntitled)
     }
 
     pub fn is_fault(self) -> bool {

@@ -26,7 +26,7 @@ pub fn connection(flow: &Flow, known: &Known<'_>, names: impl Fn(SocketAddr) -> 
 /// Cuts the connections that may not go on, and frees those that may again. Returns how many it cut.
 pub fn sweep(conntrack: &mut Conntrack, world: &World, names: &Names) -> io::Result<u64> {
     let policies = world.policies.values().map(|state| &state.policy).filter(|policy| policy.cuts()).collect();
-    let mut layers = Layers { cluster: &world.node.cluster, allowlist: None, policies };
+    let mut layers = Layers::of_policies(&world.node.cluster, policies);
     conntrack.set_label(CUT, |flow| {
         world.identify(flow.opener()).is_some_and(|known| {
             layers.allowlist = known.tenant.egress.as_deref();

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::private::AddressPlan;
 use crate::{Cidr, CidrList, Connection, Protocol};
 
 pub const DNS_PORT: u16 = 53;
@@ -18,6 +19,9 @@ pub struct Cluster {
     pub resolvers: BTreeSet<IpAddr>,
     /// Namespaces whose pods are never subjects.
     pub exempt_namespaces: BTreeSet<String>,
+    /// `None` while no node has a role, and so no private address exists.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub private: Option<AddressPlan>,
 }
 
 /// Which of a connection's two destinations an address is compared with.

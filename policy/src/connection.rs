@@ -36,6 +36,11 @@ impl Transport {
         Self::WebTransport,
     ];
 
+    /// Whether the caller's packets pass through a node's kernel.
+    pub fn is_routed(self) -> bool {
+        self.is_local() || matches!(self, Self::WireGuard | Self::Federation)
+    }
+
     /// Whether the caller runs on a node, so that its connections are its tenant's egress.
     pub fn is_local(self) -> bool {
         matches!(self, Self::Pod | Self::Host)
@@ -72,6 +77,12 @@ impl Caller {
         Self::of_tenant(Transport::WireGuard, tenant, scopes)
             .known_as(fingerprint.to_owned())
             .known_as(format!("peer:{tenant}/{name}"))
+    }
+
+    /// A host on the far side of a bridge.
+    pub fn federated(peer: &str) -> Self {
+        let principals = vec![format!("federation:{peer}")];
+        Self { transport: Transport::Federation, transport_host: None, tenant: None, principals }
     }
 
     fn known_as(mut self, principal: String) -> Self {

@@ -34,10 +34,7 @@ impl Decision<'_> {
 }
 
 impl Allowlist {
-    pub fn decide(&self, connection: &Connection, cluster: &Cluster) -> Decision<'_> {
-        if connection.within_tenant {
-            return Decision::WithinTenant;
-        }
+    pub(crate) fn decide(&self, connection: &Connection, cluster: &Cluster) -> Decision<'_> {
         let rule = self.rules.iter().find(|rule| rule.target.matches(connection, cluster));
         rule.map_or(Decision::Unlisted, Decision::Listed)
     }

@@ -2,18 +2,21 @@
 
 use crate::egress::{self, Allowlist};
 use crate::forwarding::{self, Policy};
+use crate::private::{self, Tenancy};
 use crate::{Caller, Cluster, Connection};
 
 /// All that has a say over one caller.
 #[derive(Clone, Debug)]
 pub struct Layers<'a> {
     pub cluster: &'a Cluster,
-    /// The allowlist of the caller's tenant, if it is restricted.
+    /// For a pod or a user, its tenant's allowlist if it is restricted. For a caller in a tunnel, all that it reaches.
     pub allowlist: Option<&'a Allowlist>,
+    /// The private addresses of the caller's tenant.
+    pub tenancy: Option<&'a Tenancy>,
     pub policies: Vec<&'a Policy>,
 }
 
-/// Why no layer was asked.
+/// Why no allowlist and no policy was asked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exemption {
     /// The caller's namespace is never a subject.
@@ -25,7 +28,9 @@ pub enum Exemption {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Verdict<'a> {
     pub exemption: Option<Exemption>,
-    /// `None` for an exempt connection, and for a caller that does not run on a node.
+    /// `None` unless the destination is a private address.
+    pub private: Option<private::Decision>,
+    /// `None` for an exempt connection, and for a tunnel server's caller.
     pub egress: Option<egress::Decision<'a>>,
     /// One for each policy that applies.
     pub policies: Vec<forwarding::Decision<'a>>,
@@ -34,30 +39,39 @@ pub struct Verdict<'a> {
 impl Verdict<'_> {
     /// Whether a new connection passes: only if every layer allows it.
     pub fn allows(&self) -> bool {
-        self.egress_allows() && self.policies.iter().all(|decision| decision.allows())
+        self.reaches() && self.policies.iter().all(|decision| decision.allows())
     }
 
     /// Whether a connection that is already open goes on.
     pub fn keeps(&self) -> bool {
-        self.egress_allows() && self.policies.iter().all(|decision| decision.allows() || !decision.policy.cuts())
+        self.reaches() && self.policies.iter().all(|decision| decision.allows() || !decision.policy.cuts())
     }
 
-    fn egress_allows(&self) -> bool {
-        self.egress.is_none_or(egress::Decision::allows)
+    fn reaches(&self) -> bool {
+        self.private.is_none_or(private::Decision::allows) && self.egress.is_none_or(egress::Decision::allows)
     }
 }
 
 impl<'a> Layers<'a> {
+    /// The layers of a caller that has no allowlist and no private addresses.
+    pub fn of_policies(cluster: &'a Cluster, policies: Vec<&'a Policy>) -> Self {
+        Self { cluster, allowlist: None, tenancy: None, policies }
+    }
+
     pub fn judge(&self, caller: &Caller, connection: &Connection) -> Verdict<'a> {
+        let routed = caller.transport.is_routed();
+        let private = self.cluster.private.filter(|_| routed).and_then(|plan| plan.decide(connection, self.tenancy));
         if let Some(exemption) = self.exemption(caller, connection) {
-            return Verdict { exemption: Some(exemption), ..Verdict::default() };
+            return Verdict { exemption: Some(exemption), private, ..Verdict::default() };
         }
-        let egress = caller.transport.is_local().then(|| match self.allowlist {
+        let within_tenant = connection.within_tenant || private.is_some_and(|it| it != private::Decision::NotOwn);
+        let egress = routed.then(|| match self.allowlist {
+            Some(_) if within_tenant && caller.transport.is_local() => egress::Decision::WithinTenant,
             Some(allowlist) => allowlist.decide(connection, self.cluster),
             None => egress::Decision::Unrestricted,
         });
         let policies = self.policies.iter().filter_map(|policy| policy.decide(caller, connection, self.cluster));
-        Verdict { exemption: None, egress, policies: policies.collect() }
+        Verdict { exemption: None, private, egress, policies: policies.collect() }
     }
 
     fn exemption(&self, caller: &Caller, connection: &Connection) -> Option<Exemption> {

@@ -42,8 +42,8 @@ spec:
     schema:
       openAPIV3Schema:
         description: >-
-          Gives the tenant that is the namespace of the same name a Linux user, scopes
-          and subscriptions.
+          Gives the tenant that is the namespace of the same name a Linux user, private
+          addresses and subscriptions.
         properties:
           spec:
             description: What only a cluster administrator may give a tenant.
@@ -101,6 +101,38 @@ spec:
                   type: string
                 maxItems: 64
                 type: array
+              services:
+                description: >-
+                  The listeners on its private addresses. No other port of those addresses is
+                  open.
+                items:
+                  properties:
+                    name:
+                      description: Its name in client configurations, such as `mysql` or `valkey`.
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                    node:
+                      description: The node that it runs on, which must have a role.
+                      maxLength: 253
+                      minLength: 1
+                      type: string
+                    port:
+                      description: It is open for TCP, UDP and SCTP.
+                      format: int32
+                      maximum: 65535.0
+                      minimum: 1.0
+                      type: integer
+                  required:
+                  - name
+                  - node
+                  - port
+                  type: object
+                maxItems: 256
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
               subscriptions:
                 description: What the tenant is entitled to.
                 items:
@@ -140,13 +172,16 @@ spec:
             - fieldPath: .uid
               message: is immutable
               rule: "!has(oldSelf.uid) || (has(self.uid) && self.uid == oldSelf.uid)"
+            - fieldPath: .uid
+              message: is needed for services, whose addresses are made from it
+              rule: has(self.uid) || !has(self.services) || size(self.services) == 0
           status:
             default:
               observedGeneration: -1
             description: Whether the object is in force, where it failed, and when it is retried.
             properties:
               conditions:
-                description: "`Ready`, and `Reconciling` or `Stalled` while they are true."
+                description: "`Ready`; `Reconciling` or `Stalled` while they are true; and `Active` on peers, bridges and grants."
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -258,6 +293,26 @@ spec:
                 format: int64
                 nullable: true
                 type: integer
+              services:
+                description: Where each service listens.
+                items:
+                  properties:
+                    address:
+                      description: The tenant's private address on the service's node.
+                      type: string
+                    name:
+                      description: As in the spec.
+                      type: string
+                    port:
+                      description: As in the spec.
+                      format: int32
+                      type: integer
+                  required:
+                  - address
+                  - name
+                  - port
+                  type: object
+                type: array
             type: object
         required:
         - spec
@@ -363,19 +418,15 @@ spec:
                   one, and `*` matches any name.
                 items:
                   maxLength: 253
-                  minLength: 1
+                  pattern: ^[-A-Za-z0-9_*]{1,63}(\.[-A-Za-z0-9_*]{1,63})*\.?$
                   type: string
                   x-kubernetes-validations:
                   - message: "this is an address: it belongs in cidrs"
-                    rule: "!isIP(self) && !isCIDR(self)"
-                  - message: write the name alone, with no scheme or path; a port belongs in ports
-                    rule: "!self.contains('/') || isCIDR(self)"
+                    rule: "!isIP(self)"
+                  - message: write the name alone, with no scheme or path; a range belongs in cidrs
+                    rule: "!self.contains('/')"
                   - message: write the name alone; a port belongs in ports
-                    rule: "!self.matches('^[^:]*:\\\\d+$')"
-                  - message: "a name holds only letters, digits, '-', '_', '.' and '*': write an international name in its xn-- form"
-                    rule: self.matches('^[-\\w*.]+$')
-                  - message: a name has 1 to 63 characters between dots
-                    rule: "!self.matches('^\\\\.|\\\\.\\\\.|[^.]{64}')"
+                    rule: "!self.contains(':')"
                 maxItems: 1000
                 type: array
               ports:
@@ -426,7 +477,7 @@ spec:
             description: Whether the object is in force, where it failed, and when it is retried.
             properties:
               conditions:
-                description: "`Ready`, and `Reconciling` or `Stalled` while they are true."
+                description: "`Ready`; `Reconciling` or `Stalled` while they are true; and `Active` on peers, bridges and grants."
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -677,19 +728,15 @@ spec:
                             one, and `*` matches any name.
                           items:
                             maxLength: 253
-                            minLength: 1
+                            pattern: ^[-A-Za-z0-9_*]{1,63}(\.[-A-Za-z0-9_*]{1,63})*\.?$
                             type: string
                             x-kubernetes-validations:
                             - message: "this is an address: it belongs in cidrs"
-                              rule: "!isIP(self) && !isCIDR(self)"
-                            - message: write the name alone, with no scheme or path; a port belongs in ports
-                              rule: "!self.contains('/') || isCIDR(self)"
+                              rule: "!isIP(self)"
+                            - message: write the name alone, with no scheme or path; a range belongs in cidrs
+                              rule: "!self.contains('/')"
                             - message: write the name alone; a port belongs in ports
-                              rule: "!self.matches('^[^:]*:\\\\d+$')"
-                            - message: "a name holds only letters, digits, '-', '_', '.' and '*': write an international name in its xn-- form"
-                              rule: self.matches('^[-\\w*.]+$')
-                            - message: a name has 1 to 63 characters between dots
-                              rule: "!self.matches('^\\\\.|\\\\.\\\\.|[^.]{64}')"
+                              rule: "!self.contains(':')"
                           maxItems: 64
                           type: array
                         ports:
@@ -733,19 +780,15 @@ spec:
                       description: "The server name that a tunnel's client dialled must match one of these. Omitted: any, or none."
                       items:
                         maxLength: 253
-                        minLength: 1
+                        pattern: ^[-A-Za-z0-9_*]{1,63}(\.[-A-Za-z0-9_*]{1,63})*\.?$
                         type: string
                         x-kubernetes-validations:
                         - message: "this is an address: it belongs in cidrs"
-                          rule: "!isIP(self) && !isCIDR(self)"
-                        - message: write the name alone, with no scheme or path; a port belongs in ports
-                          rule: "!self.contains('/') || isCIDR(self)"
+                          rule: "!isIP(self)"
+                        - message: write the name alone, with no scheme or path; a range belongs in cidrs
+                          rule: "!self.contains('/')"
                         - message: write the name alone; a port belongs in ports
-                          rule: "!self.matches('^[^:]*:\\\\d+$')"
-                        - message: "a name holds only letters, digits, '-', '_', '.' and '*': write an international name in its xn-- form"
-                          rule: self.matches('^[-\\w*.]+$')
-                        - message: a name has 1 to 63 characters between dots
-                          rule: "!self.matches('^\\\\.|\\\\.\\\\.|[^.]{64}')"
+                          rule: "!self.contains(':')"
                       maxItems: 16
                       type: array
                     transports:
@@ -777,7 +820,7 @@ spec:
             description: Whether the object is in force, where it failed, and when it is retried.
             properties:
               conditions:
-                description: "`Ready`, and `Reconciling` or `Stalled` while they are true."
+                description: "`Ready`; `Reconciling` or `Stalled` while they are true; and `Active` on peers, bridges and grants."
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -912,6 +955,246 @@ spec:
         required:
         - spec
         title: ForwardingPolicy
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: wireguardpeers.postern.dev
+spec:
+  group: postern.dev
+  names:
+    categories:
+    - postern
+    kind: WireGuardPeer
+    plural: wireguardpeers
+    shortNames:
+    - wgp
+    - peer
+    singular: wireguardpeer
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.address
+      name: Address
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Active")].reason
+      name: State
+      type: string
+    - jsonPath: .status.lastHandshakeTime
+      name: Handshake
+      priority: 1
+      type: date
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .status.nodes.applied
+      name: Nodes
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          Lets one device reach its tenant's databases and exposed Services through the
+          VPN gateway.
+        properties:
+          spec:
+            description: A device that may dial in, and for how long.
+            properties:
+              displayName:
+                description: A name for people.
+                maxLength: 253
+                nullable: true
+                type: string
+              expiresAt:
+                description: "When the gateway cuts the peer off. Omitted: never."
+                format: date-time
+                nullable: true
+                type: string
+              publicKey:
+                description: The device's public key. Its private key never reaches the cluster.
+                maxLength: 128
+                type: string
+                x-kubernetes-validations:
+                - message: "a key is 32 bytes in base64: 43 characters and '='"
+                  rule: self.matches('^[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$')
+              subscriptionId:
+                description: "The Tenant's subscription that must have the module `wireguard`. Omitted: any."
+                maxLength: 128
+                nullable: true
+                type: string
+              suspended:
+                default: false
+                description: Cuts the peer off, and keeps its address.
+                type: boolean
+            required:
+            - publicKey
+            type: object
+            x-kubernetes-validations:
+            - fieldPath: .publicKey
+              message: "is immutable: make a new peer for a new key"
+              rule: self.publicKey == oldSelf.publicKey
+          status:
+            default:
+              observedGeneration: -1
+            description: Whether the object is in force, where it failed, and when it is retried.
+            properties:
+              address:
+                description: Its IPv6 address in the tunnel.
+                nullable: true
+                type: string
+              addressV4:
+                description: Its IPv4 address in the tunnel.
+                nullable: true
+                type: string
+              conditions:
+                description: "`Ready`; `Reconciling` or `Stalled` while they are true; and `Active` on peers, bridges and grants."
+                items:
+                  description: >-
+                    Condition contains details for one aspect of the current state of this API
+                    Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: >-
+                        lastTransitionTime is the last time the condition transitioned from one status
+                        to another. This should be when the underlying condition changed.  If that is not
+                        known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: >-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: >-
+                        observedGeneration represents the .metadata.generation that the condition was
+                        set based upon. For instance, if .metadata.generation is currently 12, but the
+                        .status.conditions[x].observedGeneration is 9, the condition is out of date with
+                        respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: >-
+                        reason contains a programmatic identifier indicating the reason for the
+                        condition's last transition. Producers of specific condition types may define expected
+                        values and meanings for this field, and whether the values are considered a
+                        guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              configSecret:
+                description: >-
+                  The Secret whose key `wg.conf` holds the client configuration, without its
+                  `PrivateKey` line.
+                nullable: true
+                type: string
+              failures:
+                description: The first five nodes that failed, by name.
+                items:
+                  properties:
+                    attempts:
+                      description: How often it has failed in a row.
+                      format: int32
+                      type: integer
+                    message:
+                      description: The step that failed, and the kernel's reason.
+                      type: string
+                    nextRetryTime:
+                      description: When the node tries again by itself.
+                      format: date-time
+                      type: string
+                    node:
+                      description: The node's name.
+                      type: string
+                  required:
+                  - attempts
+                  - message
+                  - nextRetryTime
+                  - node
+                  type: object
+                type: array
+              fingerprint:
+                description: The digest of its key, which is one of its principals.
+                nullable: true
+                type: string
+              lastHandledRetry:
+                description: >-
+                  The last value of the annotation `postern.dev/retry` that was sent on to the
+                  nodes.
+                nullable: true
+                type: string
+              lastHandshakeTime:
+                description: A recent handshake. It is renewed at most once an hour.
+                format: date-time
+                nullable: true
+                type: string
+              nodes:
+                description: How far the object has got.
+                nullable: true
+                properties:
+                  applied:
+                    description: Nodes where it is in force.
+                    format: int32
+                    type: integer
+                  desired:
+                    description: Nodes that the object concerns.
+                    format: int32
+                    type: integer
+                  failed:
+                    description: Nodes whose kernel refused it, or that cannot enforce it.
+                    format: int32
+                    type: integer
+                  unreachable:
+                    description: Nodes that are NotReady. They do not hold back `Ready`.
+                    format: int32
+                    type: integer
+                required:
+                - applied
+                - desired
+                - failed
+                - unreachable
+                type: object
+              observedGeneration:
+                description: The generation that this status describes, or -1 before the operator has looked.
+                format: int64
+                nullable: true
+                type: integer
+            type: object
+        required:
+        - spec
+        title: WireGuardPeer
         type: object
     served: true
     storage: true

@@ -18,6 +18,7 @@ pub fn facts(caches: &Caches, settings: &Settings) -> Cluster {
         service_ranges: caches.service_ranges.iter().flat_map(|(_, ranges)| ranges.iter().copied()).collect(),
         resolvers: resolvers.iter().copied().collect(),
         exempt_namespaces: settings.exempt_namespaces.iter().cloned().chain(always_exempt).collect(),
+        private: None,
     }
 }
 

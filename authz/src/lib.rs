@@ -1,0 +1,1 @@
+//! Postern's HTTP decision service.

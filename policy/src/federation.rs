@@ -1,0 +1,1 @@
+//! Bridges, grants, and the decisions about federated requests.
