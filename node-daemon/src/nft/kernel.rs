@@ -9,6 +9,7 @@ use nix::errno::Errno;
 
 use super::item::{Item, Set, Table};
 use super::ledger::Changes;
+use super::rule::Verdict;
 use super::wire::{self, Features, Transaction};
 use crate::netlink::{NETLINK_NETFILTER, Socket};
 
@@ -49,9 +50,10 @@ impl Kernel {
     pub fn open(lock: bool) -> io::Result<Self> {
         let socket = Socket::open(NETLINK_NETFILTER)?;
         let mut kernel = Self { socket, features: Features::default() };
-        kernel.features.lock =
-            lock && kernel.send(&wire::trial(Features { lock: true, native_queue: false }, false)).is_ok();
-        kernel.features.native_queue = kernel.send(&wire::trial(Features::default(), true)).is_err();
+        let mut can = |features: Features, verdict: Verdict| kernel.send(&wire::trial(features, verdict)).is_ok();
+        let lock = lock && can(Features { lock: true, ..Features::default() }, Verdict::Accept);
+        let native_queue = can(Features { native_queue: true, ..Features::default() }, Verdict::Queue(0));
+        kernel.features = Features { lock, native_queue };
         Ok(kernel)
     }
 
@@ -75,7 +77,8 @@ impl Kernel {
             if found.owner.is_some_and(|owner| owner != self.socket.port()) {
                 // Creating it will fail, and say why.
             } else if wanted && found.has_our_flags {
-                changes.claimed.push(found.table);
+                // The kernel adds no hook to a table in the transaction that claims it.
+                self.commit(&Changes { claimed: vec![found.table], ..Changes::default() })?;
                 present.extend(wire::contents(&mut self.socket, found.table).map_err(Refusal::at("reading a table"))?);
             } else {
                 changes.removed.push(Arc::new(Item::Table(found.table)));

@@ -85,7 +85,6 @@ impl Field {
             (Self::Port | Self::DialledPort, _) => 13,
             (Self::InputLink, _) => 20,
             (Self::Uid, _) => 24,
-            (Self::Labels, _) => 30,
             _ => 4,
         }
     }

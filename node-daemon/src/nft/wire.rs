@@ -77,9 +77,8 @@ pub fn transaction(changes: &Changes, features: Features) -> Transaction {
 }
 
 /// A transaction with no end, which the kernel checks and then throws away.
-pub fn trial(features: Features, with_queue: bool) -> Transaction {
+pub fn trial(features: Features, verdict: Verdict) -> Transaction {
     let mut fragment = Fragment::default();
-    let verdict = if with_queue { Verdict::Queue(0) } else { Verdict::Accept };
     fragment.rule(&Table::Trial.chain("trial"), 0, Rule::new().then(verdict));
     Transaction::unfinished(
         &Changes { added: fragment.0.into_iter().map(Arc::new).collect(), ..Changes::default() },

@@ -88,20 +88,26 @@ pub fn tenant(out: &mut Fragment, tenant: &TenantState, subjections: &[(&PolicyS
 
 /// A conntrack entry outlives its socket. A user who binds the same port must not inherit what its opener was allowed.
 ///
+/// The stamp is compared one byte at a time, in a chain for each value. One lookup of labels and UID together would
+/// do, but nft 1.0.6 crashes when it lists such a rule.
+///
 /// ```text
-/// ct label & uid . meta skuid @stamps accept
-/// meta skuid @subjects ct direction original ct label admitted ct label set shared
+/// chain takeover { meta skuid & 0xff vmap @stamp_byte_0 }
+/// chain stamp_byte_0_is_88 { ct label & byte_0 != 0x88 goto taken_over }
+/// chain taken_over { ct direction original ct label admitted meta skuid @subjects ct label set shared }
 /// ```
 fn detect_takeover(out: &mut Fragment, uid: u32) {
-    let stamps = TABLE.set("stamps", SetKind::Keys, &[Field::Labels, Field::Uid]);
-    let subjects = TABLE.set("subjects", SetKind::Keys, &[Field::Uid]);
-    let own = Rule::new().lookup([Field::Labels.masked(labels::UID.to_ne_bytes()), Field::Uid.into()], &stamps);
-    let taken_over = Rule::new().lookup([Field::Uid], &subjects).original().has_label(ADMITTED);
-    out.rules(
-        &TABLE.base_chain("takeover", Hook::Output, BEFORE_THE_LAYERS),
-        0,
-        [own.accept(), taken_over.label(SHARED)],
-    );
-    out.key(&stamps, [&labels::stamp(uid).to_ne_bytes()[..], &uid.to_ne_bytes()].concat());
+    let (subjects, taken_over) = (TABLE.set("subjects", SetKind::Keys, &[Field::Uid]), TABLE.chain("taken_over"));
     out.key(&subjects, uid.to_ne_bytes());
+    out.rule(&taken_over, 0, Rule::new().original().has_label(ADMITTED).lookup([Field::Uid], &subjects).label(SHARED));
+    for byte in 0..2 {
+        let mask = 0xff_u32 << (8 * byte);
+        let map = TABLE.set(format!("stamp_byte_{byte}"), SetKind::Jumps, &[Field::Uid]);
+        let check = TABLE.chain(format!("{}_is_{:02x}", map.name, (uid & mask) >> (8 * byte)));
+        let dispatch = Rule::new().lookup([Field::Uid.masked(mask.to_ne_bytes())], &map);
+        out.rule(&TABLE.base_chain("takeover", Hook::Output, BEFORE_THE_LAYERS), byte, dispatch);
+        out.jump(&map, (uid & mask).to_ne_bytes(), &check);
+        let stamped = Field::Labels.masked(labels::stamp(mask).to_ne_bytes());
+        out.rule(&check, 0, Rule::new().is_not(stamped, labels::stamp(uid & mask).to_ne_bytes()).goto(&taken_over));
+    }
 }

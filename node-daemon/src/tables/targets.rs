@@ -78,7 +78,8 @@ pub fn ports(out: &mut Fragment, table: Table, ports: &PortList, side: Side) -> 
     }
     let field = if side == Side::Dialled { Field::DialledPort } else { Field::Port };
     let by_protocol = Protocol::ALL.map(|protocol| (protocol, ports.of(protocol)));
-    if by_protocol.iter().all(|(_, ranges)| *ranges == by_protocol[0].1) {
+    // `nft list` can show a tracked port only after one protocol.
+    if side == Side::Delivered && by_protocol.iter().all(|(_, ranges)| *ranges == by_protocol[0].1) {
         let with_ports = table.set("protocols_with_ports", SetKind::Keys, &[Field::Protocol]);
         Protocol::ALL.into_iter().for_each(|protocol| out.key(&with_ports, [protocol.number()]));
         return vec![within(out, table, Rule::new().lookup([Field::Protocol], &with_ports), field, &by_protocol[0].1)];

@@ -1,6 +1,6 @@
 //! Hands the daemon the DNS answers for callers that have host rules, before those callers get them.
 
-use postern_policy::DNS_PORT;
+use postern_policy::{DNS_PORT, Protocol};
 
 use super::{TABLE, last_chains};
 use crate::labels::{OVERHEARD, SHARED};
@@ -16,7 +16,7 @@ pub fn overhear(out: &mut Fragment, caller: Identity) {
 /// They come before the test for admitted connections, because a resolver's socket may be older than the host rule.
 ///
 /// ```text
-/// chain output { ct original proto-dst 53 jump dns_users }
+/// chain output { meta l4proto udp ct original proto-dst 53 jump dns_users }
 /// chain dns_users { meta l4proto udp ct original ip daddr @resolvers_ipv4 goto lookup_users }
 /// chain lookup_users {
 ///     ct direction reply ct label overheard queue flags bypass to N
@@ -28,7 +28,13 @@ pub fn listen(out: &mut Fragment, node: &NodeState) {
     for (kind, base) in last_chains() {
         let (dns, lookup) =
             (TABLE.chain(format!("dns_{}", kind.name())), TABLE.chain(format!("lookup_{}", kind.name())));
-        out.rule(&base, 0, Rule::new().is(Field::DialledPort, DNS_PORT.to_be_bytes()).jump(&dns));
+        for protocol in [Protocol::Tcp, Protocol::Udp] {
+            out.rule(
+                &base,
+                0,
+                Rule::new().protocol(protocol).is(Field::DialledPort, DNS_PORT.to_be_bytes()).jump(&dns),
+            );
+        }
         out.rules(&dns, 0, to_resolvers(TABLE, true).map(|rule| rule.goto(&lookup)));
         out.rule(&lookup, 0, Rule::new().reply().has_label(OVERHEARD).then(queue()));
         for &field in kind.fields() {

@@ -1,0 +1,8 @@
+//! The daemon's tables in the real kernel, in network namespaces that have no way out. These tests need root.
+#![cfg(test)]
+
+mod failures;
+mod flows;
+mod lab;
+mod property;
+mod scenario;

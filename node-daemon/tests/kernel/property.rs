@@ -1,0 +1,213 @@
+//! For random objects and random changes of them, the kernel does what the evaluator says.
+//!
+//! `POSTERN_SEED=N` runs one seed again.
+
+mod random;
+
+use std::net::{IpAddr, SocketAddr};
+
+use postern_node::world::Update;
+use postern_policy::{Caller, Connection, Endpoint, HostName, Layers, Protocol};
+use rand::SeedableRng;
+
+use self::random::{ADDRESSES, NAMES, Random};
+use crate::lab::{Client, Daemon, Host, Lab, PODS, PORTS, SERVICES, fresh_port, node_state, pod_addresses};
+use crate::scenario::{Scenario, TENANTS};
+
+const SEEDS: u64 = 6;
+const CHANGES: usize = 25;
+const PROBES: usize = 40;
+const OPEN_FLOWS: usize = 30;
+
+#[derive(Clone, Copy, Debug)]
+enum From {
+    Pod(usize),
+    User(u32),
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Probe {
+    from: From,
+    protocol: Option<Protocol>,
+    dialled: SocketAddr,
+    delivered: SocketAddr,
+}
+
+struct Run<'a> {
+    lab: &'a Lab,
+    random: Random,
+    scenario: Scenario,
+    daemon: Daemon,
+    learnt: Vec<(&'static str, HostName, IpAddr)>,
+    open: Vec<(Probe, Client)>,
+    /// How often a new connection was refused and allowed, and an open one cut and kept.
+    outcomes: [usize; 4],
+}
+
+#[test]
+fn the_kernel_agrees_with_the_evaluator_and_with_a_fresh_build_after_every_change() {
+    let seeds = std::env::var("POSTERN_SEED").map_or(0..SEEDS, |seed| seed.parse().map(|seed| seed..seed + 1).unwrap());
+    let (lab, twin) = (Lab::new(), Lab::new());
+    let mut outcomes = [0; 4];
+    for seed in seeds {
+        println!("seed {seed}");
+        let mut run = Run {
+            lab: &lab,
+            random: Random(SeedableRng::seed_from_u64(seed)),
+            scenario: Scenario::default(),
+            // It takes over what the last seed has left.
+            daemon: Daemon::start(&lab.node, true),
+            learnt: Vec::new(),
+            open: Vec::new(),
+            outcomes,
+        };
+        run.daemon.apply(run.scenario.all_updates());
+        for _ in 0..CHANGES {
+            run.change();
+            run.check_open_flows();
+            (0..PROBES).for_each(|_| run.check_new_connection());
+            run.compare_with_fresh_build(&twin.node);
+        }
+        outcomes = run.outcomes;
+    }
+    println!("refused, allowed, cut, kept: {outcomes:?}");
+    assert!(outcomes.iter().all(|&count| count > 0));
+}
+
+impl Run<'_> {
+    fn change(&mut self) {
+        let updates = Vec::from_iter((0..self.random.one(&[1, 1, 2, 4])).map(|_| self.change_one_object()));
+        if self.random.chance(10) {
+            self.daemon = self.new_daemon(&self.lab.node);
+            self.daemon.apply(self.scenario.all_updates());
+        } else {
+            self.daemon.apply(updates);
+        }
+        for _ in 0..2 {
+            let address = if self.random.chance(15) { "10.96.0.5" } else { self.random.one(&ADDRESSES) };
+            let learnt =
+                (self.random.one(&TENANTS).0, self.random.one(&NAMES).parse().unwrap(), address.parse().unwrap());
+            self.daemon.names.learn(learnt.0, &learnt.1, learnt.2, 60, 0);
+            self.learnt.push(learnt);
+            // What is learnt applies from the next connection on.
+            self.open
+                .retain(|(probe, _)| ![probe.dialled, probe.delivered].iter().any(|to| to.ip().to_string() == address));
+        }
+        self.daemon.enforcer.apply_names(self.daemon.names.take_changes(), &self.daemon.names).unwrap();
+    }
+
+    fn change_one_object(&mut self) -> Update {
+        let (name, stays) = (self.random.one(&["a", "b", "c"]).to_owned(), self.random.chance(65));
+        if self.random.chance(35) {
+            self.scenario.policies.remove(&name);
+            self.scenario.policies.extend(stays.then(|| (name.clone(), self.random.policy())));
+            return self.scenario.policy_update(&name);
+        }
+        let key = (self.random.one(&TENANTS).0, name);
+        self.scenario.rules.remove(&key);
+        self.scenario.rules.extend(stays.then(|| (key.clone(), self.random.egress_rule())));
+        self.scenario.tenant_update(key.0)
+    }
+
+    fn new_daemon(&self, node: &Host) -> Daemon {
+        let mut daemon = Daemon::start(node, true);
+        for (tenant, name, address) in &self.learnt {
+            daemon.names.learn(tenant, name, *address, 60, 0);
+        }
+        daemon
+    }
+
+    fn compare_with_fresh_build(&self, twin: &Host) {
+        twin.nft("flush ruleset");
+        let mut fresh_daemon = self.new_daemon(twin);
+        fresh_daemon.apply(self.scenario.all_updates());
+        let (incremental, fresh) = (self.lab.node.listing(), twin.listing());
+        let only_in =
+            |one: &[String], other: &[String]| Vec::from_iter(one.iter().filter(|it| !other.contains(it)).cloned());
+        assert_eq!(only_in(&incremental, &fresh), only_in(&fresh, &incremental));
+    }
+
+    fn probe(&mut self) -> Probe {
+        loop {
+            let from = match self.random.chance(55) {
+                true => From::Pod(self.random.one(&[0, 0, 1, 2, 2, 3])),
+                false => From::User(self.random.one(&[0, 4999, 5000, 5000, 5001, 65533])),
+            };
+            let mut protocol = self.random.one(&[Some(Protocol::Tcp), Some(Protocol::Udp), Some(Protocol::Udp), None]);
+            let direct = SocketAddr::new(self.random.one(&ADDRESSES).parse().unwrap(), self.random.one(&PORTS));
+            let (mut dialled, mut delivered) = (direct, direct);
+            if self.random.chance(20) {
+                let service = self.random.one(&SERVICES);
+                (dialled, delivered) = (service.0.parse().unwrap(), service.1.parse().unwrap());
+                protocol = protocol.or(Some(Protocol::Tcp));
+            }
+            // What a pod sends to itself never meets the node.
+            if !matches!(from, From::Pod(pod) if delivered.ip().is_loopback() || pod_addresses(pod).contains(&delivered.ip()))
+            {
+                return Probe { from, protocol, dialled, delivered };
+            }
+        }
+    }
+
+    fn check_new_connection(&mut self) {
+        let probe = self.probe();
+        let client = match probe.from {
+            From::Pod(pod) => Client::new(&self.lab.pods[pod], 0, probe.protocol, fresh_port(), probe.dialled),
+            From::User(uid) => Client::new(&self.lab.node, uid, probe.protocol, fresh_port(), probe.dialled),
+        };
+        let (allowed, _) = self.evaluate(&probe);
+        assert_eq!(
+            client.passes(&self.lab.listeners),
+            allowed,
+            "{probe:?} with {:?}\n{}",
+            self.learnt,
+            self.scenario.manifest()
+        );
+        self.outcomes[usize::from(allowed)] += 1;
+        if allowed && probe.protocol == Some(Protocol::Udp) {
+            self.open.truncate(OPEN_FLOWS - 1);
+            self.open.insert(0, (probe, client));
+        }
+    }
+
+    fn check_open_flows(&mut self) {
+        for (probe, client) in &self.open {
+            let (_, kept) = self.evaluate(probe);
+            assert_eq!(client.passes(&self.lab.listeners), kept, "open {probe:?}\n{}", self.scenario.manifest());
+            self.outcomes[2 + usize::from(kept)] += 1;
+        }
+    }
+
+    /// Whether the evaluator allows the connection when it is new, and when it is open.
+    fn evaluate(&self, probe: &Probe) -> (bool, bool) {
+        let name = match probe.from {
+            From::Pod(pod) => Some(PODS[pod].0),
+            From::User(uid) => TENANTS.iter().find(|tenant| tenant.1 == uid).map(|tenant| tenant.0),
+        };
+        let Some(name) = name else { return (true, true) };
+        let tenant = self.scenario.tenant_state(name);
+        let caller = match probe.from {
+            From::Pod(pod) => Caller::pod(name, &tenant.scopes, PODS[pod].1),
+            From::User(uid) => Caller::host(name, &tenant.scopes, uid),
+        };
+        let endpoint = |to: SocketAddr| Endpoint {
+            address: Some(to.ip()),
+            port: probe.protocol.map(|_| to.port()),
+            names: self.learnt.iter().filter(|it| (it.0, it.2) == (name, to.ip())).map(|it| it.1.clone()).collect(),
+        };
+        let connection = Connection {
+            protocol: probe.protocol,
+            dialled: endpoint(probe.dialled),
+            delivered: endpoint(probe.delivered),
+            within_tenant: tenant.members.contains(&probe.delivered.ip()),
+        };
+        let policies = Vec::from_iter(
+            self.scenario.policies.keys().map(|name| self.scenario.policy(name).unwrap().policy().unwrap()),
+        );
+        let cluster = node_state().cluster;
+        let layers =
+            Layers { allowlist: tenant.egress.as_deref(), ..Layers::of_policies(&cluster, policies.iter().collect()) };
+        let verdict = layers.judge(&caller, &connection);
+        (verdict.allows(), verdict.keeps())
+    }
+}
