@@ -1393,3 +1393,646 @@ spec:
         type: object
     served: true
     storage: true
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: networkbridges.postern.dev
+spec:
+  group: postern.dev
+  names:
+    categories:
+    - postern
+    kind: NetworkBridge
+    plural: networkbridges
+    shortNames:
+    - nb
+    - bridge
+    singular: networkbridge
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.peer
+      name: Peer
+      type: string
+    - jsonPath: .spec.state
+      name: State
+      type: string
+    - jsonPath: .spec.networkId
+      name: Network
+      priority: 1
+      type: string
+    - jsonPath: .status.lastHandshakeTime
+      name: Handshake
+      priority: 1
+      type: date
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .status.nodes.applied
+      name: Nodes
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          Joins a network of another organisation to this cluster. Only an Active bridge
+          carries traffic.
+        properties:
+          spec:
+            description: One network of one peer, and whether it is trusted now.
+            properties:
+              networkId:
+                description: >-
+                  What the proxy sends as `X-Sdwan-Network`. A peer has one bridge for each
+                  network. Immutable.
+                maxLength: 128
+                pattern: ^[A-Za-z0-9][-A-Za-z0-9_.:]*$
+                type: string
+              peer:
+                description: >-
+                  The other organisation. Its callers have the principal `federation:PEER`.
+                  Immutable.
+                maxLength: 253
+                pattern: ^[A-Za-z0-9][-A-Za-z0-9_.:]*$
+                type: string
+              reason:
+                description: Why it is in this state, for the record.
+                maxLength: 1024
+                nullable: true
+                type: string
+              state:
+                default: Proposed
+                description: >-
+                  Proposed moves to Active, Active to Suspended and back, and each of them to
+                  Revoked, which is final.
+                enum:
+                - Proposed
+                - Active
+                - Suspended
+                - Revoked
+                type: string
+              tunnel:
+                description: "Omitted: something else carries the network."
+                nullable: true
+                properties:
+                  endpoint:
+                    description: "Where the other side listens, as `HOST:PORT`. Omitted: the other side dials."
+                    maxLength: 260
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write HOST:PORT, with an IPv6 address in brackets and a port from 1 to 65535
+                      rule: >-
+                        self.matches(r'^(\[[0-9A-Fa-f:.]+\]|[-A-Za-z0-9_.]+):[1-9][0-9]{0,4}$') &&
+                        int(self.substring(self.lastIndexOf(':') + 1)) <= 65535
+                  ingress:
+                    description: "What the peer reaches with no grant: the proxy in front of the federation API."
+                    items:
+                      properties:
+                        namespace:
+                          description: The Service's namespace.
+                          maxLength: 63
+                          pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                          type: string
+                        service:
+                          description: The Service's name.
+                          maxLength: 63
+                          pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                          type: string
+                      required:
+                      - namespace
+                      - service
+                      type: object
+                    maxItems: 64
+                    type: array
+                  publicKey:
+                    description: The other side's public key.
+                    maxLength: 128
+                    type: string
+                    x-kubernetes-validations:
+                    - message: "a key is 32 bytes in base64: 43 characters and '='"
+                      rule: self.matches('^[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$')
+                  remoteCidrs:
+                    description: >-
+                      The addresses on the other side. They must not overlap this cluster's or
+                      another bridge's.
+                    items:
+                      maxLength: 49
+                      type: string
+                      x-kubernetes-validations:
+                      - messageExpression: "self.contains('%') ? 'an address cannot have a zone' : self.startsWith('::ffff:') ? 'an IPv4-mapped address never appears in a packet: write it as IPv4' : 'not an address or CIDR: IPv4 has four parts without leading zeros, and a prefix length is at most 32 for IPv4 and 128 for IPv6'"
+                        rule: isIP(self) || isCIDR(self)
+                      - message: "ambiguous, because bits are set past the prefix: write the range's first address, or the address alone"
+                        messageExpression: "'ambiguous, because bits are set past the prefix: write %s for the range or %s/%d for the address'.format([string(cidr(self).masked()), string(cidr(self).ip()), cidr(self).ip().family() == 4 ? 32 : 128])"
+                        rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                    maxItems: 256
+                    minItems: 1
+                    type: array
+                  senders:
+                    description: "The namespaces that may open connections to `remoteCidrs`. Omitted: none."
+                    items:
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                    maxItems: 1024
+                    type: array
+                required:
+                - publicKey
+                - remoteCidrs
+                type: object
+            required:
+            - networkId
+            - peer
+            type: object
+            x-kubernetes-validations:
+            - fieldPath: .peer
+              message: "is immutable: make a new bridge"
+              rule: self.peer == oldSelf.peer
+            - fieldPath: .networkId
+              message: "is immutable: make a new bridge"
+              rule: self.networkId == oldSelf.networkId
+            - fieldPath: .state
+              message: from Proposed a bridge can move only to Active or Revoked
+              rule: oldSelf.state != 'Proposed' || self.state in ['Proposed', 'Active', 'Revoked']
+            - fieldPath: .state
+              message: from Active a bridge can move only to Suspended or Revoked
+              rule: oldSelf.state != 'Active' || self.state in ['Active', 'Suspended', 'Revoked']
+            - fieldPath: .state
+              message: from Suspended a bridge can move only to Active or Revoked
+              rule: oldSelf.state != 'Suspended' || self.state in ['Suspended', 'Active', 'Revoked']
+            - fieldPath: .state
+              message: "Revoked is final: delete the bridge and make a new one"
+              rule: oldSelf.state != 'Revoked' || self.state in ['Revoked']
+          status:
+            default:
+              observedGeneration: -1
+            description: Whether the object is in force, where it failed, and when it is retried.
+            properties:
+              activeTime:
+                description: When it last became Active.
+                format: date-time
+                nullable: true
+                type: string
+              conditions:
+                description: "`Ready`; `Reconciling` or `Stalled` while they are true; and `Active` on peers, bridges and grants."
+                items:
+                  description: >-
+                    Condition contains details for one aspect of the current state of this API
+                    Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: >-
+                        lastTransitionTime is the last time the condition transitioned from one status
+                        to another. This should be when the underlying condition changed.  If that is not
+                        known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: >-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: >-
+                        observedGeneration represents the .metadata.generation that the condition was
+                        set based upon. For instance, if .metadata.generation is currently 12, but the
+                        .status.conditions[x].observedGeneration is 9, the condition is out of date with
+                        respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: >-
+                        reason contains a programmatic identifier indicating the reason for the
+                        condition's last transition. Producers of specific condition types may define expected
+                        values and meanings for this field, and whether the values are considered a
+                        guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              failures:
+                description: The first five nodes that failed, by name.
+                items:
+                  properties:
+                    attempts:
+                      description: How often it has failed in a row.
+                      format: int32
+                      type: integer
+                    message:
+                      description: The step that failed, and the kernel's reason.
+                      type: string
+                    nextRetryTime:
+                      description: When the node tries again by itself.
+                      format: date-time
+                      type: string
+                    node:
+                      description: The node's name.
+                      type: string
+                  required:
+                  - attempts
+                  - message
+                  - nextRetryTime
+                  - node
+                  type: object
+                type: array
+              lastHandledRetry:
+                description: >-
+                  The last value of the annotation `postern.dev/retry` that was sent on to the
+                  nodes.
+                nullable: true
+                type: string
+              lastHandshakeTime:
+                description: A recent handshake of its tunnel.
+                format: date-time
+                nullable: true
+                type: string
+              localEndpoint:
+                description: Where the other side dials.
+                nullable: true
+                type: string
+              localPublicKey:
+                description: This side's public key, for the other side's configuration.
+                nullable: true
+                type: string
+              nodes:
+                description: How far the object has got.
+                nullable: true
+                properties:
+                  applied:
+                    description: Nodes where it is in force.
+                    format: int32
+                    type: integer
+                  desired:
+                    description: Nodes that the object concerns.
+                    format: int32
+                    type: integer
+                  failed:
+                    description: Nodes whose kernel refused it, or that cannot enforce it.
+                    format: int32
+                    type: integer
+                  unreachable:
+                    description: Nodes that are NotReady. They do not hold back `Ready`.
+                    format: int32
+                    type: integer
+                required:
+                - applied
+                - desired
+                - failed
+                - unreachable
+                type: object
+              observedGeneration:
+                description: The generation that this status describes, or -1 before the operator has looked.
+                format: int64
+                nullable: true
+                type: integer
+              proposedTime:
+                description: When it was first seen Proposed.
+                format: date-time
+                nullable: true
+                type: string
+              revokedTime:
+                description: When it became Revoked.
+                format: date-time
+                nullable: true
+                type: string
+              suspendedTime:
+                description: When it last became Suspended.
+                format: date-time
+                nullable: true
+                type: string
+            type: object
+        required:
+        - spec
+        title: NetworkBridge
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: federationgrants.postern.dev
+spec:
+  group: postern.dev
+  names:
+    categories:
+    - postern
+    kind: FederationGrant
+    plural: federationgrants
+    shortNames:
+    - fg
+    - grant
+    singular: federationgrant
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.peer
+      name: Peer
+      type: string
+    - jsonPath: .spec.resourceKind
+      name: Kind
+      type: string
+    - jsonPath: .spec.resourceId
+      name: Resource
+      priority: 1
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Active")].reason
+      name: State
+      type: string
+    - jsonPath: .status.expiresAt
+      name: Expires
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .status.nodes.applied
+      name: Nodes
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Gives a peer narrow, expiring access to a resource of this namespace.
+        properties:
+          spec:
+            description: What a peer may do, from where, and until when.
+            properties:
+              expiresAt:
+                description: "Omitted: 30 days after creation."
+                format: date-time
+                nullable: true
+                type: string
+              grantor:
+                description: Who granted it, for the record.
+                maxLength: 253
+                nullable: true
+                type: string
+              nodeInstanceIds:
+                description: "The instances that may call. Empty: any. A grant that lists some opens no Service to the tunnel."
+                items:
+                  maxLength: 128
+                  pattern: ^[A-Za-z0-9][-A-Za-z0-9_.:]*$
+                  type: string
+                maxItems: 256
+                type: array
+              peer:
+                description: The other organisation, as its bridges name it.
+                maxLength: 253
+                pattern: ^[A-Za-z0-9][-A-Za-z0-9_.:]*$
+                type: string
+              permissionScopes:
+                description: None implies another.
+                items:
+                  enum:
+                  - read
+                  - write
+                  - admin
+                  - migrate
+                  type: string
+                maxItems: 4
+                minItems: 1
+                type: array
+              remoteSubject:
+                description: Who uses the grant on the other side. The backend is told; nothing checks it.
+                maxLength: 253
+                minLength: 1
+                type: string
+              resourceId:
+                description: "Omitted: every resource of that kind."
+                maxLength: 253
+                minLength: 1
+                nullable: true
+                type: string
+              resourceKind:
+                description: >-
+                  As the decision service's routes name it. `Service` with a `resourceId` also
+                  opens that Service to the tunnel.
+                maxLength: 253
+                minLength: 1
+                type: string
+              revoked:
+                default: false
+                description: Ends the grant for good.
+                type: boolean
+              sdwanNetworkIds:
+                description: "The networks that a call may arrive over. Empty: any."
+                items:
+                  maxLength: 128
+                  pattern: ^[A-Za-z0-9][-A-Za-z0-9_.:]*$
+                  type: string
+                maxItems: 64
+                type: array
+              sourceCidrs:
+                description: "The addresses that may call. Empty: any."
+                items:
+                  maxLength: 49
+                  type: string
+                  x-kubernetes-validations:
+                  - messageExpression: "self.contains('%') ? 'an address cannot have a zone' : self.startsWith('::ffff:') ? 'an IPv4-mapped address never appears in a packet: write it as IPv4' : 'not an address or CIDR: IPv4 has four parts without leading zeros, and a prefix length is at most 32 for IPv4 and 128 for IPv6'"
+                    rule: isIP(self) || isCIDR(self)
+                  - message: "ambiguous, because bits are set past the prefix: write the range's first address, or the address alone"
+                    messageExpression: "'ambiguous, because bits are set past the prefix: write %s for the range or %s/%d for the address'.format([string(cidr(self).masked()), string(cidr(self).ip()), cidr(self).ip().family() == 4 ? 32 : 128])"
+                    rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                maxItems: 256
+                type: array
+            required:
+            - peer
+            - permissionScopes
+            - remoteSubject
+            - resourceKind
+            type: object
+            x-kubernetes-validations:
+            - fieldPath: .revoked
+              message: "cannot go back to false or be removed: make a new grant"
+              rule: self.revoked || !oldSelf.revoked
+          status:
+            default:
+              observedGeneration: -1
+            description: Whether the object is in force, where it failed, and when it is retried.
+            properties:
+              conditions:
+                description: "`Ready`; `Reconciling` or `Stalled` while they are true; and `Active` on peers, bridges and grants."
+                items:
+                  description: >-
+                    Condition contains details for one aspect of the current state of this API
+                    Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: >-
+                        lastTransitionTime is the last time the condition transitioned from one status
+                        to another. This should be when the underlying condition changed.  If that is not
+                        known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: >-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: >-
+                        observedGeneration represents the .metadata.generation that the condition was
+                        set based upon. For instance, if .metadata.generation is currently 12, but the
+                        .status.conditions[x].observedGeneration is 9, the condition is out of date with
+                        respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: >-
+                        reason contains a programmatic identifier indicating the reason for the
+                        condition's last transition. Producers of specific condition types may define expected
+                        values and meanings for this field, and whether the values are considered a
+                        guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              expiresAt:
+                description: When the grant ends.
+                format: date-time
+                nullable: true
+                type: string
+              failures:
+                description: The first five nodes that failed, by name.
+                items:
+                  properties:
+                    attempts:
+                      description: How often it has failed in a row.
+                      format: int32
+                      type: integer
+                    message:
+                      description: The step that failed, and the kernel's reason.
+                      type: string
+                    nextRetryTime:
+                      description: When the node tries again by itself.
+                      format: date-time
+                      type: string
+                    node:
+                      description: The node's name.
+                      type: string
+                  required:
+                  - attempts
+                  - message
+                  - nextRetryTime
+                  - node
+                  type: object
+                type: array
+              findings:
+                description: What its owner should look at.
+                items:
+                  properties:
+                    code:
+                      description: "`grant_unrestricted_scope` or `grant_expiring`."
+                      type: string
+                    message:
+                      description: What to do about it.
+                      type: string
+                  required:
+                  - code
+                  - message
+                  type: object
+                type: array
+              lastHandledRetry:
+                description: >-
+                  The last value of the annotation `postern.dev/retry` that was sent on to the
+                  nodes.
+                nullable: true
+                type: string
+              nodes:
+                description: How far the object has got.
+                nullable: true
+                properties:
+                  applied:
+                    description: Nodes where it is in force.
+                    format: int32
+                    type: integer
+                  desired:
+                    description: Nodes that the object concerns.
+                    format: int32
+                    type: integer
+                  failed:
+                    description: Nodes whose kernel refused it, or that cannot enforce it.
+                    format: int32
+                    type: integer
+                  unreachable:
+                    description: Nodes that are NotReady. They do not hold back `Ready`.
+                    format: int32
+                    type: integer
+                required:
+                - applied
+                - desired
+                - failed
+                - unreachable
+                type: object
+              observedGeneration:
+                description: The generation that this status describes, or -1 before the operator has looked.
+                format: int64
+                nullable: true
+                type: integer
+              tokenSecret:
+                description: The Secret whose key `token` holds the bearer token.
+                nullable: true
+                type: string
+            type: object
+        required:
+        - spec
+        title: FederationGrant
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
