@@ -1,1 +1,62 @@
 //! Postern's command line.
+
+mod admission;
+mod arguments;
+mod check;
+mod cluster;
+mod explain;
+mod inventory;
+mod kinds;
+mod manifests;
+mod output;
+mod retry;
+mod status;
+mod text;
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+
+use anyhow::Result;
+
+use crate::arguments::{Arguments, Command};
+
+/// The exit code of a command that could not give its answer.
+const ERROR: u8 = 2;
+
+/// Runs a command line, whose first word is the program's name, and returns its exit code: 0 for yes or done, 1 for
+/// no, 2 for an error. Results go to `out`, and errors to standard error.
+///
+/// It starts a runtime of its own, so it must not be called from an asynchronous task.
+pub fn run(words: impl IntoIterator<Item = impl Into<OsString>>, out: &mut dyn Write) -> u8 {
+    let outcome = match Arguments::read(words.into_iter().map(Into::into)) {
+        Ok(arguments) => tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .map_err(Into::into)
+            .and_then(|runtime| runtime.block_on(dispatch(arguments, out))),
+        Err(usage) if usage.use_stderr() => {
+            eprint!("{usage}");
+            return ERROR;
+        }
+        Err(help) => write!(out, "{help}").map(|()| true).map_err(Into::into),
+    };
+    outcome.map(|yes| u8::from(!yes)).unwrap_or_else(|error| {
+        // A reader such as `head` has had enough.
+        if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) {
+            eprintln!("error: {}", output::causes(&error));
+        }
+        ERROR
+    })
+}
+
+/// `Ok(false)` is a command's "no": denied, invalid, or not ready.
+async fn dispatch(Arguments { access, command }: Arguments, out: &mut dyn Write) -> Result<bool> {
+    match command {
+        Command::Explain(command) => return command.run(&access, out).await,
+        Command::Check(command) => return command.run(&access, out),
+        Command::Status(command) => return command.run(&access, out).await,
+        Command::Retry(command) => command.run(&access, out).await?,
+        Command::Completion { shell } => out.write_all(&Arguments::completions(shell))?,
+    }
+    Ok(true)
+}

@@ -1,0 +1,94 @@
+//! What the API server does with a new object of Postern's, done offline from the same definitions.
+
+mod metadata;
+mod rules;
+mod schema;
+
+use postern_crds::InvalidField;
+use serde_json::Value;
+
+use crate::kinds::Kind;
+use crate::manifests::yaml::Document;
+use crate::manifests::{Manifests, Remark};
+
+/// What etcd stores by default.
+const LARGEST_OBJECT: usize = 1536 * 1024;
+
+/// Manifests, sorted by what would become of them.
+#[derive(Debug, Default)]
+pub struct Admission {
+    /// Postern's objects as the API server would store them, with their defaults and their namespace.
+    pub admitted: Vec<Document>,
+    /// Objects of other kinds, which are not checked.
+    pub others: Vec<Document>,
+    /// How many of Postern's objects would be refused.
+    pub refused: usize,
+    pub errors: Vec<Remark>,
+}
+
+impl Admission {
+    pub fn of(manifests: Manifests, default_namespace: &str) -> Self {
+        let mut admission = Self { errors: manifests.malformed, ..Self::default() };
+        for mut document in manifests.objects {
+            if document.namespace().is_none() && document.value["metadata"].is_object() {
+                document.value["metadata"]["namespace"] = default_namespace.into();
+            }
+            let Some(kind) = kind_of(&document).transpose() else {
+                admission.others.push(document);
+                continue;
+            };
+            let invalid = kind.map_or_else(|unknown| vec![unknown], |kind| admit(kind, &mut document.value));
+            if invalid.is_empty() {
+                admission.admitted.push(document);
+            } else {
+                let mut errors: Vec<_> = invalid.iter().map(|it| document.remark(&it.field, &it.cause)).collect();
+                errors.sort_by_key(|error| error.line);
+                admission.errors.extend(errors);
+                admission.refused += 1;
+            }
+        }
+        admission
+    }
+}
+
+/// `None` for another project's object. One that was meant to be Postern's must not pass for that by a typing error.
+fn kind_of(document: &Document) -> Result<Option<&'static Kind>, InvalidField> {
+    let api_version = document.api_version();
+    let is_meant = api_version.to_ascii_lowercase().contains("postern");
+    match Kind::all().iter().find(|kind| kind.name() == document.kind()) {
+        Some(kind) if kind.resource.api_version == api_version => Ok(Some(kind)),
+        // Every custom resource's group has a dot. Other projects have a Tenant too.
+        Some(kind) if is_meant || !api_version.contains('.') => {
+            Err(InvalidField::new("apiVersion", format_args!("must be {}", kind.resource.api_version)))
+        }
+        None if is_meant => {
+            let known: Vec<_> = Kind::of_users().map(Kind::name).collect();
+            Err(InvalidField::new("kind", format_args!("must be one of {}", known.join(", "))))
+        }
+        _ => Ok(None),
+    }
+}
+
+fn admit(kind: &'static Kind, object: &mut Value) -> Vec<InvalidField> {
+    let mut request = object.take();
+    if let Some(metadata) = request["metadata"].as_object_mut().filter(|_| !kind.namespaced) {
+        metadata.remove("namespace");
+    }
+    // The API server ignores a status that is sent to it. Here it may tell which addresses the operator has allocated.
+    let status = request.as_object_mut().and_then(|fields| fields.remove("status"));
+    *object = kube::core::cel::apply_defaults(&kind.schema, &request);
+
+    let mut invalid = metadata::validate(&object["metadata"]);
+    let structure = schema::validate(&kind.schema, object);
+    invalid.extend(structure.invalid);
+    if structure.suits_rules {
+        invalid.extend(rules::validate(kind, object));
+    }
+    if request.to_string().len() > LARGEST_OBJECT {
+        invalid.push(InvalidField::new("", "is larger than the 1.5 MiB that etcd stores: split it"));
+    }
+    if let Some(status) = status.filter(|it| schema::validate(&kind.schema["properties"]["status"], it).suits_rules) {
+        object["status"] = status;
+    }
+    invalid
+}

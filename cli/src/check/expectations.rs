@@ -1,0 +1,42 @@
+//! Files of expected verdicts.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+use serde_json::Value;
+
+use crate::explain::{Outcome, Question};
+use crate::inventory::Inventory;
+use crate::manifests::Remark;
+use crate::manifests::yaml::{self, Document};
+
+/// Returns how many expectations the file holds, and the ones that are not met.
+pub fn test(path: &Path, inventory: &Inventory, namespace: &str) -> Result<(usize, Vec<Remark>)> {
+    let cases: Vec<_> = match yaml::read(path)? {
+        Ok(documents) => documents.into_iter().flat_map(Document::into_items).collect(),
+        Err(malformed) => return Ok((0, vec![malformed])),
+    };
+    ensure!(!cases.is_empty(), "{} holds no expected verdict", path.display());
+    let failures = cases.iter().filter_map(|case| {
+        let failure = test_one(&case.value, inventory, namespace).err()?;
+        Some(case.remark("", format_args!("{failure:#}")))
+    });
+    Ok((cases.len(), failures.collect()))
+}
+
+fn test_one(case: &Value, inventory: &Inventory, namespace: &str) -> Result<()> {
+    let mut fields = case.as_object().context("an expected verdict has the fields from, to and expect")?.clone();
+    let expected =
+        Outcome::deserialize(fields.remove("expect").context("missing field `expect`")?).context("expect")?;
+    let by = fields.remove("by").map(String::deserialize).transpose().context("by")?;
+    let answer = Question::deserialize(Value::Object(fields))?.answer(inventory, namespace)?;
+
+    let notes: String = answer.notes.iter().map(|note| format!("; {note}")).collect();
+    ensure!(answer.verdict == expected, "expected {expected}, but {}{notes}", answer.summary());
+    if let Some(by) = by {
+        let mut names = answer.deciding().flat_map(|step| step.object.iter().chain(&step.rule));
+        ensure!(names.any(|name| *name == by), "expected {by} to decide, but {}", answer.summary());
+    }
+    Ok(())
+}

@@ -1,0 +1,95 @@
+//! Reaching the API server, as kubectl would.
+
+use std::fmt::Debug;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::Args;
+use kube::api::ListParams;
+use kube::config::{KubeConfigOptions, Kubeconfig};
+use kube::{Api, Client, Config, Resource};
+use serde::de::DeserializeOwned;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const PAGE_SIZE: u32 = 500;
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Cluster")]
+pub struct Access {
+    /// The namespace, which is the tenant [default: the context's]
+    #[arg(short, long, global = true)]
+    pub namespace: Option<String>,
+    /// The kubeconfig context to use
+    #[arg(long, global = true)]
+    context: Option<String>,
+    /// The kubeconfig file [default: $KUBECONFIG, or ~/.kube/config]
+    #[arg(long, global = true, value_name = "FILE")]
+    kubeconfig: Option<PathBuf>,
+}
+
+impl Access {
+    /// The client's default namespace is the one that the user chose.
+    pub async fn connect(&self) -> Result<Client> {
+        let mut config = self.config().await.context("cannot tell which cluster to use")?;
+        config.connect_timeout = Some(CONNECT_TIMEOUT);
+        if let Some(namespace) = &self.namespace {
+            config.default_namespace.clone_from(namespace);
+        }
+        Client::try_from(config).context("cannot set up the connection to the cluster")
+    }
+
+    async fn config(&self) -> Result<Config> {
+        let options = KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
+        Ok(match &self.kubeconfig {
+            Some(path) => Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &options).await?,
+            None if self.context.is_some() => Config::from_kubeconfig(&options).await?,
+            None => Config::infer().await?,
+        })
+    }
+
+    /// The namespace of manifests that name none. No kubeconfig is read, so that a result is the same on every machine.
+    pub fn offline_namespace(&self) -> &str {
+        self.namespace.as_deref().unwrap_or("default")
+    }
+}
+
+/// Every object that `parameters` select, fetched in pages.
+pub async fn list<K: Clone + Debug + DeserializeOwned>(api: &Api<K>, parameters: ListParams) -> kube::Result<Vec<K>> {
+    let mut parameters = parameters.limit(PAGE_SIZE);
+    let mut all = Vec::new();
+    loop {
+        let page = api.list(&parameters).await?;
+        all.extend(page.items);
+        parameters.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
+        if parameters.continue_token.is_none() {
+            return Ok(all);
+        }
+    }
+}
+
+pub async fn list_all<K>(api: Api<K>) -> Result<Vec<K>>
+where
+    K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned,
+{
+    let listed = list(&api, ListParams::default()).await;
+    listed.map_err(|error| cannot_list(error, &K::plural(&())))
+}
+
+pub fn cannot_list(error: kube::Error, plural: &str) -> anyhow::Error {
+    match refusal(&error) {
+        Some(NOT_FOUND) => anyhow::anyhow!("the cluster does not know {plural}: is Postern installed there?"),
+        _ => anyhow::Error::new(error).context(format!("cannot list {plural}")),
+    }
+}
+
+pub const FORBIDDEN: u16 = 403;
+pub const NOT_FOUND: u16 = 404;
+
+/// The HTTP status, if the API server answered.
+pub fn refusal(error: &kube::Error) -> Option<u16> {
+    match error {
+        kube::Error::Api(status) => Some(status.code),
+        _ => None,
+    }
+}

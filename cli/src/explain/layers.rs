@@ -1,0 +1,177 @@
+//! Asks the evaluator, and puts each layer's decision into words.
+
+use std::net::IpAddr;
+
+use kube::ResourceExt;
+use postern_policy::forwarding::{self, Action, Policy};
+use postern_policy::private::{self, Listener, Tenancy};
+use postern_policy::{Connection, DNS_PORT, Exemption, Layers, Target, Transport, egress};
+
+use super::answer::{Layer, Outcome, Step};
+use super::caller::{Standing, Subject, not_in_force};
+use crate::inventory::{Inventory, in_namespace};
+use crate::output::count;
+
+/// The policies that apply to the caller, by name.
+pub fn policies(inventory: &Inventory, subject: &Subject, notes: &mut Vec<String>) -> Vec<Policy> {
+    let applies = |closed: Policy| subject.standing == Standing::Subject && subject.caller.is_among(&closed.applies_to);
+    let compiled = inventory.policies.iter().filter(|object| applies(object.closed())).map(|object| {
+        let policy = object.policy();
+        notes.extend(match &policy {
+            Ok(_) => not_in_force(inventory, object, object.status.as_ref().map(|status| &status.common)),
+            Err(error) => Some(format!("ForwardingPolicy/{} denies everything: {error}", object.name_any())),
+        });
+        policy.unwrap_or_else(|_| object.closed())
+    });
+    let mut policies: Vec<_> = compiled.collect();
+    policies.sort_by(|one, other| one.name.cmp(&other.name));
+    policies
+}
+
+pub fn judge(
+    inventory: &Inventory,
+    subject: &Subject,
+    policies: &[Policy],
+    connection: &Connection,
+    notes: &mut Vec<String>,
+) -> (bool, Vec<Step>) {
+    let tenancy = tenancy(inventory, subject, connection, notes);
+    let layers = Layers {
+        cluster: &inventory.cluster,
+        allowlist: subject.allowlist.as_ref(),
+        tenancy: tenancy.as_ref(),
+        policies: policies.iter().collect(),
+    };
+    let verdict = layers.judge(&subject.caller, connection);
+
+    let mut steps = Vec::from_iter(subject.gate.clone());
+    steps.extend(verdict.private.map(private_step));
+    if subject.standing == Standing::Subject {
+        steps.extend(verdict.exemption.map(exemption_step));
+        steps.extend(verdict.egress.map(|decision| allowlist_step(inventory, subject, decision)));
+        steps.extend(verdict.policies.iter().copied().map(policy_step));
+    }
+    if verdict.exemption.is_none() && subject.standing == Standing::Subject {
+        steps.extend(policies.is_empty().then(|| Step::new(Layer::Policy, true, "no ForwardingPolicy applies")));
+        note_unknowns(&layers, subject, connection, notes);
+        let is_unlisted = verdict.egress == Some(egress::Decision::Unlisted) && subject.caller.transport.is_local();
+        if is_unlisted && !inventory.is_live && connection.delivered.address.is_some_and(could_be_a_pod) {
+            notes.push("if that address is one of the tenant's own pods, say so with --within-tenant".into());
+        }
+    }
+    (verdict.allows() && subject.gate.as_ref().is_none_or(|gate| gate.verdict != Outcome::Denied), steps)
+}
+
+/// The private addresses that the caller may use. For a system user, those of whoever has the one that it calls.
+fn tenancy(
+    inventory: &Inventory,
+    subject: &Subject,
+    connection: &Connection,
+    notes: &mut Vec<String>,
+) -> Option<Tenancy> {
+    let Some(IpAddr::V6(to)) = connection.delivered.address else { return None };
+    let (index, owner) = (to.segments()[2], to.to_bits() as u32);
+    let uid = match subject.standing {
+        Standing::System => owner,
+        _ => inventory.uid_of(subject.caller.tenant.as_deref()?)?,
+    };
+    let tenant = inventory
+        .holder_of(uid)
+        .filter(|_| inventory.cluster.private.is_some_and(|it| it.tenant_address(index, uid) == to))?;
+    let allocated = tenant.status.iter().flat_map(|status| &status.services);
+    let listeners = tenant.spec.services.iter().filter_map(|service| {
+        let port = u16::try_from(service.port).ok()?;
+        match allocated.clone().find(|it| it.name == service.name).map(|it| it.address.parse()) {
+            Some(Ok(IpAddr::V6(address))) => Some(Listener { index: address.segments()[2], port }),
+            _ if inventory.is_live || connection.delivered.port != Some(port) => None,
+            _ => {
+                notes.push(format!(
+                    "only a cluster knows its nodes' addresses: {to} is taken to be on {}",
+                    service.node
+                ));
+                Some(Listener { index, port })
+            }
+        }
+    });
+    Some(Tenancy { uid, listeners: listeners.collect() })
+}
+
+fn exemption_step(exemption: Exemption) -> Step {
+    let why = match exemption {
+        Exemption::Namespace => "its namespace is never a subject",
+        Exemption::Dns => "port 53 of a configured resolver always passes",
+    };
+    Step::new(Layer::Exemption, true, why)
+}
+
+fn private_step(decision: private::Decision) -> Step {
+    let why = match decision {
+        private::Decision::Echo => "a tenant's address answers ICMP echo",
+        private::Decision::ListedPort => "the Tenant's services list this port for that node",
+        private::Decision::UnlistedPort => "the Tenant's services do not list this port for that node",
+        private::Decision::NotOwn => "this private address is not the caller's own",
+    };
+    Step::new(Layer::Private, decision.allows(), why)
+}
+
+fn allowlist_step(inventory: &Inventory, subject: &Subject, decision: egress::Decision<'_>) -> Step {
+    let tenant = subject.caller.tenant.as_deref().unwrap_or_default();
+    let is_peer = subject.caller.transport == Transport::WireGuard;
+    let step = |why: String| Step::new(if is_peer { Layer::Reach } else { Layer::Egress }, decision.allows(), why);
+    match decision {
+        egress::Decision::Listed(rule) if is_peer => step(rule.name.clone()),
+        egress::Decision::Unlisted if is_peer => {
+            step("a peer reaches only its tenant's database and valkey addresses and its exposed Services".into())
+        }
+        egress::Decision::Unrestricted => step(format!("{tenant} has no TenantEgressRule, so it is unrestricted")),
+        egress::Decision::WithinTenant => step("traffic within the tenant is not egress".into()),
+        egress::Decision::Listed(rule) => step("lists it".into()).by(format!("TenantEgressRule/{}", rule.name), None),
+        egress::Decision::Unlisted => {
+            let rules = count(in_namespace(&inventory.rules, tenant).count(), "TenantEgressRule");
+            step(format!("{tenant} has {rules}, and none lists it"))
+        }
+    }
+}
+
+fn policy_step(decision: forwarding::Decision<'_>) -> Step {
+    let action = decision.action();
+    let why = match decision.rule {
+        Some(rule) => format!("{} is the first rule that matches, and it says {action:?}", rule.name),
+        None => format!("no rule matches, and the default is {action:?}"),
+    };
+    let step = Step::new(Layer::Policy, decision.allows(), why)
+        .by(format!("ForwardingPolicy/{}", decision.policy.name), decision.rule.map(|rule| rule.name.clone()));
+    if decision.allows() && action == Action::Deny { Step { verdict: Outcome::Audited, ..step } } else { step }
+}
+
+/// Says which rules could have decided otherwise, had more been known.
+fn note_unknowns(layers: &Layers<'_>, subject: &Subject, connection: &Connection, notes: &mut Vec<String>) {
+    let to = &connection.dialled;
+    let of_policies = layers.policies.iter().flat_map(|it| &it.rules).filter(|rule| rule.concerns(&subject.caller));
+    let of_allowlist = layers.allowlist.into_iter().flat_map(|it| &it.rules);
+    let targets: Vec<&Target> = (of_policies.map(|rule| &rule.target).chain(of_allowlist.map(|rule| &rule.target)))
+        .filter(|target| target.ports.matches(connection.protocol, connection.delivered.port))
+        .collect();
+    match to.names.first() {
+        Some(name) if to.address.is_none() && targets.iter().any(|target| !target.cidrs.is_empty()) => {
+            notes.push(format!(
+                "the address of {name} is not known, so no rule's cidrs matched: give it with --resolved {name}=ADDRESS"
+            ))
+        }
+        None if targets.iter().any(|target| !target.hosts.is_empty()) => notes.push(
+            "no name is known for the address, so no rule's hosts matched: give one with --resolved NAME=ADDRESS"
+                .into(),
+        ),
+        _ => {}
+    }
+    if to.port == Some(DNS_PORT) && subject.caller.transport.is_local() {
+        notes.push("if that is the cluster's DNS or the node's own resolver, it passes: say so with --resolver".into());
+    }
+}
+
+fn could_be_a_pod(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(address) => address.is_private(),
+        IpAddr::V6(address) => address.is_unique_local(),
+    }
+}

@@ -1,0 +1,86 @@
+//! An inventory made of manifests.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+use k8s_openapi::api::core::v1::{Pod, Service};
+use k8s_openapi::api::networking::v1::ServiceCIDR;
+use kube::Resource;
+use postern_crds::Tenant;
+use postern_crds::service::service_ports;
+use postern_policy::Cidr;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::{Facts, Inventory, named};
+use crate::admission::Admission;
+use crate::manifests::Manifests;
+use crate::manifests::yaml::Document;
+
+impl Inventory {
+    /// Fails if the API server would refuse one of Postern's objects: a verdict without it could mislead.
+    pub fn read(paths: &[PathBuf], namespace: &str, facts: &Facts) -> Result<Self> {
+        let admission = Admission::of(Manifests::read(paths)?, namespace);
+        if !admission.errors.is_empty() {
+            let errors: Vec<_> = admission.errors.iter().map(ToString::to_string).collect();
+            bail!("the manifests are not valid\n{}", errors.join("\n"));
+        }
+        Ok(Self::of_admitted(&admission, facts))
+    }
+
+    pub fn of_admitted(Admission { admitted, others, .. }: &Admission, facts: &Facts) -> Self {
+        let mut gaps = Vec::new();
+        let mut tenants: Vec<Tenant> = objects(admitted, &mut gaps);
+        // One that has not been created yet is younger than any that has, and files are applied in order.
+        tenants.sort_by_key(|it| (it.metadata.creation_timestamp.is_none(), it.metadata.creation_timestamp.clone()));
+        let mut pods: Vec<Pod> = objects(others, &mut gaps);
+        pods.extend(others.iter().filter_map(pod_of_workload));
+        let services: Vec<Service> = objects(others, &mut gaps);
+
+        let mut cluster = Facts::chart_defaults();
+        let declared = objects::<ServiceCIDR>(others, &mut gaps).into_iter().filter_map(|range| range.spec?.cidrs);
+        let cluster_ips = services.iter().flat_map(service_ports).map(|port| Cidr::from(port.address));
+        cluster.service_ranges = declared.flatten().filter_map(|text| text.parse().ok()).chain(cluster_ips).collect();
+        let dns = named(&services, "kube-system", "kube-dns");
+        cluster.resolvers = dns.into_iter().flat_map(service_ports).map(|port| port.address).collect();
+        Self {
+            cluster: facts.amend(cluster),
+            is_live: false,
+            tenants,
+            rules: objects(admitted, &mut gaps),
+            policies: objects(admitted, &mut gaps),
+            peers: objects(admitted, &mut gaps),
+            pods,
+            services,
+            endpoints: objects(others, &mut gaps),
+            gaps,
+        }
+    }
+}
+
+/// The objects of one kind. A later one replaces an earlier one of the same name.
+fn objects<K: Resource<DynamicType = ()> + DeserializeOwned>(documents: &[Document], gaps: &mut Vec<String>) -> Vec<K> {
+    let mut objects = Vec::new();
+    let mut places = HashMap::new();
+    for document in documents.iter().filter(|it| it.kind() == K::kind(&()) && it.api_version() == K::api_version(&())) {
+        match K::deserialize(&document.value) {
+            Ok(object) => match *places.entry((document.namespace(), document.name())).or_insert(objects.len()) {
+                place if place < objects.len() => objects[place] = object,
+                _ => objects.push(object),
+            },
+            Err(error) => gaps.push(document.remark("", format_args!("was left out: {error}")).to_string()),
+        }
+    }
+    objects
+}
+
+/// Files hold Deployments and the like rather than pods, so each stands for a pod of its name.
+fn pod_of_workload(workload: &Document) -> Option<Pod> {
+    let spec = &workload.value["spec"];
+    let template = spec.get("template").or_else(|| spec.pointer("/jobTemplate/spec/template"))?;
+    let mut pod = Pod::deserialize(template).ok()?;
+    pod.metadata.name = Some(workload.name().to_owned());
+    pod.metadata.namespace = workload.namespace().map(Into::into);
+    pod.spec.as_ref().is_some_and(|spec| !spec.containers.is_empty()).then_some(pod)
+}

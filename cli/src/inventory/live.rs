@@ -1,0 +1,82 @@
+//! An inventory read from a cluster, in parts, since most questions need few of its objects.
+
+use std::fmt::Debug;
+
+use anyhow::{Context, Result};
+use k8s_openapi::NamespaceResourceScope;
+use kube::{Api, Client, Resource, ResourceExt};
+use postern_crds::Tenant;
+use postern_crds::internal::{ClusterContent, Plan, Subject};
+use postern_crds::status::Reason;
+use postern_policy::Cluster;
+use serde::de::DeserializeOwned;
+
+use super::{Facts, Inventory};
+use crate::cluster::{FORBIDDEN, list_all, refusal};
+use crate::output::causes;
+use crate::status::Readiness;
+
+impl Inventory {
+    /// Reads what belongs to no namespace.
+    pub async fn fetch(client: &Client, facts: &Facts) -> Result<Self> {
+        let mut tenants: Vec<Tenant> = list_all(Api::all(client.clone())).await?;
+        // Creation times have whole seconds. Between equals, the operator has said who came first.
+        tenants.sort_by_cached_key(|tenant| {
+            let readiness = Readiness::of(tenant.status.as_ref().map(|it| &it.common), tenant.metadata.generation);
+            (readiness.reason == Reason::Conflict.to_string(), tenant.creation_timestamp())
+        });
+        let policies = list_all(Api::all(client.clone())).await?;
+        let mut gaps = Vec::new();
+        let cluster = planned_facts(client).await.unwrap_or_else(|error| {
+            let cause = causes(&error);
+            gaps.push(format!("the Service ranges, resolvers and clusterId are not the cluster's own: {cause}"));
+            Facts::chart_defaults()
+        });
+        Ok(Self { cluster: facts.amend(cluster), is_live: true, tenants, policies, gaps, ..Self::default() })
+    }
+
+    /// Reads the rules and the pods of one tenant, or of all.
+    pub async fn fetch_tenant(&mut self, client: &Client, namespace: Option<&str>) -> Result<()> {
+        self.rules = list_all(api(client, namespace)).await?;
+        self.pods = list_all(api(client, namespace)).await?;
+        Ok(())
+    }
+
+    pub async fn fetch_peers(&mut self, client: &Client, namespace: Option<&str>) -> Result<()> {
+        self.peers = list_all(api(client, namespace)).await?;
+        Ok(())
+    }
+
+    /// Reads every Service and its endpoints, or only those of `own` if the user may see no more.
+    pub async fn fetch_services(&mut self, client: &Client, own: Option<&str>) -> Result<()> {
+        let mut namespace = None;
+        self.services = match list_all(api(client, namespace)).await {
+            Err(error) if own.is_some() && error.downcast_ref().and_then(refusal) == Some(FORBIDDEN) => {
+                self.gaps.push("you may not list other namespaces' Services".into());
+                namespace = own;
+                list_all(api(client, namespace)).await?
+            }
+            listed => listed?,
+        };
+        self.endpoints = list_all(api(client, namespace)).await?;
+        Ok(())
+    }
+}
+
+fn api<K>(client: &Client, namespace: Option<&str>) -> Api<K>
+where
+    K: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned,
+{
+    namespace.map_or_else(|| Api::all(client.clone()), |namespace| Api::namespaced(client.clone(), namespace))
+}
+
+async fn planned_facts(client: &Client) -> Result<Cluster> {
+    let plans = Api::<Plan>::all(client.clone());
+    let head = plans.get(&Subject::Cluster.to_string()).await?.spec.document;
+    let mut text = head.content;
+    for name in &head.continued_in {
+        text += &plans.get(name).await?.spec.document.content;
+    }
+    let content: ClusterContent = serde_json::from_str(&text).context("the operator is of another version")?;
+    Ok(content.cluster)
+}

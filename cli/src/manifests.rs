@@ -1,0 +1,103 @@
+//! Kubernetes objects in files and folders.
+
+mod outline;
+pub mod yaml;
+
+use std::fmt;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+use serde_json::Value;
+
+use self::yaml::Document;
+
+const EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
+
+/// Something to say about one place in a file.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct Remark {
+    pub file: String,
+    pub line: u64,
+    /// As `KIND/NAME`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub object: Option<String>,
+    /// A path such as `spec.cidrs[2]`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub field: Option<String>,
+    pub message: String,
+}
+
+impl fmt::Display for Remark {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}: ", self.file, self.line)?;
+        self.object.iter().chain(&self.field).try_for_each(|part| write!(f, "{part}: "))?;
+        f.write_str(&self.message)
+    }
+}
+
+/// The objects of some files, in the order that `kubectl apply` would send them.
+#[derive(Debug, Default)]
+pub struct Manifests {
+    pub objects: Vec<Document>,
+    /// Files that are not YAML.
+    pub malformed: Vec<Remark>,
+}
+
+impl Manifests {
+    /// Folders are read with all that is below them, except what is hidden.
+    pub fn read(paths: &[PathBuf]) -> Result<Self> {
+        let mut manifests = Self::default();
+        for path in paths {
+            let files = if path.is_dir() { files_below(path)? } else { vec![path.clone()] };
+            ensure!(!files.is_empty(), "{} holds no .yaml, .yml or .json file", path.display());
+            for file in files {
+                match yaml::read(&file)? {
+                    Ok(documents) => documents.into_iter().for_each(|document| manifests.add(document)),
+                    Err(remark) => manifests.malformed.push(remark),
+                }
+            }
+        }
+        Ok(manifests)
+    }
+
+    fn add(&mut self, mut document: Document) {
+        if document.kind().ends_with("List") && document.value["items"].is_array() {
+            document.take_items("items").into_iter().for_each(|item| self.add(item));
+        } else if document.value.is_object() {
+            drop_nulls(&mut document.value);
+            self.objects.push(document);
+        }
+    }
+}
+
+/// To the API server, a field that is null is a field that is not there.
+fn drop_nulls(value: &mut Value) {
+    match value {
+        Value::Object(fields) => {
+            fields.retain(|_, field| !field.is_null());
+            fields.values_mut().for_each(drop_nulls);
+        }
+        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
+        _ => {}
+    }
+}
+
+fn files_below(folder: &Path) -> Result<Vec<PathBuf>> {
+    let entries = fs::read_dir(folder).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let mut entries = entries.with_context(|| format!("cannot read {}", folder.display()))?;
+    entries.retain(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."));
+    entries.sort_by_key(fs::DirEntry::file_name);
+    let mut files = Vec::new();
+    for entry in entries {
+        let path = entry.path();
+        // A link to a folder is not followed, so that a loop of links ends.
+        if entry.file_type()?.is_dir() {
+            files.extend(files_below(&path)?);
+        } else if path.extension().is_some_and(|own| EXTENSIONS.iter().any(|known| own.eq_ignore_ascii_case(known))) {
+            files.push(path);
+        }
+    }
+    Ok(files)
+}

@@ -1,0 +1,123 @@
+use serde_json::json;
+
+use crate::{Desk, utf16_with_crlf};
+
+const RULE: &str = "\
+apiVersion: postern.dev/v1alpha1
+kind: TenantEgressRule
+metadata:
+  name: cdn
+spec:
+  cidrs:
+    - 192.0.2.0/24
+    # a comment
+    - 198.51.100.7/24
+";
+
+#[test]
+fn what_the_api_server_accepts_passes() {
+    Desk::new().postern("check -f accepted.yaml").gives(0, "14 objects checked");
+}
+
+#[test]
+fn what_the_api_server_refuses_is_refused_for_its_cause() {
+    let desk = Desk::new();
+    let corpus = desk.read("refused.yaml");
+    let cases: Vec<_> = corpus.split("---\n# ").skip(1).map(|case| case.split_once('\n').unwrap()).collect();
+    assert!(cases.len() > 40);
+    for (cause, manifest) in cases {
+        desk.write("one.yaml", manifest);
+        desk.postern("check -f one.yaml").gives(1, cause);
+    }
+}
+
+#[test]
+fn an_error_names_its_file_line_object_and_field_however_the_file_was_saved() {
+    let desk = Desk::new();
+    let text = format!("# empty\n---\n---\nkind: ConfigMap\napiVersion: v1\n---\n{RULE}");
+    for saved in [text.clone().into_bytes(), format!("\u{feff}{text}").into_bytes(), utf16_with_crlf(&text)] {
+        desk.write("rule.yaml", saved);
+        desk.postern("check -f rule.yaml")
+            .gives(1, "error: rule.yaml:15: TenantEgressRule/cdn: spec.cidrs[1]: ambiguous")
+            .gives(1, "write 198.51.100.0/24 for the range or 198.51.100.7/32 for the address");
+    }
+}
+
+#[test]
+fn the_items_of_a_json_list_are_checked() {
+    let desk = Desk::new();
+    let item =
+        json!({"apiVersion": "postern.dev/v1alpha1", "kind": "Tenant", "metadata": {"name": "a"}, "spec": {"uid": 1}});
+    desk.write("list.json", format!("{{\"apiVersion\": \"v1\", \"kind\": \"List\",\n\t\"items\": [\n\t{item}]}}"));
+    let report = desk.postern("check -f list.json -o json").gives(1, "").json();
+    let error = json!({"file": "list.json", "line": 3, "object": "Tenant/a", "field": "spec.uid", "message": "must be at least 1000"});
+    assert_eq!(report["errors"], json!([error]));
+}
+
+#[test]
+fn a_folder_is_read_with_its_subfolders_and_other_kinds_are_passed_over() {
+    let desk = Desk::new();
+    desk.write("repo/a/b/rule.YML", RULE.replace(".7/24", ".7"));
+    desk.write("repo/capsule.yaml", "{apiVersion: capsule.clastix.io/v1beta2, kind: Tenant, spec: {owners: []}}");
+    desk.write("repo/values.yaml", "replicas: 2\n8080: web\nempty:\n");
+    desk.write("repo/.git/bad.yaml", RULE);
+    desk.write("repo/README.md", "{{");
+    desk.postern("check -f repo").gives(0, "1 object checked, 2 of other kinds passed over");
+}
+
+#[test]
+fn input_that_cannot_be_checked_never_passes() {
+    let desk = Desk::new();
+    desk.write("empty/notes.txt", "");
+    desk.write("broken.yaml", "a: 1\nb: [\n");
+    desk.write("twice.yaml", format!("{RULE}  cidrs: []\n"));
+    desk.write("deep.yaml", "[".repeat(100_000));
+    let laughs = (1..30).map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}, *a{0}]\n", n - 1));
+    desk.write("laughs.yaml", format!("a0: &a0 x\n{}", laughs.collect::<String>()));
+    desk.postern("check -f missing.yaml").gives(2, "cannot read missing.yaml");
+    desk.postern("check -f empty").gives(2, "holds no .yaml");
+    desk.postern("check -f broken.yaml").gives(1, "error: broken.yaml:");
+    desk.postern("check -f twice.yaml").gives(1, "error: twice.yaml:10: duplicate");
+    desk.postern("check -f deep.yaml").gives(1, "error: deep.yaml:1:");
+    desk.postern("check -f laughs.yaml").gives(1, "error: laughs.yaml:");
+}
+
+#[test]
+fn the_expected_verdicts_of_a_cluster_hold() {
+    let desk = Desk::new();
+    desk.write("windows.yaml", utf16_with_crlf(&desk.read("verdicts.yaml")));
+    desk.postern("check -f cluster.yaml --cluster-id dev --strict --expect verdicts.yaml --expect windows.yaml")
+        .gives(0, "66 verdicts tested: 0 errors");
+}
+
+#[test]
+fn an_unmet_expectation_fails_with_its_line_and_the_deciding_rule() {
+    let desk = Desk::new();
+    let cases = [
+        "{from: tenant:acme, to: 192.0.2.1:25, expect: allowed}",
+        "{from: tenant:acme, to: 192.0.2.1:25, expect: denied, by: control}",
+        "{from: tenant:acme, to: 192.0.2.1:25, expect: denied, protocl: udp}",
+    ];
+    desk.write("wrong.yaml", cases.map(|case| format!("- {case}\n")).concat());
+    desk.postern("check -f cluster.yaml --expect wrong.yaml")
+        .gives(1, "wrong.yaml:1: expected allowed, but tenant:acme -> 192.0.2.1:25 is denied (ForwardingPolicy/guardrails: no-smtp")
+        .gives(1, "wrong.yaml:2: expected control to decide")
+        .gives(1, "wrong.yaml:3: unknown field `protocl`");
+    desk.write("none.yaml", "# nothing\n");
+    desk.postern("check -f cluster.yaml --expect none.yaml").gives(2, "holds no expected verdict");
+}
+
+#[test]
+fn what_would_be_accepted_and_not_work_is_a_warning() {
+    let desk = Desk::new();
+    let object = |kind, name, spec| {
+        format!("---\n{{apiVersion: postern.dev/v1alpha1, kind: {kind}, metadata: {{name: {name}}}, spec: {spec}}}\n")
+    };
+    let shadowing = "{default: Deny, rules: [{name: all, action: Allow}, {name: late, action: Deny}]}";
+    desk.write("more.yaml", object("Tenant", "rival", "{uid: 5000}") + &object("ForwardingPolicy", "trial", shadowing));
+    desk.postern("check -f cluster.yaml -f more.yaml")
+        .gives(0, "warning: more.yaml:2: Tenant/rival: spec.uid: belongs to the Tenant acme")
+        .gives(0, "replaces the object of the same name at cluster.yaml:")
+        .gives(0, "spec.rules[1]: late never matches: it is covered by all");
+    desk.postern("check -f cluster.yaml -f more.yaml --strict").gives(1, "3 warnings");
+}

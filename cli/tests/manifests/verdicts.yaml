@@ -1,0 +1,34 @@
+# What cluster.yaml means, with the cluster id `dev`.
+- {from: "pod:acme/web", to: "192.0.2.1:443", expect: allowed, by: TenantEgressRule/cdn}
+- {from: "pod:acme/web", to: "198.51.100.1:443", expect: denied}
+- {from: "pod:acme/web", to: 192.0.2.1, protocol: icmp, expect: allowed}
+- {from: "pod:acme/web", to: "192.0.2.1:25", expect: denied, by: no-smtp}
+- {from: "pod:acme/billing", to: "192.0.2.1:25", expect: allowed, by: billing-mails}
+- {from: "tenant:acme", to: "API.pay.example.:8443", expect: allowed, by: TenantEgressRule/payments}
+- {from: "tenant:acme", to: "api.pay.example:8443", protocol: udp, expect: denied}
+- {from: "tenant:acme", to: "pay.example:8443", expect: denied}
+- {from: "tenant:acme", to: "pay.example:8443", resolved: [pay.example=192.0.2.9], expect: allowed}
+- {from: "tenant:acme", to: "198.51.100.1:8443", resolved: [a.pay.example=198.51.100.1], expect: allowed}
+- {from: "tenant:acme", to: "10.244.1.5:1", expect: allowed}
+- {from: "tenant:acme", to: "web.acme.svc.cluster.local:80", expect: allowed}
+- {from: "tenant:acme", to: "10.96.0.30:443", deliveredTo: "10.244.2.9:8443", expect: allowed}
+- {from: "tenant:acme", to: "10.244.7.7:80", withinTenant: true, expect: allowed}
+- {from: "tenant:other", to: "198.51.100.1:443", expect: allowed}
+- {from: "tenant:other", to: "198.51.100.1:25", expect: denied}
+- {from: "tenant:kube-system", to: "198.51.100.1:25", expect: allowed}
+- {from: "uid:5000", to: "198.51.100.1:443", expect: denied}
+- {from: "uid:5001", to: "198.51.100.1:25", expect: allowed}
+- {from: "uid:5000", to: "[fd00:6d16:101::1388]:3306", expect: allowed}
+- {from: "uid:5000", to: "[fd00:6d16:101::1388]:22", expect: denied}
+- {from: "uid:5000", to: "[fd00:6d16:201::1388]:3306", expect: denied}
+- {from: "uid:5001", to: "[fd00:6d16:101::1388]:3306", expect: denied}
+- {from: "uid:0", to: "[fd00:6d16:101::1388]:3306", expect: allowed}
+- {from: "tenant:other", to: "[fd00:6d16:101::1388]:3306", expect: denied}
+- {from: "peer:acme/laptop", to: "[fd00:6d16:101::1388]:3306", expect: allowed}
+- {from: "peer:acme/laptop", to: "10.96.0.20:80", expect: allowed}
+- {from: "peer:acme/laptop", to: "10.244.1.5:8080", expect: denied}
+- {from: "peer:acme/laptop", to: "192.0.2.1:443", expect: denied}
+- {from: "peer:acme/lost", to: "10.96.0.20:80", expect: denied, by: WireGuardPeer/lost}
+- {from: "client:alice", transport: WebTransport, to: "alknet-control:1", expect: allowed, by: control}
+- {from: "client:alice", transport: WebTransport, to: "example.com:443", expect: denied, by: only-control}
+- {from: "client:alice", to: "example.com:443", expect: allowed}
