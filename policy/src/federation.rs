@@ -12,6 +12,8 @@ mod grant;
 mod path;
 mod route;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod token;
 
 pub use self::bridge::{Bridge, BridgeState, ServiceName, Tunnel};

@@ -1,6 +1,6 @@
 //! From a request's method and path to what it asks for.
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::{Path, Scope};
 
@@ -30,15 +30,20 @@ pub enum RouteError {
 }
 
 /// A route as it is written.
-#[derive(Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Written {
     path: String,
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     methods: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     namespace: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     kind: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     id: Option<String>,
+    /// `None`: read for GET, HEAD and OPTIONS, and write for any other method.
+    #[serde(skip_serializing_if = "Option::is_none")]
     scope: Option<Scope>,
 }
 
@@ -52,26 +57,23 @@ enum Segment {
     Id,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[serde(try_from = "Written")]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "Written", into = "Written")]
 pub struct Route {
     segments: Vec<Segment>,
     /// Whether further segments may follow.
     open_ended: bool,
-    methods: Vec<String>,
-    namespace: Option<String>,
-    kind: Option<String>,
-    id: Option<String>,
-    scope: Option<Scope>,
+    written: Written,
 }
 
 impl Route {
     /// `None` if the route does not match.
     pub fn access<'a>(&'a self, method: &str, path: &'a Path<'_>) -> Option<Access<'a>> {
-        if !self.methods.is_empty() && !self.methods.iter().any(|own| own.eq_ignore_ascii_case(method)) {
+        let Written { methods, namespace, kind, id, scope, .. } = &self.written;
+        if !methods.is_empty() && !methods.iter().any(|own| own.eq_ignore_ascii_case(method)) {
             return None;
         }
-        let (mut namespace, mut kind, mut id) = (self.namespace.as_deref(), self.kind.as_deref(), self.id.as_deref());
+        let (mut namespace, mut kind, mut id) = (namespace.as_deref(), kind.as_deref(), id.as_deref());
         let mut given = path.segments();
         for segment in &self.segments {
             let given = given.next()?;
@@ -84,7 +86,7 @@ impl Route {
             }
         }
         let by_method = if matches!(method, "GET" | "HEAD" | "OPTIONS") { Scope::Read } else { Scope::Write };
-        let access = Access { namespace: namespace?, kind: kind?, id, scope: self.scope.unwrap_or(by_method) };
+        let access = Access { namespace: namespace?, kind: kind?, id, scope: scope.unwrap_or(by_method) };
         (self.open_ended || given.next().is_none()).then_some(access)
     }
 }
@@ -92,9 +94,10 @@ impl Route {
 impl TryFrom<Written> for Route {
     type Error = RouteError;
 
-    fn try_from(Written { path, methods, namespace, kind, id, scope }: Written) -> Result<Self, RouteError> {
+    fn try_from(written: Written) -> Result<Self, RouteError> {
+        let Written { path, methods, namespace, kind, id, .. } = &written;
         if !path.starts_with('/') {
-            return Err(RouteError::Relative(path));
+            return Err(RouteError::Relative(path.clone()));
         }
         let is_method = |text: &str| !text.is_empty() && text.bytes().all(|c| c.is_ascii_alphabetic() || c == b'-');
         if let Some(other) = methods.iter().find(|method| !is_method(method)) {
@@ -106,12 +109,18 @@ impl TryFrom<Written> for Route {
         let times = |part: Segment, field: &Option<String>| {
             segments.iter().filter(|segment| **segment == part).count() + usize::from(field.is_some())
         };
-        match (times(Segment::Namespace, &namespace), times(Segment::Kind, &kind), times(Segment::Id, &id)) {
-            (1, 1, 0 | 1) => Ok(Self { segments, open_ended, methods, namespace, kind, id, scope }),
+        match (times(Segment::Namespace, namespace), times(Segment::Kind, kind), times(Segment::Id, id)) {
+            (1, 1, 0 | 1) => Ok(Self { segments, open_ended, written }),
             (1, 1, _) => Err(RouteError::SecondId),
             (1, ..) => Err(RouteError::Missing("kind")),
             _ => Err(RouteError::Missing("namespace")),
         }
+    }
+}
+
+impl From<Route> for Written {
+    fn from(route: Route) -> Self {
+        route.written
     }
 }
 

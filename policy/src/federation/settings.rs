@@ -1,12 +1,12 @@
 //! What an administrator tells the decision service about the proxies and the API behind them.
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::{Access, Hop, Path, Proxies, Route};
 use crate::CidrList;
 
 /// The default trusts no proxy and has no route, so it allows nothing.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields)]
 pub struct Settings {
     pub trusted_proxies: CidrList,
@@ -20,7 +20,7 @@ pub struct Settings {
 }
 
 /// Where the proxy puts the method and path that the client asked for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum OriginalRequest {
     /// `X-Forwarded-Method` and `X-Forwarded-Uri`.
@@ -30,7 +30,7 @@ pub enum OriginalRequest {
     RequestLine,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields)]
 pub struct InstanceSettings {
     pub from: InstanceFrom,
@@ -40,7 +40,7 @@ pub struct InstanceSettings {
 
 /// The one header that tells the calling instance. It is never guessed, because each proxy passes the others' headers
 /// through from the client.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum InstanceFrom {
     /// `X-Calling-Instance`.

@@ -1,0 +1,114 @@
+//! Decisions per second, against the same server's `/healthz` and against a server with few grants.
+//!
+//! Each server has one worker thread, and the client has another. The loads take turns in short rounds, and each ratio
+//! is the median of the rounds' ratios, so that a disturbance on the machine cannot favour one of them.
+
+#[expect(dead_code, reason = "the tests use the rest")]
+#[path = "../tests/service/fixture.rs"]
+mod fixture;
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use futures::future::try_join_all;
+use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use crate::fixture::{INSTANCE, NETWORK, Running};
+
+const CONNECTIONS: usize = 16;
+const ROUNDS: usize = 21;
+/// Enough for each of the many grants to be asked about in every round.
+const REQUESTS_A_ROUND: usize = if cfg!(debug_assertions) { 1_024 } else { 20_000 };
+const MANY: usize = 10_000;
+const FEW: usize = 10;
+const GRANTS_A_PEER: usize = 10;
+
+struct Load {
+    address: SocketAddr,
+    requests: Vec<String>,
+    /// How an answer ends.
+    end: &'static [u8],
+}
+
+/// A server with this many grants that restrict every axis, and a request for each of them.
+fn serve(grants: usize) -> (Running, Load) {
+    let mut service = Running::start(json!({}));
+    for peer in 0..grants / GRANTS_A_PEER {
+        service.bridge(&format!("bridge-{peer}"), json!({"peer": format!("peer-{peer:04}")}));
+    }
+    let request = |number: usize| {
+        let spec = json!({
+            "peer": format!("peer-{:04}", number / GRANTS_A_PEER), "resourceId": format!("skill-{number:05}"),
+            "nodeInstanceIds": [INSTANCE], "sdwanNetworkIds": [NETWORK], "sourceCidrs": ["192.0.2.0/24"],
+        });
+        let token = service.grant(&format!("{number:05}"), spec);
+        format!(
+            "GET /v1/federation HTTP/1.1\r\nhost: authz\r\nauthorization: Bearer {token}\r\n\
+             x-forwarded-method: GET\r\nx-forwarded-uri: /api/acme/skill/skill-{number:05}\r\n\
+             x-forwarded-for: 192.0.2.7\r\nx-calling-instance: {INSTANCE}\r\nx-sdwan-network: {NETWORK}\r\n\r\n"
+        )
+    };
+    let requests = (0..grants).map(request).collect();
+    let load = Load { address: service.address, requests, end: b"\r\n\r\n" };
+    (service, load)
+}
+
+impl Load {
+    /// Answers per second. Each must be a 200.
+    async fn rate(&self) -> Result<f64> {
+        let mut streams = try_join_all((0..CONNECTIONS).map(|_| TcpStream::connect(self.address))).await?;
+        let started = Instant::now();
+        try_join_all(streams.iter_mut().enumerate().map(|(first, stream)| self.drive(first, stream))).await?;
+        Ok(REQUESTS_A_ROUND as f64 / started.elapsed().as_secs_f64())
+    }
+
+    async fn drive(&self, first: usize, stream: &mut TcpStream) -> Result<()> {
+        let mut answer = Vec::with_capacity(1024);
+        for number in (first..REQUESTS_A_ROUND).step_by(CONNECTIONS) {
+            stream.write_all(self.requests[number % self.requests.len()].as_bytes()).await?;
+            answer.clear();
+            while !answer.ends_with(self.end) {
+                let read = stream.read_buf(&mut answer).await?;
+                let fine = read > 0 && answer.iter().zip(b"HTTP/1.1 200").all(|(got, wanted)| got == wanted);
+                ensure!(fine, "unexpected answer: {}", String::from_utf8_lossy(&answer));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn main() -> Result<()> {
+    let ((_large, many), (_small, few)) = (serve(MANY), serve(FEW));
+    let requests = vec!["GET /healthz HTTP/1.1\r\nhost: authz\r\n\r\n".into()];
+    let health = Load { address: many.address, requests, end: b"ok\n" };
+
+    let client = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    let round = async || anyhow::Ok([health.rate().await?, many.rate().await?, few.rate().await?]);
+    client.block_on(round())?;
+    let rounds = (0..ROUNDS).map(|_| client.block_on(round())).collect::<Result<Vec<_>>>()?;
+    let quartiles = |figure: fn(&[f64; 3]) -> f64| {
+        let mut sorted: Vec<f64> = rounds.iter().map(figure).collect();
+        sorted.sort_by(f64::total_cmp);
+        [1, 2, 3].map(|quarter| sorted[ROUNDS * quarter / 4])
+    };
+
+    let [healthz, with_many, with_few] =
+        [quartiles(|it| it[0]), quartiles(|it| it[1]), quartiles(|it| it[2])].map(|it| it[1]);
+    let (to_healthz, to_few) = (quartiles(|it| it[1] / it[0]), quartiles(|it| it[1] / it[2]));
+    println!("/healthz                 {healthz:>8.0} a second");
+    println!("decisions, {MANY:>5} grants  {with_many:>8.0} a second");
+    println!("decisions, {FEW:>5} grants  {with_few:>8.0} a second");
+    for (baseline, [low, median, high]) in [("/healthz".into(), to_healthz), (format!("{FEW} grants"), to_few)] {
+        println!("{MANY} grants against {baseline}: {median:.2} (quartiles {low:.2} and {high:.2})");
+    }
+    let summary = json!({
+        "benchmark": "decisions", "optimised": !cfg!(debug_assertions), "grants": MANY,
+        "healthzPerSecond": healthz.round(), "decisionsPerSecond": with_many.round(),
+        "decisionsPerSecondWithFewGrants": with_few.round(), "ratioToHealthz": to_healthz[1], "ratioToFewGrants": to_few[1],
+    });
+    println!("{summary}");
+    Ok(())
+}

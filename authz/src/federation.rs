@@ -1,0 +1,112 @@
+//! The forward-auth endpoint.
+
+mod instance;
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use axum::extract::{Request, State};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use postern_policy::federation::{self as meaning, Denial, Gate, Grant, OriginalRequest};
+
+use crate::Service;
+use crate::refusal::Refusal;
+use crate::server::Socket;
+
+pub(crate) const ENDPOINT: &str = "/v1/federation";
+
+const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
+const FORWARDED_URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
+const NETWORK: HeaderName = HeaderName::from_static("x-sdwan-network");
+const GRANT: HeaderName = HeaderName::from_static("x-postern-grant");
+const PEER: HeaderName = HeaderName::from_static("x-postern-peer");
+const REMOTE_SUBJECT: HeaderName = HeaderName::from_static("x-postern-remote-subject");
+
+/// Stands for a header that is repeated or is not text. It is no token, path or id, so it fails its check, where a
+/// missing header might pass.
+const UNREADABLE: &str = "(repeated or unreadable)";
+const LONGEST_LOGGED: usize = 256;
+
+pub(crate) async fn decide(State(service): State<Arc<Service>>, http: Request) -> Response {
+    let (settings, key, headers) = (service.settings.current(), service.key.current(), http.headers());
+    let peer = http.extensions().get::<Socket>().map(|socket| socket.peer.ip());
+    let forwarded_for: Vec<&[u8]> = headers.get_all(FORWARDED_FOR).iter().map(HeaderValue::as_bytes).collect();
+    // The gate would ignore it, so a stranger's certificate is not even parsed.
+    let trusted = peer.is_some_and(|peer| settings.proxies().trusts(peer));
+    let instance = trusted.then(|| instance::calling(headers, &settings.instance)).flatten();
+    let request = meaning::Request {
+        peer,
+        forwarded_for: &forwarded_for,
+        token: single(headers, header::AUTHORIZATION).and_then(bearer),
+        original: match settings.original_request {
+            OriginalRequest::ForwardedHeaders => single(headers, FORWARDED_METHOD).zip(single(headers, FORWARDED_URI)),
+            OriginalRequest::RequestLine => Some(http.method().as_str()).zip(http.uri().path().strip_prefix(ENDPOINT)),
+        }
+        .filter(|&(method, _)| method != UNREADABLE),
+        instance: instance.as_deref(),
+        network: single(headers, NETWORK),
+    };
+
+    let objects = service.objects.read();
+    let gate = Gate { settings: &settings, key: &key, grants: &objects.grants, bridges: &objects.bridges };
+    let decision = gate.decide(&request, SystemTime::now());
+    service.metrics.count_decision("federation", decision.as_ref().map_or_else(Denial::code, |_| "allowed"));
+    let denial = match decision {
+        Ok(grant) => return admit(grant),
+        Err(denial) => denial,
+    };
+    let status = if denial.is_unauthenticated() { StatusCode::UNAUTHORIZED } else { StatusCode::FORBIDDEN };
+    let refusal = Refusal { status, code: denial.code(), message: denial.message() };
+    let (reason, grant, client) = (denial.to_string(), denial.grant().map(name), gate.client(&request));
+    // A log that blocks must not hold up a revocation.
+    drop(objects);
+    tracing::warn!(
+        endpoint = "federation",
+        code = refusal.code,
+        reason,
+        grant,
+        client_ip = client.map(tracing::field::display),
+        peer = peer.map(|peer| tracing::field::display(peer.to_canonical())),
+        peer_trusted = trusted,
+        xff_present = !forwarded_for.is_empty(),
+        method = request.original.map(|(method, _)| loggable(method)),
+        path = request.original.map(|(_, target)| loggable(target)),
+        "denied"
+    );
+    refusal.into_response()
+}
+
+/// The one value of a header. An empty one is none.
+fn single(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
+    let mut values = headers.get_all(name).into_iter();
+    let first = str::from_utf8(values.next()?.as_bytes()).ok().filter(|_| values.next().is_none());
+    Some(first.unwrap_or(UNREADABLE)).filter(|value| !value.is_empty())
+}
+
+fn bearer(authorization: &str) -> Option<&str> {
+    let (scheme, token) = authorization.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim_start())
+}
+
+fn name(grant: &Grant) -> String {
+    [grant.namespace.as_str(), &grant.name].join("/")
+}
+
+fn admit(grant: &Grant) -> Response {
+    const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
+    let mut response = Response::default();
+    for (header, text) in [(GRANT, &name(grant)), (PEER, &grant.peer), (REMOTE_SUBJECT, &grant.remote_subject)] {
+        let escaped = std::borrow::Cow::from(utf8_percent_encode(text, ESCAPED));
+        response.headers_mut().extend(HeaderValue::from_str(&escaped).ok().map(|value| (header, value)));
+    }
+    response
+}
+
+/// A query may hold a secret.
+fn loggable(target: &str) -> &str {
+    let path = target.split_once('?').map_or(target, |(path, _)| path);
+    &path[..path.floor_char_boundary(LONGEST_LOGGED)]
+}

@@ -1,0 +1,119 @@
+//! From watches to indexes.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, stream};
+use kube::runtime::watcher::Config;
+use kube::{Api, Client};
+use postern_crds::ForwardingPolicy;
+use postern_crds::federation::{FederationGrant, NetworkBridge, reported_bridges};
+use postern_policy::federation::Grant;
+use postern_policy::forwarding::Policy;
+use postern_runtime::{Cache, Change, Key, Transition, watch};
+
+use super::Objects;
+use crate::Metrics;
+
+enum Event {
+    Grants(Change<Option<Arc<Grant>>>),
+    Bridges(Change<Box<NetworkBridge>>),
+    Policies(Change<Policy>),
+}
+
+/// The one writer of [`Objects`]. A change of a grant or a policy costs the same however many there are.
+pub struct Feed {
+    grants: Cache<Option<Arc<Grant>>>,
+    bridges: Cache<Box<NetworkBridge>>,
+    policies: Cache<Policy>,
+    objects: Objects,
+    metrics: Metrics,
+}
+
+impl Feed {
+    pub fn new(metrics: &Metrics) -> Self {
+        let (grants, bridges, policies, objects) = Default::default();
+        Self { grants, bridges, policies, objects, metrics: metrics.clone() }
+    }
+
+    /// `None` until each kind has been listed in full.
+    pub fn objects(&self) -> Option<Objects> {
+        let synced = self.grants.is_synced() && self.bridges.is_synced() && self.policies.is_synced();
+        synced.then(|| self.objects.clone())
+    }
+
+    /// Watches the cluster. Returns once the caches have synced, with the future that keeps them current. That future
+    /// is to be polled beside the server, so that if it panics the program ends and does not serve a frozen cache.
+    pub async fn follow(mut self, client: Client) -> (Objects, impl Future<Output = ()>) {
+        let grants = watch(Api::all(client.clone()), Config::default(), Self::grant).map(Event::Grants);
+        let bridges = watch(Api::all(client.clone()), Config::default(), Box::new).map(Event::Bridges);
+        let policies = watch(Api::all(client), Config::default(), Self::policy).map(Event::Policies);
+        let mut events = stream::select_all([grants.boxed(), bridges.boxed(), policies.boxed()]);
+        while self.objects().is_none() {
+            self.take(events.select_next_some().await);
+        }
+        (self.objects.clone(), async move {
+            while let Some(event) = events.next().await {
+                self.take(event);
+            }
+        })
+    }
+
+    fn take(&mut self, event: Event) {
+        match event {
+            Event::Grants(change) => self.change_grants(change),
+            Event::Bridges(change) => self.change_bridges(change),
+            Event::Policies(change) => self.change_policies(change),
+        }
+    }
+
+    /// What is kept of a grant. One that cannot be compiled allows nothing.
+    pub fn grant(object: FederationGrant) -> Option<Arc<Grant>> {
+        let warn = |error: &_| tracing::warn!(grant = %Key::of(&object), %error, "the grant allows nothing");
+        object.grant().inspect_err(warn).ok().map(Arc::new)
+    }
+
+    /// What is kept of a policy. One that cannot be compiled denies its callers everything.
+    pub fn policy(object: ForwardingPolicy) -> Policy {
+        object.policy().unwrap_or_else(|error| {
+            tracing::warn!(policy = %Key::of(&object), %error, "the policy denies its callers everything");
+            object.closed()
+        })
+    }
+
+    pub fn change_grants(&mut self, change: Change<Option<Arc<Grant>>>) {
+        let transitions = self.grants.apply(change);
+        self.count("FederationGrant", &transitions);
+        let grants = &mut self.objects.write().grants;
+        for Transition { old, new, .. } in &transitions {
+            if let Some(Some(old)) = old.as_deref() {
+                grants.remove(&old.uid);
+            }
+            if let Some(Some(new)) = new.as_deref() {
+                grants.insert(new.uid.clone(), Arc::clone(new));
+            }
+        }
+    }
+
+    /// One bridge can put any other in conflict, so all are looked at again.
+    pub fn change_bridges(&mut self, change: Change<Box<NetworkBridge>>) {
+        let transitions = self.bridges.apply(change);
+        self.count("NetworkBridge", &transitions);
+        let bridges = reported_bridges(self.bridges.iter().map(|(_, bridge)| Box::as_ref(bridge)));
+        self.objects.write().bridges = bridges;
+    }
+
+    pub fn change_policies(&mut self, change: Change<Policy>) {
+        let transitions = self.policies.apply(change);
+        self.count("ForwardingPolicy", &transitions);
+        let policies = &mut self.objects.write().policies;
+        for Transition { old, new, .. } in &transitions {
+            old.iter().for_each(|old| policies.remove(old));
+            new.iter().for_each(|new| policies.insert(new));
+        }
+    }
+
+    fn count<T>(&self, kind: &'static str, transitions: &[Transition<T>]) {
+        let growth = transitions.iter().map(|it| i64::from(it.new.is_some()) - i64::from(it.old.is_some()));
+        self.metrics.count_objects(kind, growth.sum());
+    }
+}

@@ -1,0 +1,25 @@
+//! The endpoints, and what they answer from.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::routing::{any, get, post};
+use postern_policy::federation::{Settings, TokenKey};
+
+use crate::{Metrics, Mounted, Objects, federation, forwarding};
+
+pub struct Service {
+    pub settings: Arc<Mounted<Settings>>,
+    pub key: Arc<Mounted<TokenKey>>,
+    pub objects: Objects,
+    pub metrics: Metrics,
+}
+
+impl Service {
+    pub fn routes(self: Arc<Self>) -> Router {
+        let forward_auth = ["", "/", "/{*original}"].map(|rest| format!("{}{rest}", federation::ENDPOINT));
+        let routes =
+            forward_auth.iter().fold(Router::new(), |routes, path| routes.route(path, any(federation::decide)));
+        routes.route("/v1/forwarding/check", post(forwarding::check)).route("/healthz", get("ok\n")).with_state(self)
+    }
+}

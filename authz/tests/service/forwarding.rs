@@ -1,0 +1,123 @@
+//! A tunnel server's questions.
+
+use postern_authz::Feed;
+use postern_runtime::{Change, Key};
+use serde_json::{Value, json};
+
+use crate::client::{Ask, Reply};
+use crate::fixture::{Running, merged, object};
+
+impl Running {
+    pub fn policy(&mut self, name: &str, spec: Value) {
+        let policy = Feed::policy(object("ForwardingPolicy", json!({"name": name}), spec, Value::Null));
+        self.feed.change_policies(Change::Upsert(Key::global(name), policy));
+    }
+
+    /// Asks whether `alice`, of `tier:gold`, reaches `db.example:5432` over Tcp, apart from `changes`.
+    pub fn check(&self, changes: Value) -> Reply {
+        let identity = json!({"id": "alice", "scopes": ["tier:gold"]});
+        let question = json!({"identity": identity, "transport": "Tcp", "host": "db.example", "port": 5432});
+        self.ask(&Ask::new("POST", "/v1/forwarding/check").body(&merged(question, changes).to_string()))
+    }
+
+    fn allows(&self, changes: Value) -> bool {
+        self.check(changes).json()["allowed"].as_bool().unwrap()
+    }
+}
+
+#[test]
+fn every_policy_that_applies_must_allow_and_the_answer_names_the_one_that_decided() {
+    let mut service = Running::start(json!({}));
+    assert_eq!(service.check(json!({})).json(), json!({"allowed": true, "policy": null, "rule": null}));
+
+    service.policy(
+        "all",
+        json!({"default": "Deny", "rules": [{"name": "db", "action": "Allow", "target": {"hosts": ["db*.example"]}}]}),
+    );
+    assert_eq!(service.check(json!({})).json(), json!({"allowed": true, "policy": "all", "rule": "db"}));
+    assert_eq!(
+        service.check(json!({"host": "web.example"})).json(),
+        json!({"allowed": false, "policy": "all", "rule": null})
+    );
+
+    service.policy("gold", json!({"appliesTo": ["tier:gold"], "default": "Allow", "rules": [{"action": "Deny"}]}));
+    assert_eq!(service.check(json!({})).json(), json!({"allowed": false, "policy": "gold", "rule": "rules[0]"}));
+    assert!(service.allows(json!({"identity": {"id": "bob"}})));
+
+    service.policy("gold", json!({"appliesTo": ["bob"], "default": "Deny"}));
+    assert!(service.allows(json!({})) && !service.allows(json!({"identity": {"id": "bob"}})));
+}
+
+#[test]
+fn web_transport_can_be_kept_to_control_channels_of_one_server_name() {
+    let mut service = Running::start(json!({}));
+    let rules = json!([
+        {"action": "Allow", "transports": ["WebTransport"], "transportHosts": ["*.edge.example"], "target": {"hosts": ["alknet-*"]}},
+        {"action": "Deny", "transports": ["WebTransport"]},
+    ]);
+    service.policy("channels", json!({"default": "Allow", "rules": rules}));
+    let over = |dialled: Option<&str>, host: &str| {
+        service.allows(json!({"transport": "WebTransport", "transportHost": dialled, "host": host}))
+    };
+    assert!(over(Some("A.Edge.Example."), "alknet-control") && service.allows(json!({})));
+    assert!(!over(Some("a.edge.example"), "alknet.example.com"));
+    assert!([Some("other.example"), Some("192.0.2.1"), None].iter().all(|&dialled| !over(dialled, "alknet-control")));
+}
+
+#[test]
+fn no_spelling_of_a_destination_slips_past_a_cidr_rule() {
+    let mut service = Running::start(json!({}));
+    let target = json!({"cidrs": ["192.0.2.0/24", "2001:db8::/32"], "ports": [{"port": 5432, "protocol": "TCP"}]});
+    service.policy("inside", json!({"default": "Allow", "rules": [{"action": "Deny", "target": target}]}));
+    assert!(
+        service.allows(json!({"address": "198.51.100.7"})) && service.allows(json!({"host": "192.0.2.7", "port": 1}))
+    );
+    for spelling in ["192.0.2.7", "::ffff:192.0.2.7", "2001:DB8::1", "[2001:db8::1]"] {
+        assert!(
+            !service.allows(json!({"address": spelling})) && !service.allows(json!({"host": spelling})),
+            "{spelling}"
+        );
+    }
+}
+
+#[test]
+fn a_policy_in_audit_mode_denies_nothing_and_is_counted() {
+    let mut service = Running::start(json!({}));
+    service.policy("trial", json!({"default": "Deny", "mode": "Audit"}));
+    let audited = json!([{"policy": "trial", "rule": null}]);
+    assert_eq!(
+        service.check(json!({})).json(),
+        json!({"allowed": true, "policy": null, "rule": null, "audited": audited})
+    );
+    assert_eq!(service.metric(r#"decisions_total{endpoint="forwarding",outcome="audited"}"#), 1);
+}
+
+#[test]
+fn a_policy_that_cannot_be_compiled_denies_its_own_callers_everything() {
+    let mut service = Running::start(json!({}));
+    for (cidr, allowed) in [("192.0.2.0/24", true), ("192.0.2.7/24", false)] {
+        let rules = json!([{"action": "Deny", "target": {"cidrs": [cidr]}}]);
+        service.policy("gold", json!({"appliesTo": ["tier:gold"], "default": "Allow", "rules": rules}));
+        assert_eq!(service.allows(json!({})), allowed);
+        assert!(service.allows(json!({"identity": {"id": "bob"}})));
+    }
+}
+
+#[test]
+fn an_unclear_question_is_refused_with_its_cause() {
+    let service = Running::start(json!({}));
+    for (changes, cause) in [
+        (json!({"adress": "192.0.2.7"}), "unknown field `adress`"),
+        (json!({"address": "192.0.2"}), "address: not an IP address"),
+        (json!({"host": "192.0.2.7", "address": "192.0.2.8"}), "host is another address"),
+        (json!({"host": "db.example:5432"}), "host: expected"),
+        (json!({"host": "fe80::1%eth0"}), "host: expected"),
+        (json!({"transportHost": "https://edge.example"}), "transportHost: expected"),
+        (json!({"transport": "Pod"}), "transport: expected"),
+        (json!({"port": 0}), "nonzero u16"),
+    ] {
+        let reply = service.check(changes);
+        assert_eq!(reply.outcome(), "400 bad_request");
+        assert!(reply.message().contains(cause), "{reply:?}");
+    }
+}
