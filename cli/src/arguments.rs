@@ -5,7 +5,9 @@ use std::ffi::OsString;
 use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
+use crate::client::{self, profiles};
 use crate::cluster::Access;
+use crate::output::Output;
 use crate::{check, explain, retry, status};
 
 /// Who may reach what in a multi-tenant Kubernetes cluster.
@@ -28,6 +30,21 @@ pub enum Command {
     Status(status::ShowStatus),
     /// Make the nodes try a failed object again at once
     Retry(retry::Retry),
+    /// Save a peer's .conf file as a profile
+    Import(profiles::Import),
+    /// List the profiles, or delete one
+    Profiles(profiles::Profiles),
+    /// Make a profile the active one
+    Use {
+        /// The profile's name, or its tenant
+        name: String,
+    },
+    /// Show the active profile
+    Active(Output),
+    /// Open the tunnel, to see that the gateway takes the profile
+    Tunnel(client::HoldTunnel),
+    /// Serve the profile's services on 127.0.0.1, with no root
+    Proxy(client::Proxy),
     /// Print a shell's completion script
     #[command(alias = "completions")]
     Completion { shell: Shell },
@@ -35,7 +52,7 @@ pub enum Command {
 
 impl Arguments {
     pub fn read(words: impl Iterator<Item = OsString>) -> Result<Self, clap::Error> {
-        Self::try_parse_from(words)
+        Self::try_parse_from(words.map(with_two_dashes))
     }
 
     pub fn completions(shell: Shell) -> Vec<u8> {
@@ -43,6 +60,15 @@ impl Arguments {
         let mut script = Vec::new();
         clap_complete::generate(shell, &mut Self::command(), "postern", &mut script);
         script
+    }
+}
+
+/// The tunnel client's flags may have one dash, as Go programs take them.
+fn with_two_dashes(word: OsString) -> OsString {
+    const FLAGS: [&str; 7] = ["-tenant", "-name", "-profile", "-mysql-port", "-valkey-port", "-target", "-port"];
+    match word.to_str() {
+        Some(text) if text.split('=').next().is_some_and(|flag| FLAGS.contains(&flag)) => format!("-{text}").into(),
+        _ => word,
     }
 }
 

@@ -3,15 +3,19 @@
 mod admission;
 mod arguments;
 mod check;
+mod client;
 mod cluster;
+mod duration;
 mod explain;
 mod inventory;
 mod kinds;
 mod manifests;
 mod output;
 mod retry;
+mod signals;
 mod status;
 mod text;
+mod tunnel;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -56,6 +60,12 @@ async fn dispatch(Arguments { access, command }: Arguments, out: &mut dyn Write)
         Command::Check(command) => return command.run(&access, out),
         Command::Status(command) => return command.run(&access, out).await,
         Command::Retry(command) => command.run(&access, out).await?,
+        Command::Import(command) => command.run(out)?,
+        Command::Profiles(command) => command.run(out)?,
+        Command::Use { name } => client::profiles::activate(&name, out)?,
+        Command::Active(output) => client::profiles::show_active(&output, out)?,
+        Command::Tunnel(command) => command.run(out).await?,
+        Command::Proxy(command) => command.run(out).await?,
         Command::Completion { shell } => out.write_all(&Arguments::completions(shell))?,
     }
     Ok(true)

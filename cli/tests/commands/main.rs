@@ -3,6 +3,7 @@
 
 mod check;
 mod explain;
+mod profiles;
 
 use std::fs;
 use std::path::{Path, PathBuf};
