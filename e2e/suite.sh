@@ -4,7 +4,7 @@ set -euo pipefail
 source "$(dirname "$0")/../scripts/common.sh"
 
 CLUSTER_DIR=$(realpath -m "${CLUSTER_DIR:-$ROOT/.cluster}")
-export CLUSTER_DIR
+export CLUSTER_DIR RUST_LIB_BACKTRACE=0
 [[ -e $CLUSTER_DIR/kubeconfig ]] || die "no cluster is up in $CLUSTER_DIR: run 'make cluster-up'"
 cd "$ROOT"
 
@@ -16,9 +16,14 @@ if (($#)); then
   exit
 fi
 
+# If no rule works at all, every other test would spend a minute to say the same.
+basic=a_rule_confines_its_tenants_pods
+step "One rule, end to end"
+suite $basic
+
 status=0
 step "Tests that share the cluster"
-suite --test-threads 6 --skip disruptive:: || status=$?
+suite --test-threads 6 --skip disruptive:: --skip $basic || status=$?
 step "Tests that need it to themselves"
 suite --test-threads 1 disruptive:: || status=$?
 exit $status

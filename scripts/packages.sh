@@ -22,6 +22,7 @@ if [[ ${1:?usage: packages.sh build|all} == all ]]; then
   need conntrack conntrack
   need containerd containerd
   need ip iproute2
+  need iperf3 iperf3
   need iptables iptables
   need nft nftables
   need openssl openssl
@@ -29,6 +30,8 @@ if [[ ${1:?usage: packages.sh build|all} == all ]]; then
   need setpriv util-linux
   need shellcheck shellcheck
   need socat socat
+  need wg wireguard-tools
+  need wireguard-go wireguard-go
   cni_dir >/dev/null || missing+=(containernetworking-plugins)
   cargo clippy --version &>/dev/null || rustup component add clippy
   cargo fmt --version &>/dev/null || rustup component add rustfmt

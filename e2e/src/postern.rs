@@ -8,7 +8,6 @@ use crate::eventually;
 
 pub const NAMESPACE: &str = "postern-system";
 pub const OPERATOR: &str = "deployment/postern-operator";
-pub const DAEMON_SET: &str = "daemonset/postern-node";
 
 /// One running pod of the operator or the node daemon.
 pub struct Instance {
@@ -105,7 +104,7 @@ pub fn system_kubectl(arguments: &[&str]) -> Result<String> {
 
 /// Waits until both operators and every node's daemon are ready.
 pub fn wait_until_running() -> Result<()> {
-    system_kubectl(&["rollout", "status", "--timeout=90s", OPERATOR, DAEMON_SET])?;
+    system_kubectl(&["rollout", "status", "--timeout=90s", "deployments,daemonsets"])?;
     eventually(|| {
         let counts = (Instance::operators()?.len(), Instance::daemons()?.len());
         ensure!(counts == (2, cluster::NODES.len()), "ready operators and daemons: {counts:?}");
@@ -117,9 +116,12 @@ pub fn wait_until_running() -> Result<()> {
 pub fn remove_daemons() -> Result<Undo<impl FnMut() -> Result<()>>> {
     let select = |value: Value| {
         let patch = json!({"spec": {"template": {"spec": {"nodeSelector": {"e2e.postern.dev/nowhere": value}}}}});
-        system_kubectl(&["patch", DAEMON_SET, "--type=merge", "--patch", &patch.to_string()])
+        let sets = system_kubectl(&["get", "daemonsets", "--output=name"])?;
+        sets.lines().try_for_each(|set| {
+            system_kubectl(&["patch", set, "--type=merge", "--patch", &patch.to_string()]).map(drop)
+        })
     };
-    let undo = Undo(move || select(Value::Null).and_then(|_| wait_until_running()));
+    let undo = Undo(move || select(Value::Null).and_then(|()| wait_until_running()));
     select(json!("true"))?;
     eventually(|| {
         ensure!(pods("node")?.is_empty(), "a daemon is still there");

@@ -1,3 +1,4 @@
+clusterId: dev
 image:
   repository: postern
   tag: dev

@@ -55,6 +55,6 @@ install_postern() {
     --values "$HARNESS/config/values.yaml" --force-conflicts >/dev/null
   # The tag stays the same, so only a new pod runs the new image.
   ((${#running[@]} == 0)) || kubectl --namespace postern-system delete --ignore-not-found "${running[@]}" >/dev/null
-  kubectl --namespace postern-system rollout status --timeout=120s deployment/postern-operator daemonset/postern-node ||
+  kubectl --namespace postern-system rollout status --timeout=120s deployments,daemonsets ||
     die "Postern did not become ready; its logs are in $STATE/logs/*/pods"
 }

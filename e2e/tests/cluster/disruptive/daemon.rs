@@ -1,7 +1,7 @@
 //! Rules outlive the node daemon.
 
 use anyhow::Result;
-use postern_e2e::postern::{self, DAEMON_SET, Instance};
+use postern_e2e::postern::{self, Instance};
 use postern_e2e::{Server, cluster, dns};
 use serde_json::json;
 
@@ -18,7 +18,7 @@ fn killing_and_rolling_the_daemon_lets_nothing_through_and_breaks_no_flow() -> R
     daemon.signal("SIGKILL")?;
     assert_eq!(daemon.wait_for_restart()?, 137);
 
-    postern::system_kubectl(&["rollout", "restart", DAEMON_SET])?;
+    postern::system_kubectl(&["rollout", "restart", "daemonsets"])?;
     postern::wait_until_running()?;
     assert_ne!(Instance::daemon("web-1")?.name, daemon.name);
 

@@ -108,19 +108,26 @@ fn credentials_of(pod: &Instance) -> Result<NamedTempFile> {
     Ok(file)
 }
 
-const TOUCH: [&str; 3] = ["--dry-run=server", "--type=merge", r#"--patch={"metadata":{"labels":{"touched":"yes"}}}"#];
-
 #[test]
 fn a_daemon_can_write_its_own_nodes_report_and_no_other() -> Result<()> {
     let _turn = cluster::shared();
     let credentials = credentials_of(&Instance::daemon("web-1")?)?;
     let kubeconfig = format!("--kubeconfig={}", credentials.path().display());
-    let touch = |node| kubectl(&[&["patch", "nodereports.postern.dev", node, &kubeconfig][..], &TOUCH].concat());
+    // The daemon may not `get` a report, which kubectl does before it patches. Admission comes before storage, so a
+    // creation that fails only because the report exists has been admitted.
+    let create = |node| {
+        let mut report = cluster::get(&["nodereports.postern.dev", node])?;
+        report["metadata"] = json!({"name": node});
+        let arguments = ["create", "--dry-run=server", "--validate=false", "--filename=-", &kubeconfig];
+        cluster::run(cluster::program("kubectl").args(arguments), &report.to_string())
+    };
 
-    touch("web-1")?;
-    assert_refused(touch("db-1"), "ValidatingAdmissionPolicy");
+    assert_refused(create("web-1"), "AlreadyExists");
+    assert_refused(create("db-1"), "ValidatingAdmissionPolicy");
     Ok(())
 }
+
+const TOUCH: [&str; 3] = ["--dry-run=server", "--type=merge", r#"--patch={"metadata":{"labels":{"touched":"yes"}}}"#];
 
 #[test]
 fn not_even_an_administrator_can_write_plans_or_rosters_but_the_operator_can() -> Result<()> {

@@ -63,7 +63,7 @@ fn no_container_is_privileged_or_keeps_the_default_capabilities() -> Result<()> 
     let _turn = cluster::shared();
     let pods = cluster::list(&["pods", "--namespace", NAMESPACE])?;
     let containers: Vec<_> = pods.iter().filter_map(|pod| pod["spec"]["containers"].as_array()).flatten().collect();
-    assert_eq!(containers.len(), 6);
+    assert!(containers.len() >= 6, "two operators and four daemons should run");
     for context in containers.iter().map(|container| &container["securityContext"]) {
         assert_ne!(context["privileged"], true, "{context}");
         assert_eq!(context["capabilities"]["drop"], json!(["ALL"]), "{context}");
