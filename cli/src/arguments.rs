@@ -8,7 +8,7 @@ use clap_complete::Shell;
 use crate::client::{self, profiles};
 use crate::cluster::Access;
 use crate::output::Output;
-use crate::{check, explain, retry, status};
+use crate::{bridge, check, explain, grant, graph, peer, retry, status};
 
 /// Who may reach what in a multi-tenant Kubernetes cluster.
 #[derive(Debug, Parser)]
@@ -30,6 +30,17 @@ pub enum Command {
     Status(status::ShowStatus),
     /// Make the nodes try a failed object again at once
     Retry(retry::Retry),
+    /// Draw who may reach what
+    Graph(graph::Draw),
+    /// Manage the devices that may dial in to a tenant
+    #[command(subcommand)]
+    Peer(peer::Peer),
+    /// Move a NetworkBridge to another state
+    #[command(subcommand)]
+    Bridge(bridge::Bridge),
+    /// Work with FederationGrants
+    #[command(subcommand)]
+    Grant(grant::Grant),
     /// Save a peer's .conf file as a profile
     Import(profiles::Import),
     /// List the profiles, or delete one

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Args;
+use k8s_openapi::NamespaceResourceScope;
 use kube::api::ListParams;
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Api, Client, Config, Resource};
@@ -54,6 +55,14 @@ impl Access {
     }
 }
 
+/// With no namespace, the objects of all.
+pub fn namespaced<K>(client: &Client, namespace: Option<&str>) -> Api<K>
+where
+    K: Resource<DynamicType = (), Scope = NamespaceResourceScope>,
+{
+    namespace.map_or_else(|| Api::all(client.clone()), |namespace| Api::namespaced(client.clone(), namespace))
+}
+
 /// Every object that `parameters` select, fetched in pages.
 pub async fn list<K: Clone + Debug + DeserializeOwned>(api: &Api<K>, parameters: ListParams) -> kube::Result<Vec<K>> {
     let mut parameters = parameters.limit(PAGE_SIZE);
@@ -85,6 +94,7 @@ pub fn cannot_list(error: kube::Error, plural: &str) -> anyhow::Error {
 
 pub const FORBIDDEN: u16 = 403;
 pub const NOT_FOUND: u16 = 404;
+pub const CONFLICT: u16 = 409;
 
 /// The HTTP status, if the API server answered.
 pub fn refusal(error: &kube::Error) -> Option<u16> {

@@ -3,31 +3,38 @@
 mod answer;
 mod caller;
 mod destination;
+mod federated;
 mod layers;
 mod question;
+mod request;
 
 use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::Result;
-use clap::Args;
-use kube::ResourceExt;
+use anyhow::{Result, bail};
+use clap::{Args, Subcommand};
+use kube::{Client, ResourceExt};
 
-pub use self::answer::{Answer, Outcome};
+use self::answer::Answer;
+pub use self::answer::Outcome;
 use self::caller::Subject;
+pub use self::caller::why_barred;
 pub use self::question::Question;
 use self::question::Source;
+pub use self::request::Request;
 use crate::cluster::Access;
 use crate::inventory::{Facts, Inventory};
 use crate::output::Output;
 
 #[derive(Debug, Args)]
-#[command(after_help = "Exit codes: 0 allowed, 1 denied, 2 error.")]
+#[command(after_help = "Exit codes: 0 allowed, 1 denied, 2 error.", subcommand_negates_reqs = true)]
 pub struct Explain {
+    #[command(subcommand)]
+    topic: Option<Topic>,
     #[command(flatten)]
-    question: Question,
+    question: Option<Question>,
     /// Read this file or folder instead of a cluster; may be repeated
-    #[arg(short, long = "filename", value_name = "FILE|DIR")]
+    #[arg(short, long = "filename", value_name = "FILE|DIR", global = true, help_heading = None)]
     files: Vec<PathBuf>,
     #[command(flatten)]
     output: Output,
@@ -35,41 +42,60 @@ pub struct Explain {
     facts: Facts,
 }
 
+#[derive(Debug, Subcommand)]
+enum Topic {
+    /// Hold a federated request against its grant, axis by axis, as the decision service does
+    Request(Request),
+}
+
 impl Explain {
     pub async fn run(self, access: &Access, out: &mut dyn Write) -> Result<bool> {
-        let (inventory, namespace) = if self.files.is_empty() {
-            self.fetch(access).await?
-        } else {
-            let namespace = access.offline_namespace();
-            (Inventory::read(&self.files, namespace, &self.facts)?, namespace.to_owned())
+        let (mut inventory, client) = Inventory::open(&self.files, access, &self.facts).await?;
+        let namespace = client.as_ref().map_or(access.offline_namespace(), Client::default_namespace);
+        let verdict = match (&self.topic, &self.question) {
+            (Some(Topic::Request(request)), None) => {
+                if let Some(client) = &client {
+                    inventory.fetch_grants(client, Some(request.grant.namespace(namespace))).await?;
+                    inventory.fetch_decision_settings(client).await;
+                }
+                let ruling = request.rule(&inventory, namespace)?;
+                self.output.format.print(out, &ruling)?;
+                ruling.verdict
+            }
+            (None, Some(question)) => {
+                if let Some(client) = &client {
+                    question.fetch(&mut inventory, client).await?;
+                }
+                let answer = question.answer(&inventory, namespace)?;
+                self.output.format.print(out, &answer)?;
+                answer.verdict
+            }
+            _ => bail!("ask about either a connection or a request"),
         };
-        let answer = self.question.answer(&inventory, &namespace)?;
-        self.output.format.print(out, &answer)?;
-        Ok(answer.verdict == Outcome::Allowed)
-    }
-
-    /// What the question needs of the cluster, and the namespace of a caller that names none.
-    async fn fetch(&self, access: &Access) -> Result<(Inventory, String)> {
-        let client = access.connect().await?;
-        let mut inventory = Inventory::fetch(&client, &self.facts).await?;
-        let tenant = match &self.question.from {
-            Source::Uid(uid) => inventory.holder_of(*uid).map(ResourceExt::name_any),
-            source => source.namespace(client.default_namespace()).map(String::from),
-        };
-        let is_peer = matches!(self.question.from, Source::Peer(_));
-        match tenant.as_deref() {
-            tenant @ Some(_) if is_peer => inventory.fetch_peers(&client, tenant).await?,
-            tenant @ Some(_) => inventory.fetch_tenant(&client, tenant).await?,
-            None => {}
-        }
-        if is_peer || destination::may_be_service(&self.question, &inventory.cluster) {
-            inventory.fetch_services(&client, tenant.as_deref()).await?;
-        }
-        Ok((inventory, client.default_namespace().to_owned()))
+        Ok(verdict == Outcome::Allowed)
     }
 }
 
 impl Question {
+    /// Adds what the answer needs from the cluster's namespaces.
+    async fn fetch(&self, inventory: &mut Inventory, client: &Client) -> Result<()> {
+        let tenant = match &self.from {
+            Source::Uid(uid) => inventory.holder_of(*uid).map(ResourceExt::name_any),
+            source => source.namespace(client.default_namespace()).map(String::from),
+        };
+        match (&self.from, tenant.as_deref()) {
+            (Source::Federation(_), _) => inventory.fetch_grants(client, None).await?,
+            (Source::Peer(_), tenant) => inventory.fetch_peers(client, tenant).await?,
+            (_, tenant @ Some(_)) => inventory.fetch_tenant(client, tenant).await?,
+            (_, None) => {}
+        }
+        let is_tunnelled = matches!(self.from, Source::Peer(_) | Source::Federation(_));
+        if is_tunnelled || destination::may_be_service(self, &inventory.cluster) {
+            inventory.fetch_services(client, tenant.as_deref()).await?;
+        }
+        Ok(())
+    }
+
     /// `namespace` is that of a caller that names none.
     pub fn answer(&self, inventory: &Inventory, namespace: &str) -> Result<Answer> {
         let mut notes = inventory.gaps.clone();

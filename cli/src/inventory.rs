@@ -4,14 +4,24 @@ mod files;
 mod live;
 
 use std::net::IpAddr;
+use std::path::PathBuf;
 
+use anyhow::Result;
 use clap::Args;
-use k8s_openapi::api::core::v1::{Pod, Service};
+use k8s_openapi::api::core::v1::{ConfigMap, Pod, Service};
 use k8s_openapi::api::discovery::v1::EndpointSlice;
-use kube::{Resource, ResourceExt};
+use kube::{Client, Resource, ResourceExt};
+use postern_crds::federation::{self, FederationGrant, NetworkBridge};
 use postern_crds::{ForwardingPolicy, Tenant, TenantEgressRule, WireGuardPeer};
+use postern_policy::federation::{Bridges, Settings};
 use postern_policy::private::AddressPlan;
 use postern_policy::{Cidr, Cluster};
+
+use crate::cluster::Access;
+
+/// The ConfigMap with the decision service's settings, and its key.
+const DECISION_SETTINGS: &str = "postern-authz";
+const DECISION_SETTINGS_KEY: &str = "settings.yaml";
 
 #[derive(Debug, Default)]
 pub struct Inventory {
@@ -23,6 +33,9 @@ pub struct Inventory {
     pub rules: Vec<TenantEgressRule>,
     pub policies: Vec<ForwardingPolicy>,
     pub peers: Vec<WireGuardPeer>,
+    pub bridges: Vec<NetworkBridge>,
+    pub grants: Vec<FederationGrant>,
+    pub decision_settings: Option<Settings>,
     pub pods: Vec<Pod>,
     pub services: Vec<Service>,
     pub endpoints: Vec<EndpointSlice>,
@@ -31,7 +44,7 @@ pub struct Inventory {
 }
 
 /// What only a cluster knows. Each replaces what it says, or else the chart's default.
-#[derive(Debug, Args)]
+#[derive(Debug, Default, Args)]
 #[command(next_help_heading = "Facts about the cluster")]
 pub struct Facts {
     /// The range that ClusterIPs come from; may be repeated
@@ -73,6 +86,33 @@ impl Facts {
 }
 
 impl Inventory {
+    /// Reads the files or, with none, begins to read the cluster, whose client then fetches the rest.
+    pub async fn open(files: &[PathBuf], access: &Access, facts: &Facts) -> Result<(Self, Option<Client>)> {
+        if files.is_empty() {
+            let client = access.connect().await?;
+            Ok((Self::fetch(&client, facts).await?, Some(client)))
+        } else {
+            Ok((Self::read(files, access.offline_namespace(), facts)?, None))
+        }
+    }
+
+    /// In a cluster the operator has compared their ranges with the pods' and the nodes', which files do not tell.
+    pub fn bridges(&self) -> Bridges {
+        if self.is_live {
+            federation::reported_bridges(&self.bridges)
+        } else {
+            federation::bridges(&self.bridges, &self.cluster.service_ranges)
+        }
+    }
+
+    fn take_decision_settings(&mut self, object: &ConfigMap) {
+        let Some(text) = object.data.as_ref().and_then(|data| data.get(DECISION_SETTINGS_KEY)) else { return };
+        match serde_saphyr::from_str(text) {
+            Ok(settings) => self.decision_settings = Some(settings),
+            Err(error) => self.gaps.push(format!("the ConfigMap {DECISION_SETTINGS}: {}", error.without_snippet())),
+        }
+    }
+
     pub fn is_exempt(&self, namespace: &str) -> bool {
         self.cluster.exempt_namespaces.contains(namespace)
     }

@@ -2,16 +2,21 @@
 
 mod admission;
 mod arguments;
+mod bridge;
 mod check;
 mod client;
 mod cluster;
 mod duration;
 mod explain;
+mod grant;
+mod graph;
 mod inventory;
 mod kinds;
 mod manifests;
 mod output;
+mod peer;
 mod retry;
+mod rollout;
 mod signals;
 mod status;
 mod text;
@@ -60,6 +65,10 @@ async fn dispatch(Arguments { access, command }: Arguments, out: &mut dyn Write)
         Command::Check(command) => return command.run(&access, out),
         Command::Status(command) => return command.run(&access, out).await,
         Command::Retry(command) => command.run(&access, out).await?,
+        Command::Graph(command) => command.run(&access, out).await?,
+        Command::Peer(command) => command.run(&access, out).await?,
+        Command::Bridge(command) => command.run(&access, out).await?,
+        Command::Grant(command) => return command.run(&access, out).await,
         Command::Import(command) => command.run(out)?,
         Command::Profiles(command) => command.run(out)?,
         Command::Use { name } => client::profiles::activate(&name, out)?,

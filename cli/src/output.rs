@@ -27,7 +27,7 @@ impl Format {
 #[derive(Debug, Args)]
 pub struct Output {
     /// How to print the result
-    #[arg(short = 'o', long = "output", value_enum, default_value_t)]
+    #[arg(short = 'o', long = "output", value_enum, default_value_t, global = true, help_heading = None)]
     pub format: Format,
 }
 

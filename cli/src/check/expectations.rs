@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::explain::{Outcome, Question};
+use crate::explain::{Outcome, Question, Request};
 use crate::inventory::Inventory;
 use crate::manifests::Remark;
 use crate::manifests::yaml::{self, Document};
@@ -30,13 +30,19 @@ fn test_one(case: &Value, inventory: &Inventory, namespace: &str) -> Result<()> 
     let expected =
         Outcome::deserialize(fields.remove("expect").context("missing field `expect`")?).context("expect")?;
     let by = fields.remove("by").map(String::deserialize).transpose().context("by")?;
-    let answer = Question::deserialize(Value::Object(fields))?.answer(inventory, namespace)?;
+    let (verdict, summary, deciders, notes) = if fields.contains_key("grant") {
+        let ruling = Request::deserialize(Value::Object(fields))?.rule(inventory, namespace)?;
+        (ruling.verdict, ruling.summary(), ruling.refusing(), ruling.notes)
+    } else {
+        let answer = Question::deserialize(Value::Object(fields))?.answer(inventory, namespace)?;
+        let deciders = answer.deciding().flat_map(|step| step.object.iter().chain(&step.rule)).cloned().collect();
+        (answer.verdict, answer.summary(), deciders, answer.notes)
+    };
 
-    let notes: String = answer.notes.iter().map(|note| format!("; {note}")).collect();
-    ensure!(answer.verdict == expected, "expected {expected}, but {}{notes}", answer.summary());
+    let notes: String = notes.iter().map(|note| format!("; {note}")).collect();
+    ensure!(verdict == expected, "expected {expected}, but {summary}{notes}");
     if let Some(by) = by {
-        let mut names = answer.deciding().flat_map(|step| step.object.iter().chain(&step.rule));
-        ensure!(names.any(|name| *name == by), "expected {by} to decide, but {}", answer.summary());
+        ensure!(deciders.contains(&by), "expected {by} to decide, but {summary}");
     }
     Ok(())
 }

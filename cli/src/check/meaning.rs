@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use kube::ResourceExt;
+use postern_crds::federation::NetworkBridge;
 use postern_crds::{ForwardingPolicy, InvalidField, Tenant, TenantEgressRule, WireGuardPeer};
 use serde::Deserialize;
 
@@ -12,6 +13,7 @@ use crate::manifests::yaml::Document;
 
 pub fn warnings(documents: &[Document], inventory: &Inventory) -> Vec<Remark> {
     let mut warnings = Vec::new();
+    let bridges = inventory.bridges();
     let mut seen = HashMap::new();
     for document in documents {
         if let Some(earlier) = seen.insert((document.kind(), document.namespace(), document.name()), document) {
@@ -24,6 +26,10 @@ pub fn warnings(documents: &[Document], inventory: &Inventory) -> Vec<Remark> {
             "TenantEgressRule" => TenantEgressRule::deserialize(object).map(|it| of_rule(&it, inventory)),
             "ForwardingPolicy" => ForwardingPolicy::deserialize(object).map(|it| of_policy(&it, inventory)),
             "WireGuardPeer" => WireGuardPeer::deserialize(object).map(|it| of_peer(&it, inventory)),
+            "NetworkBridge" => {
+                let conflict = bridges.conflict(document.name()).map(|cause| InvalidField::new("", cause));
+                NetworkBridge::deserialize(object).map(|it| it.bridge().err().into_iter().chain(conflict).collect())
+            }
             _ => Ok(Vec::new()),
         };
         let found = found.unwrap_or_else(|error| vec![InvalidField::new("", error)]);

@@ -158,7 +158,7 @@ impl Draft {
 }
 
 /// Without a trailing comment and without white space, as `wg` reads a line.
-fn compact(line: &str) -> String {
+pub fn compact(line: &str) -> String {
     line.chars().take_while(|&c| c != '#').filter(|c| !c.is_whitespace()).collect()
 }
 

@@ -38,6 +38,7 @@ impl fmt::Display for Outcome {
 pub enum Layer {
     Caller,
     Peer,
+    Bridge,
     Private,
     Exemption,
     Egress,

@@ -10,6 +10,7 @@ use postern_policy::egress::Allowlist;
 use postern_policy::{Caller, Transport, gateway};
 
 use super::answer::{Layer, Step};
+use super::federated;
 use super::question::{Question, Source};
 use crate::inventory::{Inventory, in_namespace, named};
 use crate::status::Readiness;
@@ -40,6 +41,10 @@ impl Subject {
             matches!(from, Source::Client(_)) || (transport.is_none() && transport_host.is_none() && sent.is_empty()),
             "a transport, a transport host and scopes go only with a caller client:ID"
         );
+        ensure!(
+            matches!(from, Source::Federation(_)) || question.source.is_none(),
+            "a source goes only with a caller federation:PEER"
+        );
         let namespace = from.namespace(default).unwrap_or_default();
         let scopes = inventory.tenant(namespace).map(|tenant| tenant.spec.scopes()).unwrap_or_default();
         let caller = match from {
@@ -48,6 +53,10 @@ impl Subject {
             Source::Pod(pod) => return Self::pod(inventory, namespace, &scopes, &pod.name, notes),
             Source::Uid(uid) => return Ok(Self::user(inventory, *uid, notes)),
             Source::Peer(peer) => return Self::peer(inventory, namespace, &scopes, &peer.name, notes),
+            Source::Federation(peer) => {
+                let source = question.source.context("say with --source which of the peer's addresses calls")?;
+                return Ok(federated::subject(inventory, peer, source.to_canonical(), notes));
+            }
             Source::Client(id) => Caller {
                 transport: transport.map_or(Transport::Tcp, |transport| transport.0),
                 transport_host: transport_host.clone(),
@@ -164,7 +173,7 @@ impl Subject {
 }
 
 /// Why the gateway does not know this peer's key, if it does not.
-fn why_barred(inventory: &Inventory, tenant: &str, peer: &WireGuardPeer) -> Option<String> {
+pub fn why_barred(inventory: &Inventory, tenant: &str, peer: &WireGuardPeer) -> Option<String> {
     let readiness = Readiness::of(peer.status.as_ref().map(|status| &status.common), peer.metadata.generation);
     match peer.spec.activity(Timestamp::now()) {
         Activity::Active if readiness.reason == Reason::Conflict.to_string() => Some(readiness.message),

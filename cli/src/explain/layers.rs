@@ -36,12 +36,8 @@ pub fn judge(
     notes: &mut Vec<String>,
 ) -> (bool, Vec<Step>) {
     let tenancy = tenancy(inventory, subject, connection, notes);
-    let layers = Layers {
-        cluster: &inventory.cluster,
-        allowlist: subject.allowlist.as_ref(),
-        tenancy: tenancy.as_ref(),
-        policies: policies.iter().collect(),
-    };
+    let of_policies = Layers::of_policies(&inventory.cluster, policies.iter().collect());
+    let layers = Layers { allowlist: subject.allowlist.as_ref(), tenancy: tenancy.as_ref(), ..of_policies };
     let verdict = layers.judge(&subject.caller, connection);
 
     let mut steps = Vec::from_iter(subject.gate.clone());
@@ -116,11 +112,14 @@ fn private_step(decision: private::Decision) -> Step {
 
 fn allowlist_step(inventory: &Inventory, subject: &Subject, decision: egress::Decision<'_>) -> Step {
     let tenant = subject.caller.tenant.as_deref().unwrap_or_default();
-    let is_peer = subject.caller.transport == Transport::WireGuard;
-    let step = |why: String| Step::new(if is_peer { Layer::Reach } else { Layer::Egress }, decision.allows(), why);
+    let is_tunnelled = !subject.caller.transport.is_local();
+    let step = |why: String| Step::new(if is_tunnelled { Layer::Reach } else { Layer::Egress }, decision.allows(), why);
     match decision {
-        egress::Decision::Listed(rule) if is_peer => step(rule.name.clone()),
-        egress::Decision::Unlisted if is_peer => {
+        egress::Decision::Listed(rule) if is_tunnelled => step(rule.name.clone()),
+        egress::Decision::Unlisted if subject.caller.transport == Transport::Federation => {
+            step("neither the bridge's ingress nor a live grant opens it to this source".into())
+        }
+        egress::Decision::Unlisted if is_tunnelled => {
             step("a peer reaches only its tenant's database and valkey addresses and its exposed Services".into())
         }
         egress::Decision::Unrestricted => step(format!("{tenant} has no TenantEgressRule, so it is unrestricted")),

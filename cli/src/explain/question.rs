@@ -12,7 +12,7 @@ use serde::Deserialize;
 #[derive(Debug, Args, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Question {
-    /// pod:NS/NAME, serviceaccount:NS/NAME, tenant:NS, uid:UID, peer:NS/NAME, or client:ID of a tunnel server
+    /// pod:NS/NAME, serviceaccount:NS/NAME, tenant:NS, uid:UID, peer:NS/NAME, federation:PEER, or client:ID
     #[arg(long, value_name = "CALLER")]
     pub from: Source,
     /// An address or a host name, such as 192.0.2.1:443, [2001:db8::1]:443 or api.example.com:443
@@ -33,6 +33,9 @@ pub struct Question {
     #[arg(long)]
     #[serde(default)]
     pub within_tenant: bool,
+    /// The address that a federation: caller sends from
+    #[arg(long, value_name = "ADDRESS")]
+    pub source: Option<IpAddr>,
     /// How a client: reached its tunnel server: Tcp, Tls, Iroh or WebTransport [default: Tcp]
     #[arg(long, help_heading = "Clients of a tunnel server")]
     pub transport: Option<TunnelTransport>,
@@ -57,7 +60,7 @@ macro_rules! from_text {
         }
     )+};
 }
-from_text!(Source, Destination, IpProtocol, Resolution, TunnelTransport);
+from_text!(Source, ObjectName, Destination, IpProtocol, Resolution, TunnelTransport);
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
@@ -68,21 +71,48 @@ pub enum Source {
     Tenant(String),
     Uid(u32),
     Peer(ObjectName),
+    /// A host behind a bridge of this peer.
+    Federation(String),
+    /// Of a tunnel server, which asks the decision service.
     Client(String),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
 pub struct ObjectName {
     namespace: Option<String>,
     pub name: String,
 }
 
+impl ObjectName {
+    pub fn namespace<'a>(&'a self, default: &'a str) -> &'a str {
+        self.namespace.as_deref().unwrap_or(default)
+    }
+}
+
+impl FromStr for ObjectName {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        match text.split_once('/').map_or((None, text), |(namespace, name)| (Some(namespace), name)) {
+            (namespace, name) if namespace.is_none_or(is_name) && is_name(name) => {
+                Ok(Self { namespace: namespace.map(Into::into), name: name.into() })
+            }
+            _ => bail!("{text:?} is not NAMESPACE/NAME or NAME, in lower case"),
+        }
+    }
+}
+
+fn is_name(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || b"-.".contains(&c))
+}
+
 impl Source {
     pub fn namespace<'a>(&'a self, default: &'a str) -> Option<&'a str> {
         match self {
-            Self::Pod(it) | Self::ServiceAccount(it) | Self::Peer(it) => it.namespace.as_deref().or(Some(default)),
+            Self::Pod(it) | Self::ServiceAccount(it) | Self::Peer(it) => Some(it.namespace(default)),
             Self::Tenant(name) => Some(name),
-            Self::Uid(_) | Self::Client(_) => None,
+            Self::Uid(_) | Self::Federation(_) | Self::Client(_) => None,
         }
     }
 }
@@ -92,24 +122,19 @@ impl FromStr for Source {
 
     fn from_str(text: &str) -> Result<Self> {
         let (kind, rest) = text.trim().split_once(':').unwrap_or_default();
-        let is_name = |name: &str| {
-            !name.is_empty() && name.bytes().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || b"-.".contains(&c))
-        };
-        let object = || match rest.split_once('/').map_or((None, rest), |(namespace, name)| (Some(namespace), name)) {
-            (namespace, name) if namespace.is_none_or(is_name) && is_name(name) => {
-                Ok(ObjectName { namespace: namespace.map(Into::into), name: name.into() })
-            }
-            _ => bail!("{rest:?} is not NAMESPACE/NAME or NAME, in lower case"),
-        };
         Ok(match (kind.to_ascii_lowercase().as_str(), rest.parse()) {
-            ("pod", _) => Self::Pod(object()?),
-            ("serviceaccount", _) => Self::ServiceAccount(object()?),
-            ("peer", _) => Self::Peer(object()?),
+            ("pod", _) => Self::Pod(rest.parse()?),
+            ("serviceaccount", _) => Self::ServiceAccount(rest.parse()?),
+            ("peer", _) => Self::Peer(rest.parse()?),
             ("tenant", _) if is_name(rest) => Self::Tenant(rest.into()),
             ("uid", Ok(uid)) => Self::Uid(uid),
+            ("federation", _) if !rest.is_empty() => Self::Federation(rest.into()),
             ("client", _) if !rest.is_empty() => Self::Client(rest.into()),
             _ => {
-                bail!("a caller is pod:NS/NAME, serviceaccount:NS/NAME, tenant:NS, uid:UID, peer:NS/NAME or client:ID")
+                bail!(
+                    "a caller is pod:NS/NAME, serviceaccount:NS/NAME, tenant:NS, uid:UID, peer:NS/NAME, federation:PEER \
+                 or client:ID"
+                )
             }
         })
     }
@@ -123,6 +148,7 @@ impl fmt::Display for Source {
             Self::Peer(object) => ("peer", object),
             Self::Tenant(name) => return write!(f, "tenant:{name}"),
             Self::Uid(uid) => return write!(f, "uid:{uid}"),
+            Self::Federation(peer) => return write!(f, "federation:{peer}"),
             Self::Client(id) => return write!(f, "client:{id}"),
         };
         write!(f, "{kind}:{}{name}", namespace.as_ref().map(|namespace| format!("{namespace}/")).unwrap_or_default())

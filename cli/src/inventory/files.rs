@@ -4,16 +4,19 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
-use k8s_openapi::api::core::v1::{Pod, Service};
+use jiff::Timestamp;
+use k8s_openapi::api::core::v1::{ConfigMap, Pod, Service};
 use k8s_openapi::api::networking::v1::ServiceCIDR;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::Resource;
 use postern_crds::Tenant;
+use postern_crds::federation::FederationGrant;
 use postern_crds::service::service_ports;
 use postern_policy::Cidr;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::{Facts, Inventory, named};
+use super::{DECISION_SETTINGS, Facts, Inventory, named};
 use crate::admission::Admission;
 use crate::manifests::Manifests;
 use crate::manifests::yaml::Document;
@@ -44,18 +47,31 @@ impl Inventory {
         cluster.service_ranges = declared.flatten().filter_map(|text| text.parse().ok()).chain(cluster_ips).collect();
         let dns = named(&services, "kube-system", "kube-dns");
         cluster.resolvers = dns.into_iter().flat_map(service_ports).map(|port| port.address).collect();
-        Self {
+        let mut grants: Vec<FederationGrant> = objects(admitted, &mut gaps);
+        for grant in &mut grants {
+            // Its default expiry counts from its creation.
+            grant.metadata.creation_timestamp.get_or_insert(Time(Timestamp::now()));
+        }
+        let mut inventory = Self {
             cluster: facts.amend(cluster),
             is_live: false,
             tenants,
             rules: objects(admitted, &mut gaps),
             policies: objects(admitted, &mut gaps),
             peers: objects(admitted, &mut gaps),
+            bridges: objects(admitted, &mut gaps),
+            grants,
+            decision_settings: None,
             pods,
             services,
             endpoints: objects(others, &mut gaps),
             gaps,
+        };
+        let settings = others.iter().rfind(|it| it.kind() == "ConfigMap" && it.name() == DECISION_SETTINGS);
+        if let Some(Ok(settings)) = settings.map(|it| ConfigMap::deserialize(&it.value)) {
+            inventory.take_decision_settings(&settings);
         }
+        inventory
     }
 }
 

@@ -1,18 +1,15 @@
 //! An inventory read from a cluster, in parts, since most questions need few of its objects.
 
-use std::fmt::Debug;
-
 use anyhow::{Context, Result};
-use k8s_openapi::NamespaceResourceScope;
-use kube::{Api, Client, Resource, ResourceExt};
+use k8s_openapi::api::core::v1::ConfigMap;
+use kube::{Api, Client, ResourceExt};
 use postern_crds::Tenant;
 use postern_crds::internal::{ClusterContent, Plan, Subject};
 use postern_crds::status::Reason;
 use postern_policy::Cluster;
-use serde::de::DeserializeOwned;
 
-use super::{Facts, Inventory};
-use crate::cluster::{FORBIDDEN, list_all, refusal};
+use super::{DECISION_SETTINGS, Facts, Inventory};
+use crate::cluster::{FORBIDDEN, list_all, namespaced, refusal};
 use crate::output::causes;
 use crate::status::Readiness;
 
@@ -26,48 +23,56 @@ impl Inventory {
             (readiness.reason == Reason::Conflict.to_string(), tenant.creation_timestamp())
         });
         let policies = list_all(Api::all(client.clone())).await?;
+        let bridges = list_all(Api::all(client.clone())).await?;
         let mut gaps = Vec::new();
         let cluster = planned_facts(client).await.unwrap_or_else(|error| {
             let cause = causes(&error);
             gaps.push(format!("the Service ranges, resolvers and clusterId are not the cluster's own: {cause}"));
             Facts::chart_defaults()
         });
-        Ok(Self { cluster: facts.amend(cluster), is_live: true, tenants, policies, gaps, ..Self::default() })
+        Ok(Self { cluster: facts.amend(cluster), is_live: true, tenants, policies, bridges, gaps, ..Self::default() })
     }
 
     /// Reads the rules and the pods of one tenant, or of all.
     pub async fn fetch_tenant(&mut self, client: &Client, namespace: Option<&str>) -> Result<()> {
-        self.rules = list_all(api(client, namespace)).await?;
-        self.pods = list_all(api(client, namespace)).await?;
+        self.rules = list_all(namespaced(client, namespace)).await?;
+        self.pods = list_all(namespaced(client, namespace)).await?;
         Ok(())
     }
 
     pub async fn fetch_peers(&mut self, client: &Client, namespace: Option<&str>) -> Result<()> {
-        self.peers = list_all(api(client, namespace)).await?;
+        self.peers = list_all(namespaced(client, namespace)).await?;
         Ok(())
+    }
+
+    pub async fn fetch_grants(&mut self, client: &Client, namespace: Option<&str>) -> Result<()> {
+        self.grants = list_all(namespaced(client, namespace)).await?;
+        Ok(())
+    }
+
+    /// Postern's own namespace is one of the exempt ones. The settings stay unknown if the user may not read them.
+    pub async fn fetch_decision_settings(&mut self, client: &Client) {
+        for namespace in self.cluster.exempt_namespaces.clone() {
+            if let Ok(found) = Api::<ConfigMap>::namespaced(client.clone(), &namespace).get(DECISION_SETTINGS).await {
+                return self.take_decision_settings(&found);
+            }
+        }
     }
 
     /// Reads every Service and its endpoints, or only those of `own` if the user may see no more.
     pub async fn fetch_services(&mut self, client: &Client, own: Option<&str>) -> Result<()> {
         let mut namespace = None;
-        self.services = match list_all(api(client, namespace)).await {
+        self.services = match list_all(namespaced(client, namespace)).await {
             Err(error) if own.is_some() && error.downcast_ref().and_then(refusal) == Some(FORBIDDEN) => {
                 self.gaps.push("you may not list other namespaces' Services".into());
                 namespace = own;
-                list_all(api(client, namespace)).await?
+                list_all(namespaced(client, namespace)).await?
             }
             listed => listed?,
         };
-        self.endpoints = list_all(api(client, namespace)).await?;
+        self.endpoints = list_all(namespaced(client, namespace)).await?;
         Ok(())
     }
-}
-
-fn api<K>(client: &Client, namespace: Option<&str>) -> Api<K>
-where
-    K: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned,
-{
-    namespace.map_or_else(|| Api::all(client.clone()), |namespace| Api::namespaced(client.clone(), namespace))
 }
 
 async fn planned_facts(client: &Client) -> Result<Cluster> {

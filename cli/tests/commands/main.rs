@@ -3,6 +3,8 @@
 
 mod check;
 mod explain;
+mod federation;
+mod graph;
 mod profiles;
 
 use std::fs;

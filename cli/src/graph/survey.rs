@@ -1,0 +1,184 @@
+//! From objects to cards and arrows.
+
+use std::collections::{BTreeSet, HashMap};
+use std::time::SystemTime;
+
+use kube::ResourceExt;
+use postern_crds::TenantEgressRule;
+use postern_crds::fields::Port;
+use postern_crds::service::is_exposed;
+use postern_policy::federation::{Bridge, Bridges, GrantActivity};
+use postern_policy::forwarding::Mode;
+use postern_policy::{Caller, Protocol, Transport};
+
+use super::{Arrow, Card, CardKind, Graph};
+use crate::explain::why_barred;
+use crate::inventory::{Inventory, in_namespace};
+
+/// A card shows this much of a list. `postern explain` knows the rest.
+const MOST_ITEMS: usize = 3;
+
+struct Survey<'a> {
+    inventory: &'a Inventory,
+    bridges: Bridges,
+    graph: Graph,
+    /// The destinations by title, so that callers share them.
+    known: HashMap<String, usize>,
+}
+
+/// With `only`, what concerns that one tenant.
+pub fn survey(inventory: &Inventory, only: Option<&str>) -> Graph {
+    let mut survey = Survey { inventory, bridges: inventory.bridges(), graph: Graph::default(), known: HashMap::new() };
+    let tunnels = inventory.bridges.iter().filter_map(|bridge| bridge.spec.tunnel.as_ref());
+    let tenants: BTreeSet<String> = (inventory.tenants.iter().map(ResourceExt::name_any))
+        .chain(inventory.rules.iter().filter_map(ResourceExt::namespace))
+        .chain(inventory.peers.iter().filter_map(ResourceExt::namespace))
+        .chain(inventory.pods.iter().filter_map(ResourceExt::namespace))
+        .chain(tunnels.flat_map(|tunnel| tunnel.senders.clone()))
+        .collect();
+    let is_shown = |namespace: &str| only.is_none_or(|only| only == namespace);
+    for tenant in tenants.iter().filter(|name| is_shown(name) && !inventory.is_exempt(name)) {
+        survey.tenant(tenant);
+        survey.peers(tenant);
+    }
+    let of_bridges = inventory.bridges.iter().map(|bridge| &bridge.spec.peer);
+    for peer in of_bridges.chain(inventory.grants.iter().map(|grant| &grant.spec.peer)).collect::<BTreeSet<_>>() {
+        survey.federation(peer, is_shown);
+    }
+    survey.graph
+}
+
+impl Survey<'_> {
+    /// A caller that reaches nothing is drawn too, except another organisation.
+    fn add(&mut self, kind: CardKind, caller: &Caller, mut details: Vec<String>, reach: Vec<(Card, bool)>) {
+        if kind == CardKind::Federation && reach.is_empty() {
+            return;
+        }
+        let applying = self.inventory.policies.iter().filter(|it| caller.is_among(&it.closed().applies_to));
+        details.extend(abridged(applying.map(|object| {
+            let policy = object.policy().unwrap_or_else(|_| object.closed());
+            let audit = if policy.mode == Mode::Audit { ", audit" } else { "" };
+            format!("policy {} (default {:?}{audit})", policy.name, policy.default)
+        })));
+        let from = self.graph.callers.len();
+        self.graph.callers.push(Card { kind, title: caller.principals.first().cloned().unwrap_or_default(), details });
+        for (card, open) in reach {
+            let to = *self.known.entry(card.title.clone()).or_insert(self.graph.destinations.len());
+            if to == self.graph.destinations.len() {
+                self.graph.destinations.push(card);
+            }
+            match self.graph.arrows.iter_mut().rev().take_while(|it| it.from == from).find(|it| it.to == to) {
+                Some(arrow) => arrow.open |= open,
+                None => self.graph.arrows.push(Arrow { from, to, open }),
+            }
+        }
+    }
+
+    fn scopes(&self, tenant: &str) -> Vec<String> {
+        self.inventory.tenant(tenant).map(|it| it.spec.scopes()).unwrap_or_default()
+    }
+
+    fn private_services(&self, tenant: &str) -> Vec<Card> {
+        let holder = self.inventory.tenant(tenant).filter(|_| self.inventory.uid_of(tenant).is_some());
+        let services = holder.into_iter().flat_map(|it| &it.spec.services);
+        services
+            .map(|it| listed(format!("{tenant}'s {}", it.name), [format!("{}, port {}", it.node, it.port)]))
+            .collect()
+    }
+
+    fn tenant(&mut self, tenant: &str) {
+        let rules: Vec<_> = in_namespace(&self.inventory.rules, tenant).collect();
+        let mut reach: Vec<_> =
+            rules.iter().map(|rule| (rule_card(tenant, rule), rule.spec.target().is_ok())).collect();
+        if rules.is_empty() {
+            let details = vec!["no egress rules".into()];
+            reach.push((Card { kind: CardKind::Unrestricted, title: "anywhere".into(), details }, true));
+        }
+        for object in &self.inventory.bridges {
+            let bridge = self.bridges.of_peer(&object.spec.peer).iter().find(|it| it.name == object.name_any());
+            let Some((bridge, tunnel)) = bridge.and_then(|bridge| Some((bridge, bridge.tunnel.as_ref()?))) else {
+                continue;
+            };
+            // A restricted sender needs a rule for the far side as well.
+            let is_listed = |rule: &&TenantEgressRule| {
+                let Ok(target) = rule.spec.target() else { return false };
+                !target.hosts.is_empty()
+                    || target.cidrs.iter().any(|own| tunnel.remote_cidrs.iter().any(|it| it.overlaps(own)))
+            };
+            if tunnel.senders.iter().any(|sender| sender == tenant) {
+                let card =
+                    listed(format!("bridge {}", bridge.name), abridged(tunnel.remote_cidrs.iter().map(String::from)));
+                reach.push((card, bridge.is_active() && (rules.is_empty() || rules.iter().any(is_listed))));
+            }
+        }
+        reach.extend(self.private_services(tenant).into_iter().map(|card| (card, true)));
+        let user = self.inventory.uid_of(tenant).map(|uid| format!(" and UID {uid}")).unwrap_or_default();
+        let caller = Caller::of_tenant(Transport::Pod, tenant, &self.scopes(tenant));
+        self.add(CardKind::Tenant, &caller, vec![format!("its pods{user}")], reach);
+    }
+
+    fn peers(&mut self, tenant: &str) {
+        let inventory = self.inventory;
+        for peer in in_namespace(&inventory.peers, tenant) {
+            let barred = why_barred(inventory, tenant, peer);
+            let exposed = in_namespace(&inventory.services, tenant).filter(|service| is_exposed(service));
+            let cards =
+                self.private_services(tenant).into_iter().chain(exposed.map(|it| service_card(tenant, &it.name_any())));
+            let reach = cards.map(|card| (card, barred.is_none())).collect();
+            let fingerprint = peer.spec.public_key.parse().map(|key| key.fingerprint()).unwrap_or_default();
+            let caller = Caller::peer(tenant, &self.scopes(tenant), &peer.name_any(), &fingerprint);
+            self.add(CardKind::Peer, &caller, peer.spec.display_name.iter().cloned().chain(barred).collect(), reach);
+        }
+    }
+
+    fn federation(&mut self, peer: &str, is_shown: impl Fn(&str) -> bool) {
+        let bridges = self.bridges.of_peer(peer);
+        let mut reach = Vec::new();
+        for bridge in bridges {
+            let ingress = bridge.tunnel.iter().flat_map(|tunnel| &tunnel.ingress).filter(|it| is_shown(&it.namespace));
+            reach.extend(ingress.map(|service| (service_card(&service.namespace, &service.name), bridge.is_active())));
+        }
+        let grants = self.inventory.grants.iter().filter_map(|object| object.grant().ok());
+        for grant in grants.filter(|grant| grant.peer == peer && is_shown(&grant.namespace)) {
+            let scopes: Vec<_> = grant.scopes.iter().map(|scope| scope.name()).collect();
+            let resource = grant
+                .resource_id
+                .as_ref()
+                .map_or_else(|| format!("every {}", grant.resource_kind), |id| format!("{} {id}", grant.resource_kind));
+            let card = listed(format!("grant {}/{}", grant.namespace, grant.name), [resource, scopes.join(", ")]);
+            reach.push((card, grant.activity(&self.bridges, SystemTime::now()) == GrantActivity::Active));
+        }
+        let state = |bridge: &Bridge| bridge.fault.as_ref().map_or(bridge.state.to_string(), |_| "not usable".into());
+        let details = abridged(bridges.iter().map(|bridge| format!("bridge {}: {}", bridge.name, state(bridge))));
+        self.add(CardKind::Federation, &Caller::federated(peer), details, reach);
+    }
+}
+
+fn listed(title: String, details: impl IntoIterator<Item = String>) -> Card {
+    Card { kind: CardKind::Listed, title, details: details.into_iter().collect() }
+}
+
+fn service_card(namespace: &str, name: &str) -> Card {
+    listed(format!("Service {namespace}/{name}"), [])
+}
+
+fn rule_card(tenant: &str, rule: &TenantEgressRule) -> Card {
+    let spec = &rule.spec;
+    let cidrs = spec.cidr.iter().chain(&spec.cidrs).map(|cidr| cidr.0.clone());
+    let places = abridged(spec.hosts.iter().map(|host| host.0.clone()).chain(cidrs));
+    let ports = abridged(spec.ports.iter().map(|Port { port, end_port, protocol }| {
+        let protocol = protocol.map(|it| format!("/{}", Protocol::from(it))).unwrap_or_default();
+        end_port.map_or(format!("{port}{protocol}"), |last| format!("{port}-{last}{protocol}"))
+    }));
+    let ports = (!ports.is_empty()).then(|| format!("on {}", ports.join(", ")));
+    listed(format!("rule {tenant}/{}", rule.name_any()), places.into_iter().chain(ports))
+}
+
+fn abridged(items: impl Iterator<Item = String>) -> Vec<String> {
+    let mut items: Vec<_> = items.collect();
+    if items.len() > MOST_ITEMS + 1 {
+        let rest = items.drain(MOST_ITEMS..).count();
+        items.push(format!("and {rest} more"));
+    }
+    items
+}

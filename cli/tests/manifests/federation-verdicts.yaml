@@ -1,0 +1,18 @@
+# What federation.yaml means.
+- &right {grant: acme/migration, path: /api/acme/skills/skill-x, instance: node-a, network: net-1, source: 203.0.113.7, expect: allowed}
+- {<<: *right, method: put, expect: denied, by: scope}
+- {<<: *right, path: /api/bank/skills/skill-x, expect: denied, by: namespace}
+- {<<: *right, path: /api/acme/skills/skill-x/../skill-y, expect: denied, by: resource id}
+- {<<: *right, path: /elsewhere, expect: denied, by: route}
+- {<<: *right, path: /api/acme/skills/a%2Fb, expect: denied, by: route}
+- {<<: *right, instance: null, expect: denied, by: instance}
+- {<<: *right, network: net-2, expect: denied, by: bridge}
+- {<<: *right, source: 203.0.113.99, expect: denied, by: source address}
+- {grant: acme/wide, resource: skill/any, scope: admin, source: 203.0.113.1, expect: allowed}
+- {grant: acme/wide, resource: skill/any, scope: read, source: 203.0.113.1, expect: denied, by: scope}
+- {grant: acme/wide, resource: skill/any, scope: admin, source: 192.0.2.1, expect: denied, by: ipAllowlist}
+- {from: "federation:partner", source: 203.0.113.9, to: "10.96.0.20:80", expect: allowed}
+- {from: "federation:partner", source: 203.0.113.7, to: "ledger.bank.svc:443", expect: allowed}
+- {from: "federation:partner", source: 203.0.113.9, to: "ledger.bank.svc:443", expect: denied}
+- {from: "federation:partner", source: 203.0.113.200, to: "10.96.0.20:80", expect: denied, by: NetworkBridge/partner-paused}
+- {from: "federation:friend", source: 203.0.113.9, to: "10.96.0.20:80", expect: denied}
