@@ -37,11 +37,18 @@ pub struct Mounted<T> {
 
 impl Mounted<Settings> {
     pub fn settings(path: &Path) -> Result<Arc<Self>, LoadError> {
-        Self::load("settings", vec![path.into()], |files| {
-            // Only the reader takes UTF-16 as well.
-            Ok(serde_saphyr::from_reader(files.concat().as_slice())?)
-        })
+        Self::load("settings", vec![path.into()], |files| parse_settings(&files.concat()))
     }
+}
+
+/// YAML in UTF-8, or in UTF-16 with a byte-order mark.
+fn parse_settings(file: &[u8]) -> Result<Settings, Cause> {
+    let is_utf16 = matches!(file, [0xff, 0xfe, ..] | [0xfe, 0xff, ..]);
+    // The parser would only say "IO error".
+    if !is_utf16 && let Some(index) = file.split(|&byte| byte == b'\n').position(|line| str::from_utf8(line).is_err()) {
+        return Err(format!("line {} is not UTF-8: save the file as UTF-8", index + 1).into());
+    }
+    Ok(serde_saphyr::from_reader::<_, Option<Settings>>(file)?.ok_or("the file is empty")?)
 }
 
 impl Mounted<TokenKey> {

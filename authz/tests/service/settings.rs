@@ -80,6 +80,20 @@ fn a_malformed_entry_or_an_unknown_field_is_an_error_that_says_where() {
 }
 
 #[test]
+fn an_empty_file_or_list_item_is_an_error_and_not_an_open_allowlist() {
+    assert_eq!(read(b"ipAllowlist: []"), Ok(Settings::default()));
+    for text in ["", "# nothing\n", "ipAllowlist:\n", "ipAllowlist:\n  -\n"] {
+        assert!(read(text.as_bytes()).is_err(), "{text:?}");
+    }
+}
+
+#[test]
+fn a_file_in_a_legacy_code_page_is_refused_with_its_line() {
+    let error = read(b"routes: []\n# caf\xe9\n").unwrap_err();
+    assert!(error.contains("line 2 is not UTF-8"), "{error}");
+}
+
+#[test]
 fn a_file_from_windows_reads_as_the_clean_one_does() {
     let clean = read(b"ipAllowlist:\n  - 192.0.2.0/24\n").unwrap();
     assert!(clean.ip_allowlist.contains([192, 0, 2, 7].into()));
