@@ -15,9 +15,10 @@ CLUSTER := e2e/cluster/cluster.sh
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
-deps: ## Install missing system packages; build Kubernetes, Helm and CoreDNS into the user's cache
+deps: ## Install missing system packages; put Kubernetes, Helm, CoreDNS and the proxies into the user's cache
 	@scripts/packages.sh all
 	@scripts/tools.sh
+	@scripts/proxies.sh >/dev/null
 
 build: ## Build the programs (PROFILE=release|dev)
 	@scripts/packages.sh build

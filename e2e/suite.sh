@@ -8,6 +8,10 @@ export CLUSTER_DIR RUST_LIB_BACKTRACE=0
 [[ -e $CLUSTER_DIR/kubeconfig ]] || die "no cluster is up in $CLUSTER_DIR: run 'make cluster-up'"
 cd "$ROOT"
 
+# Removes what an interrupted run has left.
+"$CLUSTER_DIR/bin/kubectl" --kubeconfig "$CLUSTER_DIR/kubeconfig" --cache-dir "$CLUSTER_DIR/cache" \
+  delete postern,namespaces --selector e2e.postern.dev/suite --wait=false >/dev/null
+
 # --workspace keeps the features, and so the compiled dependencies, those of every other build.
 suite() { cargo test --workspace --locked --test cluster -- "$@"; }
 

@@ -21,6 +21,7 @@ if [[ ${1:?usage: packages.sh build|all} == all ]]; then
   need busybox busybox-static
   need conntrack conntrack
   need containerd containerd
+  need curl curl
   need ip iproute2
   need iperf3 iperf3
   need iptables iptables
@@ -32,6 +33,7 @@ if [[ ${1:?usage: packages.sh build|all} == all ]]; then
   need socat socat
   need wg wireguard-tools
   need wireguard-go wireguard-go
+  python3 -m pip --version &>/dev/null || missing+=(python3-pip)
   cni_dir >/dev/null || missing+=(containernetworking-plugins)
   cargo clippy --version &>/dev/null || rustup component add clippy
   cargo fmt --version &>/dev/null || rustup component add rustfmt

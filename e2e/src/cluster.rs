@@ -12,6 +12,9 @@ use serde_json::Value;
 
 pub const NODES: [&str; 4] = ["web-1", "db-1", "cache-1", "gateway-1"];
 
+/// Marks what the suite makes, so that `suite.sh` can remove what an interrupted run has left.
+pub(crate) const LABEL: &str = "e2e.postern.dev/suite";
+
 static TURNS: RwLock<()> = RwLock::new(());
 
 /// Held by a test that touches only objects of its own.

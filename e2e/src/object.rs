@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
-use crate::cluster::{self, kubectl, report_teardown};
+use crate::cluster::{self, LABEL, kubectl, report_teardown};
 use crate::eventually;
 
 /// An object that a test has applied. A cluster-scoped one is deleted on drop; the others go with their namespace.
@@ -19,7 +19,7 @@ impl Object {
     }
 
     pub fn manifest(&self, spec: Value) -> Value {
-        let mut metadata = json!({"name": self.name});
+        let mut metadata = json!({"name": self.name, "labels": {LABEL: "true"}});
         if let Some(namespace) = &self.namespace {
             metadata["namespace"] = json!(namespace);
         }

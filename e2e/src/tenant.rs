@@ -8,11 +8,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use crate::cluster::{self, apply, both_families, report_teardown};
+use crate::cluster::{self, LABEL, apply, both_families, report_teardown};
 use crate::{Caller, Object, Server};
-
-/// The label of every namespace that the suite makes.
-const LABEL: &str = "e2e.postern.dev/suite";
 
 /// Starts at random, to stay clear of what an interrupted run has left.
 static NEXT_NUMBER: LazyLock<AtomicU32> = LazyLock::new(|| AtomicU32::new(rand::random_range(10_000..60_000)));

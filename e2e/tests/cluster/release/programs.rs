@@ -35,7 +35,7 @@ fn both_programs_log_one_json_object_a_line() -> Result<()> {
 #[test]
 fn the_programs_in_the_image_explain_themselves() -> Result<()> {
     let _turn = cluster::shared();
-    for program in ["postern-operator", "postern-node"] {
+    for program in ["postern-operator", "postern-node", "postern-authz", "postern"] {
         let help = postern::system_kubectl(&["exec", postern::OPERATOR, "--", program, "--help"])?;
         assert!(help.contains(&format!("Usage: {program}")), "{help}");
     }
