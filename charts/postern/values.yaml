@@ -60,7 +60,7 @@ operator:
 node:
   # The port on each node for /healthz, /readyz and /metrics.
   port: 9642
-  # The number of the netfilter queue and log group. Nothing else on a node may use it.
+  # The number of the netfilter log group, and of the first of two queues. Nothing else on a node may use them.
   netfilterChannel: 9642
   # Have the kernel (6.9 and later) refuse others' changes to Postern's tables. Unlocked tables are repaired instead.
   lockTables: true

@@ -6,7 +6,7 @@ use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
 use kube::CustomResourceExt;
 use serde_json::json;
 
-use crate::internal::{NodeReport, Plan, Roster};
+use crate::internal::{Allocation, NodeReport, Plan, Roster};
 use crate::{ForwardingPolicy, Tenant, TenantEgressRule, WireGuardPeer, federation};
 
 /// Every kind of Postern's, as the chart installs it.
@@ -19,6 +19,7 @@ pub fn definitions() -> Vec<CustomResourceDefinition> {
         Plan::crd(),
         Roster::crd(),
         NodeReport::crd(),
+        Allocation::crd(),
     ];
     all.extend(federation::definitions());
     for definition in &mut all {

@@ -1,11 +1,20 @@
 //! The kinds through which the operator and the daemons talk. Users read them at most.
 
+mod allocation;
 mod content;
 mod document;
+mod fabric;
 mod report;
+mod subject;
 
-pub use content::{ClusterContent, HostUser, PolicyContent, RosterContent, Subject, TenantContent};
+pub use allocation::{Allocation, AllocationSpec};
+pub use content::{
+    BridgeContent, ClusterContent, HostUser, PeerEntry, PolicyContent, RosterContent, ServiceGrant, TenantContent,
+    TunnelContent,
+};
 pub use document::{
     Document, DocumentSpec, Plan, PlanSpec, Roster, RosterSpec, continuation_prefix, digest, is_continuation, split,
 };
-pub use report::{MOST_FAILURES, NodeReport, NodeReportSpec, PlanFailure};
+pub use fabric::{Fabric, Member};
+pub use report::{Handshake, MOST_FAILURES, MOST_HANDSHAKES, NodeReport, NodeReportSpec, PlanFailure};
+pub use subject::{Feature, Subject, short_name};

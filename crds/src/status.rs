@@ -92,6 +92,19 @@ pub enum Activity {
     NoActiveBridge,
 }
 
+impl Activity {
+    pub fn meaning(self) -> &'static str {
+        match self {
+            Self::Active => "traffic may flow",
+            Self::Proposed => "not accepted yet",
+            Self::Suspended => "suspended until it is resumed",
+            Self::Revoked => "revoked for good",
+            Self::Expired => "its expiry has passed",
+            Self::NoActiveBridge => "none of the peer's bridges that it may use is Active",
+        }
+    }
+}
+
 impl fmt::Display for Activity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Debug::fmt(self, f)

@@ -14,7 +14,8 @@ use postern_policy::CidrList;
 use postern_runtime::{Cache, Key, PodView};
 use serde::{Deserialize, Serialize};
 
-use crate::links::{self, Links, POD_LINK_KINDS};
+use crate::network::links::{Links, POD_LINK_KINDS};
+use crate::network::sysctls;
 use crate::state;
 use crate::world::LocalPod;
 
@@ -119,7 +120,7 @@ impl Attachments {
         });
         astray.or_else(|| {
             self.by_address.iter().find_map(|(&address, attachment)| {
-                if let Some(sysctl) = attachment.bridged.then(|| links::bridge_bypass(address)).flatten() {
+                if let Some(sysctl) = attachment.bridged.then(|| sysctls::bridge_bypass(address)).flatten() {
                     return Some(format!("pods on a bridge reach each other unfiltered: load br_netfilter and set {sysctl}=1"));
                 }
                 held.filter(|ranges| !ranges.contains(address)).map(|_| {
@@ -138,8 +139,9 @@ fn claimants(pods: &Cache<PodView>) -> BTreeMap<IpAddr, (&Key, &PodView)> {
 }
 
 fn attach(address: IpAddr, key: &Key, pod: &PodView, uplinks: &BTreeSet<u32>, links: &mut Links) -> Option<Attachment> {
-    let route = links.route(address).filter(|route| route.direct && !uplinks.contains(&route.link))?;
-    let kind = links.kind(route.link).filter(|kind| POD_LINK_KINDS.contains(&kind.as_str()))?;
+    let route = links.route_to(address).filter(|route| route.gateway.is_none() && !uplinks.contains(&route.link))?;
+    let kind =
+        links.by_index(route.link).map(|link| link.kind).filter(|kind| POD_LINK_KINDS.contains(&kind.as_str()))?;
     Some(Attachment {
         namespace: key.namespace.clone(),
         name: key.name.clone(),

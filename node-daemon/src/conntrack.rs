@@ -36,7 +36,7 @@ pub struct Flow {
 }
 
 impl Flow {
-    pub fn parse(entry: Attributes<'_>) -> Option<Self> {
+    fn parse(entry: Attributes<'_>) -> Option<Self> {
         let (protocol, source, dialled) = tuple(entry.get(attribute::ORIGINAL)?)?;
         let (_, delivered, _) = tuple(entry.get(attribute::REPLY)?)?;
         let labels = entry.array(attribute::LABELS).map_or(0, u128::from_ne_bytes);
@@ -45,7 +45,7 @@ impl Flow {
 
     /// Who opened it, if that was a caller on this node.
     pub fn opener(&self) -> Identity {
-        labels::stamped_uid(self.labels).map_or(Identity::Pod(self.source.ip()), Identity::User)
+        labels::stamped_uid(self.labels).map_or(Identity::Address(self.source.ip()), Identity::User)
     }
 
     pub fn destinations(&self) -> [IpAddr; 2] {
@@ -82,7 +82,7 @@ impl Conntrack {
     pub fn set_label(&mut self, bit: u128, mut wanted: impl FnMut(&Flow) -> bool) -> io::Result<u64> {
         let mut updates = Vec::new();
         self.0.request(LIST, NLM_F_DUMP, &Writer::netfilter(0, 0, |_| {}), |payload| {
-            let entry = Attributes::of_netfilter(payload);
+            let entry = Attributes::after_header(payload);
             let Some(flow) = Flow::parse(entry) else { return };
             let bits = if wanted(&flow) { bit } else { 0 };
             if flow.labels & bit != bits {

@@ -2,16 +2,17 @@
 
 mod converge;
 mod lookups;
+mod wiring;
 
 use std::collections::BTreeMap;
 use std::future::pending;
 use std::os::fd::AsRawFd;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use anyhow::Context;
 use futures::{FutureExt, Stream, StreamExt};
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use postern_crds::internal::{NodeReportSpec, Subject};
 use postern_runtime::Readiness;
@@ -23,8 +24,10 @@ use crate::conntrack::Conntrack;
 use crate::denials::Denials;
 use crate::dns::{Limits, Listener, Names};
 use crate::enforcer::Enforcer;
+use crate::handshakes::Handshakes;
 use crate::intent::{Event, Intent};
 use crate::metrics::Metrics;
+use crate::network::{Keys, Network, Tunnels};
 use crate::nft::{Kernel, Monitor};
 use crate::report::Report;
 use crate::setbacks::Setbacks;
@@ -40,6 +43,8 @@ pub struct Daemon<'a> {
     intent: Intent,
     surroundings: Surroundings,
     enforcer: Enforcer,
+    network: Network,
+    handshakes: Handshakes,
     conntrack: Conntrack,
     names: Names,
     setbacks: Setbacks,
@@ -51,6 +56,9 @@ pub struct Daemon<'a> {
     /// Tenants whose Roster is awaited, and until when.
     awaited: BTreeMap<Subject, Instant>,
     next_sweep: Option<Instant>,
+    next_inspection: Instant,
+    /// Whether the kernel has ever held this daemon's rules rather than its predecessor's.
+    has_enforced: bool,
     last_forgetting: Instant,
     /// All but the failures, which are added when it is sent.
     report: NodeReportSpec,
@@ -67,6 +75,7 @@ impl<'a> Daemon<'a> {
             grace_seconds: settings.dns_grace_seconds,
             per_tenant: settings.dns_max_addresses_per_tenant as usize,
         };
+        let keys = Keys { file: settings.gateway_key.clone(), implementation: settings.wireguard };
         Ok(Self {
             report: NodeReportSpec {
                 boot_id: fs::read_to_string("/proc/sys/kernel/random/boot_id")
@@ -78,7 +87,9 @@ impl<'a> Daemon<'a> {
                 applied_through: 0,
                 failures: Vec::new(),
                 more_failures: false,
-                not_enforced: None,
+                gaps: BTreeMap::new(),
+                wireguard: None,
+                handshakes: Vec::new(),
                 tables_locked: kernel.locks(),
             },
             settings,
@@ -87,6 +98,8 @@ impl<'a> Daemon<'a> {
             surroundings: Surroundings::open(settings).context("opening the routing table")?,
             monitor: monitor.context("watching nftables, which needs the capability NET_ADMIN")?,
             enforcer: Enforcer::new(kernel),
+            network: Network::open(Tunnels::new(keys)).context("opening the routing table")?,
+            handshakes: Handshakes::default(),
             conntrack: Conntrack::open().context("opening connection tracking")?,
             names: Names::load(&settings.state_dir, limits, now),
             setbacks: Setbacks::default(),
@@ -94,6 +107,8 @@ impl<'a> Daemon<'a> {
             denials: None,
             awaited: BTreeMap::new(),
             next_sweep: None,
+            has_enforced: false,
+            next_inspection: Instant::now(),
             last_forgetting: Instant::now(),
         })
     }
@@ -134,10 +149,11 @@ impl<'a> Daemon<'a> {
             self.setbacks.next_due(),
             self.awaited.values().min().copied(),
             self.next_sweep,
+            self.intent.next_expiry().map(instant_of),
             self.next_lookup_work(),
             self.denials.as_ref().and_then(|denials| denials.get_ref().due()),
         ];
-        let deadline = deadlines.into_iter().flatten().fold(self.surroundings.next_look, Instant::min);
+        let deadline = deadlines.into_iter().flatten().fold(self.next_inspection, Instant::min);
         let (world, names) = (self.enforcer.world(), &self.names);
         tokio::select! {
             Some(event) = events.next() => self.intent.apply(event),
@@ -161,11 +177,17 @@ impl<'a> Daemon<'a> {
             applied_through: first_left_out.map_or(i64::MAX, |version| version - 1).min(self.report.applied_through),
             failures,
             more_failures: first_left_out.is_some(),
-            not_enforced: self.surroundings.gap.clone(),
             ..self.report.clone()
         };
         self.intent.node().map(|node| Report { node_uid: node.uid.clone(), spec })
     }
+}
+
+/// When the wall clock will show `time`, if nobody sets it meanwhile.
+fn instant_of(time: Timestamp) -> Instant {
+    // The next inspection comes long before that, and the sum cannot overflow.
+    let wait = Timestamp::now().duration_until(time).min(SignedDuration::from_hours(1));
+    Instant::now() + Duration::try_from(wait).unwrap_or_default()
 }
 
 #[expect(deprecated, reason = "its successor is unsafe, and asks only what holds here: `T` owns its socket for life")]

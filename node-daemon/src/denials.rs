@@ -8,6 +8,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use postern_policy::Protocol;
 use postern_policy::forwarding::Mode;
 
 use self::log::{Entry, Log};
@@ -15,7 +16,7 @@ use crate::dns::Names;
 use crate::metrics::Metrics;
 use crate::netlink;
 use crate::nft::{Field, Kernel, Set, SetKind};
-use crate::sweep;
+use crate::packet::Packet;
 use crate::tables::denial::Denier;
 use crate::world::{Identity, PolicyState, World};
 
@@ -99,31 +100,31 @@ impl Denials {
 fn identity(field: Field, key: &[u8]) -> Option<Identity> {
     match field {
         Field::Uid => key.first_chunk().map(|uid| Identity::User(u32::from_ne_bytes(*uid))),
-        _ => netlink::address(key).map(Identity::Pod),
+        _ => netlink::address(key).map(Identity::Address),
     }
 }
 
-/// The kernel says which layer denied. The evaluator, which agrees with it, says by which rule.
 fn write_line(entry: &Entry, world: &World, names: &Names) -> Option<()> {
-    let (_, state) = deniers(world).find(|(denier, _)| denier.name() == entry.prefix)?;
-    let known = world.identify(entry.sender.map_or(Identity::Pod(entry.flow.source.ip()), Identity::User))?;
-    let connection = sweep::connection(&entry.flow, &known, |to| names.current(known.name, to.ip()));
-    let decision = state.and_then(|state| state.policy.decide(&known.caller, &connection, &world.node.cluster));
-    let caller = match known.identity {
-        Identity::User(uid) => format!("uid:{uid}"),
-        Identity::Pod(address) => format!("pod:{}/{}", known.name, known.tenant.pod(address)?.name),
-    };
+    let (layer, rule) = entry.prefix.split_once(' ')?;
+    let (_, state) = deniers(world).find(|(denier, _)| denier.name() == layer)?;
+    let rule = state.zip(rule.parse().ok()).and_then(|(state, place): (_, usize)| state.policy.rules.get(place));
+    let packet = Packet::parse(&entry.headers)?;
+    let known = world.identify(entry.sender.map_or(Identity::Address(packet.source.ip()), Identity::User))?;
+    let pod = if let Identity::Address(address) = known.identity { known.tenant.pod(address) } else { None };
+    let caller = pod
+        .map(|pod| format!("pod:{}/{}", known.name, pod.name))
+        .or_else(|| known.caller.principals.first().cloned())?;
+    let protocol = Protocol::from_number(packet.protocol);
     let (policy, mode) = describe(state);
     tracing::info!(
         tenant = known.name,
         caller,
-        destination = %connection.dialled,
-        delivered_to = (connection.delivered != connection.dialled).then(|| connection.delivered.to_string()),
-        host = connection.dialled.names.first().map(ToString::to_string),
-        protocol = connection.protocol.map_or_else(|| entry.flow.protocol.to_string(), |protocol| protocol.to_string()),
+        destination = protocol.map_or_else(|| packet.destination.ip().to_string(), |_| packet.destination.to_string()),
+        host = names.current(known.name, packet.destination.ip()).first().map(ToString::to_string),
+        protocol = protocol.map_or_else(|| packet.protocol.to_string(), |protocol| protocol.to_string()),
         layer = if state.is_some() { "ForwardingPolicy" } else { "TenantEgressRule" },
         policy,
-        rule = decision.and_then(|decision| decision.rule).map_or("default", |rule| &rule.name),
+        rule = rule.map_or("default", |rule| &rule.name),
         mode,
         "connection denied"
     );

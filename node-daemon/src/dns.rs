@@ -10,6 +10,7 @@ use std::net::IpAddr;
 
 pub use listener::Listener;
 pub use names::{Limits, Names};
+pub use queue::Direction;
 
 /// The servers that a `resolv.conf` names.
 pub fn nameservers(resolv_conf: &str) -> impl Iterator<Item = IpAddr> {

@@ -1,11 +1,14 @@
 //! Puts updates in force: all in one transaction if the kernel takes it, else each as far as it can go alone.
 
+mod impact;
+
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use postern_crds::internal::Subject;
 
+pub use self::impact::FollowUp;
 use crate::dns::Names;
 use crate::nft::{Item, Kernel, Ledger, Proposal, Refusal, Set, Table};
 use crate::tables::{self, Part};
@@ -20,13 +23,18 @@ pub struct Enforcer {
     world: World,
     ledger: Ledger<Part>,
     adopted: bool,
-    /// Whether a change since the last sweep may bear on open connections.
-    unswept: bool,
+    follow_up: FollowUp,
 }
 
 impl Enforcer {
     pub fn new(kernel: Kernel) -> Self {
-        Self { kernel, world: World::default(), ledger: Ledger::default(), adopted: false, unswept: false }
+        Self {
+            kernel,
+            world: World::default(),
+            ledger: Ledger::default(),
+            adopted: false,
+            follow_up: FollowUp::default(),
+        }
     }
 
     pub fn world(&self) -> &World {
@@ -51,8 +59,9 @@ impl Enforcer {
         self.adopted = false;
     }
 
-    pub fn take_unswept(&mut self) -> bool {
-        std::mem::take(&mut self.unswept)
+    /// What the changes since the last call leave to be done.
+    pub fn take_follow_up(&mut self) -> FollowUp {
+        std::mem::take(&mut self.follow_up)
     }
 
     pub fn apply(&mut self, updates: Vec<Update>, names: &Names) -> Failures {
@@ -98,7 +107,7 @@ impl Enforcer {
                 return Vec::new();
             }
         }
-        (self.adopted, self.unswept) = (true, true);
+        (self.adopted, self.follow_up) = (true, FollowUp { sweep: true, network: true });
         postponed
     }
 
@@ -127,9 +136,9 @@ impl Enforcer {
     /// All of the updates, or none.
     fn attempt(&mut self, updates: &[Update], names: &Names) -> Result<(), Refusal> {
         let undo: Vec<Update> = updates.iter().map(|update| self.world.swap(update.clone())).collect();
-        let result = self.commit(self.stale_parts(&undo, names), names);
+        let result = self.commit(impact::stale_parts(&self.world, &self.ledger, &undo, names), names);
         if result.is_ok() {
-            self.unswept |= undo.iter().any(|old| self.bears_on_open_connections(old));
+            undo.iter().for_each(|old| self.follow_up.add(&self.world, old));
         } else {
             undo.into_iter().rev().for_each(|old| drop(self.world.swap(old)));
         }
@@ -151,64 +160,12 @@ impl Enforcer {
         self.ledger.commit(proposal);
         Ok(())
     }
-
-    /// The parts that may differ between the world as it is and as it was before the updates that `undo` undoes.
-    fn stale_parts(&self, undo: &[Update], names: &Names) -> BTreeSet<Part> {
-        let world = &self.world;
-        let mut parts = BTreeSet::new();
-        let mut tenants: BTreeSet<&String> = BTreeSet::new();
-        for old in undo {
-            match old {
-                Update::Node(old) => {
-                    parts.insert(Part::Node);
-                    if old.cluster != world.node.cluster {
-                        parts.extend(world.policies.keys().cloned().map(Part::Policy));
-                        parts.extend(world.tenants.keys().cloned().map(Part::Allowlist));
-                        tenants.extend(world.tenants.keys());
-                    }
-                }
-                Update::Policy(key, old) => {
-                    parts.insert(Part::Policy(key.clone()));
-                    if old.as_ref().map(|old| &old.lists) != world.policies.get(key).map(|new| &new.lists) {
-                        tenants.extend(world.tenants.keys());
-                    }
-                }
-                Update::Tenant(name, old) => {
-                    let basis = |tenant: &Arc<TenantState>| (tenant.egress.clone(), tenant.uid, tenant.pods.is_empty());
-                    if old.as_ref().map(basis) != world.tenants.get(name).map(basis) {
-                        parts.insert(Part::Allowlist(name.clone()));
-                    }
-                    tenants.insert(name);
-                }
-            }
-        }
-        for name in tenants {
-            let learnt = |address: IpAddr| Part::Learnt(name.clone(), address);
-            let in_force = learnt(Ipv4Addr::UNSPECIFIED.into())..=learnt(Ipv6Addr::from_bits(u128::MAX).into());
-            parts.extend(self.ledger.parts(in_force).cloned().chain(names.addresses(name).map(learnt)));
-            parts.insert(Part::Callers(name.clone()));
-        }
-        parts
-    }
-
-    fn bears_on_open_connections(&self, old: &Update) -> bool {
-        let world = &self.world;
-        match old {
-            Update::Node(old) => old.cluster != world.node.cluster,
-            Update::Policy(key, old) => old.iter().chain(world.policies.get(key)).any(|state| state.policy.cuts()),
-            Update::Tenant(name, old) => {
-                let any_policy_cuts = world.policies.values().any(|state| state.policy.cuts());
-                let matters =
-                    |tenant: &Arc<TenantState>| tenant.is_present() && (tenant.egress.is_some() || any_policy_cuts);
-                old.as_ref() != world.tenants.get(name) && old.iter().chain(world.tenants.get(name)).any(matters)
-            }
-        }
-    }
 }
 
 fn needs(update: &Update, table: Table) -> bool {
     match update {
-        Update::Tenant(_, Some(tenant)) => table == Table::Egress && tenant.egress.is_some() && tenant.is_present(),
+        Update::Tenant(_, Some(tenant)) => table == Table::Egress && tenant.is_restricted_here(),
+        Update::Bridge(_, Some(_)) => table == Table::Federation,
         Update::Policy(_, Some(_)) => table == Table::Forwarding,
         _ => false,
     }
@@ -229,6 +186,7 @@ fn held(update: &Update) -> Option<Update> {
             let unclassified = TenantState { egress: None, pods: Vec::new(), ..(**tenant).clone() };
             Some(Update::Tenant(name.clone(), Some(Arc::new(unclassified))))
         }
+        Update::Bridge(key, Some(_)) => Some(Update::Bridge(key.clone(), None)),
         Update::Policy(key, Some(_)) => Some(Update::Policy(key.clone(), None)),
         _ => None,
     }

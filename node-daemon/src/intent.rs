@@ -1,54 +1,22 @@
 //! What the API says that this node should enforce.
 
+mod tenant;
+mod watches;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use futures::{Stream, StreamExt, stream};
-use k8s_openapi::api::core::v1::{Node, Pod};
-use kube::core::{Selector, SelectorExt};
-use kube::runtime::watcher::Config;
-use kube::{Api, Client};
-use postern_crds::internal::{
-    ClusterContent, HostUser, Plan, PolicyContent, Roster, RosterContent, Subject, TenantContent,
-};
+use jiff::Timestamp;
+use postern_crds::internal::{BridgeContent, ClusterContent, Fabric, PolicyContent, RosterContent, Subject};
 use postern_policy::Cluster;
-use postern_policy::egress::Allowlist;
 use postern_policy::forwarding::Mode;
-use postern_runtime::{Cache, Change, NodeView, PodView, version, watch};
+use postern_runtime::{Cache, NodeView, PodView};
 
-use crate::documents::{Documents, Piece};
-use crate::world::{LocalPod, PolicyState, TenantState};
-
-pub enum Event {
-    Plan(Change<Piece>),
-    Roster(Change<Piece>),
-    Node(Change<NodeView>),
-    Pod(Change<PodView>),
-}
-
-pub fn watch_all(client: &Client, node: &str) -> impl Stream<Item = Event> + Unpin + use<> {
-    // Small pages bound the memory that a list takes.
-    let all = || Config::default().page_size(200);
-    let own = |field: &str| all().fields(&format!("{field}={node}"));
-    stream::select_all([
-        watch(Api::<Plan>::all(client.clone()), all(), |plan| (version(&plan), plan.spec.document))
-            .map(Event::Plan)
-            .boxed(),
-        watch(Api::<Roster>::all(client.clone()), all(), |it| (version(&it), it.spec.document))
-            .map(Event::Roster)
-            .boxed(),
-        watch(Api::<Node>::all(client.clone()), own("metadata.name"), NodeView::from).map(Event::Node).boxed(),
-        watch(Api::<Pod>::all(client.clone()), own("spec.nodeName"), PodView::from).map(Event::Pod).boxed(),
-    ])
-}
-
-#[derive(Default)]
-struct PlannedTenant {
-    user: Option<HostUser>,
-    scopes: Vec<String>,
-    egress: Option<Arc<Allowlist>>,
-}
+use self::tenant::PlannedTenant;
+pub use self::watches::{Event, watch_all};
+use crate::documents::Documents;
+use crate::world::{BridgeState, LocalPod, NodeState, PolicyState, TenantState};
 
 #[derive(Default)]
 pub struct Intent {
@@ -57,6 +25,8 @@ pub struct Intent {
     nodes: Cache<NodeView>,
     pub pods: Cache<PodView>,
     pub cluster: Option<Cluster>,
+    pub fabric: Option<Arc<Fabric>>,
+    pub bridges: BTreeMap<String, Arc<BridgeState>>,
     tenants: BTreeMap<String, PlannedTenant>,
     policies: BTreeMap<String, Arc<PolicyState>>,
     members: BTreeMap<String, BTreeSet<IpAddr>>,
@@ -64,6 +34,8 @@ pub struct Intent {
     pub unreadable: BTreeMap<Subject, String>,
     /// Subjects that have changed since they were last applied.
     pub stale: BTreeSet<Subject>,
+    /// When a gateway must look at each of these tenants again.
+    expiries: BTreeSet<(Timestamp, String)>,
     /// Whether the node or its pods have changed.
     pub moved: bool,
 }
@@ -81,12 +53,30 @@ impl Intent {
 
     pub fn subjects(&self) -> impl Iterator<Item = Subject> {
         let tenants = self.tenants.keys().cloned().map(Subject::Tenant);
-        tenants.chain(self.policies.keys().cloned().map(Subject::Policy)).chain([Subject::Cluster])
+        let bridges = self.bridges.keys().cloned().map(Subject::Bridge);
+        tenants.chain(bridges).chain(self.policies.keys().cloned().map(Subject::Policy)).chain([Subject::Cluster])
     }
 
     pub fn any_restriction(&self) -> bool {
         self.policies.values().any(|state| state.policy.mode == Mode::Enforce)
             || self.tenants.values().any(|tenant| tenant.egress.is_some())
+    }
+
+    /// Whether anything depends on who sent a packet.
+    pub fn needs_guard(&self) -> bool {
+        self.any_restriction()
+            || !self.bridges.is_empty()
+            || self.tenants.values().any(PlannedTenant::has_private_things)
+    }
+
+    pub fn next_expiry(&self) -> Option<Timestamp> {
+        self.expiries.first().map(|(expiry, _)| *expiry)
+    }
+
+    pub fn expire(&mut self, now: Timestamp) {
+        while self.next_expiry().is_some_and(|expiry| expiry <= now) {
+            self.stale.extend(self.expiries.pop_first().map(|(_, tenant)| Subject::Tenant(tenant)));
+        }
     }
 
     pub fn policy(&self, key: &str) -> Option<Arc<PolicyState>> {
@@ -98,27 +88,18 @@ impl Intent {
     }
 
     /// `None` for a namespace with neither a Plan nor a pod here.
-    pub fn tenant(&self, name: &str, pods: Vec<LocalPod>) -> Option<TenantState> {
-        let Some(planned) = self.tenants.get(name) else {
+    pub fn tenant(&mut self, name: &str, pods: Vec<LocalPod>, node: &NodeState) -> Option<TenantState> {
+        let Some((planned, view)) = self.tenants.get(name).zip(self.node()) else {
             return (!pods.is_empty()).then(|| TenantState { pods, ..TenantState::default() });
         };
-        // A selector that cannot be read selects this node: the user is restricted rather than forgotten.
-        let lives_here = |user: &&HostUser| {
-            let selector = user.nodes.as_deref().and_then(|nodes| Selector::try_from(nodes.clone()).ok());
-            selector.zip(self.node()).is_none_or(|(selector, node)| selector.matches(&node.labels))
-        };
-        let uid = planned.user.as_ref().filter(lives_here).map(|user| user.uid);
-        let mut tenant = TenantState {
-            uid,
-            scopes: planned.scopes.clone(),
-            egress: planned.egress.clone(),
-            pods,
-            members: BTreeSet::new(),
-        };
-        if tenant.is_present() && tenant.egress.is_some() {
+        let now = Timestamp::now();
+        let mut tenant = TenantState { pods, ..planned.on_node(node, &view.labels, now) };
+        if tenant.is_restricted_here() {
             let elsewhere = self.members.get(name).into_iter().flatten().copied();
             tenant.members = elsewhere.chain(tenant.pods.iter().map(|pod| pod.address)).collect();
         }
+        self.expiries
+            .extend(planned.next_expiry(now).filter(|_| node.is_gateway()).map(|expiry| (expiry, name.to_owned())));
         Some(tenant)
     }
 
@@ -162,13 +143,20 @@ impl Intent {
     fn read(&mut self, subject: &Subject, text: Option<&str>) -> anyhow::Result<()> {
         match (subject, text) {
             (Subject::Cluster, Some(text)) => {
-                self.cluster = Some(serde_json::from_str::<ClusterContent>(text)?.cluster)
+                let ClusterContent { cluster, fabric } = serde_json::from_str(text)?;
+                (self.cluster, self.fabric) = (Some(cluster), fabric.map(Arc::new));
             }
-            // The other Plans mean nothing without it, so its last version stands.
-            (Subject::Cluster, None) => {}
+            // The other Plans mean nothing without the cluster's, so its last version stands.
+            (Subject::Cluster, None) | (Subject::Feature(_), _) => {}
+            (Subject::Bridge(key), text) => {
+                let content: Option<BridgeContent> = text.map(serde_json::from_str).transpose()?;
+                match content.and_then(|it| Some(BridgeState { peer: it.peer, tunnel: it.tunnel? })) {
+                    Some(bridge) => self.bridges.insert(key.clone(), Arc::new(bridge)),
+                    None => self.bridges.remove(key),
+                };
+            }
             (Subject::Tenant(name), Some(text)) => {
-                let TenantContent { user, scopes, egress, retry: _ } = serde_json::from_str(text)?;
-                self.tenants.insert(name.clone(), PlannedTenant { user, scopes, egress: egress.map(Arc::new) });
+                self.tenants.insert(name.clone(), PlannedTenant::new(serde_json::from_str(text)?));
             }
             (Subject::Tenant(name), None) => drop(self.tenants.remove(name)),
             (Subject::Policy(key), Some(text)) => {

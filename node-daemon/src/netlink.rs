@@ -7,7 +7,7 @@ use std::os::fd::{AsRawFd, RawFd};
 
 use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLMSG_DONE};
 use netlink_sys::SocketAddr;
-pub use netlink_sys::protocols::{NETLINK_NETFILTER, NETLINK_ROUTE};
+pub use netlink_sys::protocols::{NETLINK_GENERIC, NETLINK_NETFILTER, NETLINK_ROUTE};
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, setsockopt, sockopt};
 
@@ -36,6 +36,11 @@ impl Socket {
     /// The number by which the kernel knows this socket.
     pub fn port(&self) -> u32 {
         self.port
+    }
+
+    /// Has the kernel list only what matches a dump's request.
+    pub fn filter_dumps(&self) -> io::Result<()> {
+        self.socket.set_netlink_get_strict_chk(true)
     }
 
     pub fn subscribe(&self, group: u32) -> io::Result<()> {

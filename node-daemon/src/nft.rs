@@ -12,4 +12,4 @@ mod wire;
 pub use item::{Chain, Fragment, Hook, Item, Set, SetKind, Table};
 pub use kernel::{Kernel, Monitor, Refusal};
 pub use ledger::{Changes, Ledger, Proposal};
-pub use rule::{Family, Field, Rule, Verdict};
+pub use rule::{Family, Field, Load, Rule, Verdict};

@@ -24,6 +24,15 @@ impl Setbacks {
         self.0.contains_key(subject)
     }
 
+    pub fn has_feature(&self) -> bool {
+        self.0.keys().any(|subject| matches!(subject, Subject::Feature(_)))
+    }
+
+    /// While all fails, nothing else can be retried.
+    pub fn keep_only_the_clusters(&mut self) {
+        self.0.retain(|subject, _| *subject == Subject::Cluster);
+    }
+
     pub fn succeeded(&mut self, subject: &Subject) {
         if self.0.remove(subject).is_some() {
             tracing::info!(plan = %subject, "in force again");
@@ -39,6 +48,18 @@ impl Setbacks {
         let next_retry_time = Time(Timestamp::from_second((Timestamp::now() + wait).as_second()).unwrap_or_default());
         let failure = PlanFailure { plan: subject.to_string(), message, attempts, next_retry_time };
         self.0.insert(subject, (now + wait, failure));
+    }
+
+    /// As `failed`, but a failure that is known and not yet due for its retry is left as it is.
+    pub fn still_fails(&mut self, subject: Subject, message: String, now: Instant) {
+        if self.0.get(&subject).is_none_or(|(due, _)| *due <= now) {
+            self.failed(subject, message, now);
+        }
+    }
+
+    /// Makes the retry due at once.
+    pub fn hasten(&mut self, subject: &Subject, now: Instant) {
+        self.0.get_mut(subject).into_iter().for_each(|(due, _)| *due = now);
     }
 
     pub fn next_due(&self) -> Option<Instant> {

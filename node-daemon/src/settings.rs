@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use clap::ArgAction;
 use postern_policy::Cidr;
 
+use crate::network::wireguard::Implementation;
+
 /// Enforces Postern's Plans in this node's kernel, and reports what is in force.
 #[derive(Debug, clap::Parser)]
 #[command(name = "postern-node", version)]
@@ -34,9 +36,18 @@ pub struct Settings {
     /// How many pairs of name and address one tenant can have on this node
     #[arg(long, default_value_t = 4096, value_parser = clap::value_parser!(u32).range(1..))]
     pub dns_max_addresses_per_tenant: u32,
-    /// The number of the netfilter queue and log group, which nothing else on the node may use
+    /// The number of the netfilter log group, and of the first of two queues, which nothing else may use
     #[arg(long, default_value_t = 9642)]
     pub netfilter_channel: u16,
+    /// The file with the gateway's key, which only a gateway node has
+    #[arg(long, value_name = "FILE")]
+    pub gateway_key: Option<PathBuf>,
+    /// Which WireGuard a gateway runs
+    #[arg(long, default_value = "auto")]
+    pub wireguard: Implementation,
+    /// A writable mount of /proc/sys/net, through which to set the sysctls that features need
+    #[arg(long, value_name = "DIR")]
+    pub set_sysctls: Option<PathBuf>,
     /// A folder that outlives the daemon and is empty after a reboot
     #[arg(long, default_value = "/run/postern")]
     pub state_dir: PathBuf,

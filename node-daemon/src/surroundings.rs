@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use std::{fs, io};
 
 use postern_policy::CidrList;
@@ -10,11 +10,8 @@ use postern_policy::CidrList;
 use crate::attachments::{Attachments, Moves};
 use crate::dns;
 use crate::intent::Intent;
-use crate::links::Links;
+use crate::network::links::Links;
 use crate::settings::Settings;
-
-/// Sysctls and files send no news of their changes.
-const INTERVAL: Duration = Duration::from_secs(5);
 
 pub struct Surroundings {
     links: Links,
@@ -24,7 +21,6 @@ pub struct Surroundings {
     pub resolvers: Vec<IpAddr>,
     /// Why pods' traffic does not meet the rules, if it does not.
     pub gap: Option<String>,
-    pub next_look: Instant,
 }
 
 impl Surroundings {
@@ -36,17 +32,16 @@ impl Surroundings {
             held_ranges: CidrList::default(),
             resolvers: Vec::new(),
             gap: None,
-            next_look: Instant::now(),
         })
     }
 
+    pub fn uplink_names(&mut self) -> Vec<String> {
+        self.uplinks.iter().filter_map(|&link| self.links.by_index(link)).map(|link| link.name).collect()
+    }
+
     pub fn look(&mut self, intent: &Intent, settings: &Settings, now: Instant) -> Moves {
-        self.next_look = now + INTERVAL;
         let Some(node) = intent.node() else { return Moves::default() };
-        match self.links.holding(&node.addresses) {
-            Ok(uplinks) => self.uplinks = uplinks,
-            Err(error) => tracing::warn!(%error, "listing the node's addresses failed"),
-        }
+        self.uplinks = node.addresses.iter().filter_map(|&address| self.links.holding(address)).collect();
         if let Some(Ok(text)) = settings.resolv_conf.as_ref().map(fs::read) {
             self.resolvers = dns::nameservers(&String::from_utf8_lossy(&text)).collect();
         }

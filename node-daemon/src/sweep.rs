@@ -11,7 +11,8 @@ use crate::labels::CUT;
 use crate::world::{Known, World};
 
 /// A flow as the evaluator sees it. `names` gives those that stand for an address.
-pub fn connection(flow: &Flow, known: &Known<'_>, names: impl Fn(SocketAddr) -> Vec<HostName>) -> Connection {
+fn connection(flow: &Flow, known: &Known<'_>, names: impl Fn(SocketAddr) -> Vec<HostName>) -> Connection {
+    let names = |to: SocketAddr| if known.caller.transport.is_local() { names(to) } else { Vec::new() };
     let protocol = Protocol::from_number(flow.protocol);
     let endpoint =
         |to: SocketAddr| Endpoint { address: Some(to.ip()), port: protocol.map(|_| to.port()), names: names(to) };
@@ -24,12 +25,16 @@ pub fn connection(flow: &Flow, known: &Known<'_>, names: impl Fn(SocketAddr) -> 
 }
 
 /// Cuts the connections that may not go on, and frees those that may again. Returns how many it cut.
+///
+/// What a caller in a tunnel reaches is not asked here: the tunnels' tables judge every packet.
 pub fn sweep(conntrack: &mut Conntrack, world: &World, names: &Names) -> io::Result<u64> {
     let policies = world.policies.values().map(|state| &state.policy).filter(|policy| policy.cuts()).collect();
-    let mut layers = Layers::of_policies(&world.node.cluster, policies);
+    let crossings = world.crossings();
+    let mut layers = Layers { crossings: &crossings, ..Layers::of_policies(&world.node.cluster, policies) };
     conntrack.set_label(CUT, |flow| {
         world.identify(flow.opener()).is_some_and(|known| {
-            layers.allowlist = known.tenant.egress.as_deref();
+            layers.allowlist = known.tenant.egress.as_deref().filter(|_| known.caller.transport.is_local());
+            layers.tenancy = known.tenant.tenancy.as_ref();
             let connection = connection(flow, &known, |to| names.remembered(known.name, to.ip()));
             !layers.judge(&known.caller, &connection).keeps()
         })

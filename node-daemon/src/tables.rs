@@ -1,14 +1,20 @@
-//! From the [`World`] to the ruleset: one module for each table.
+//! From the [`World`] to the ruleset: one module for each feature's table.
 //!
-//! Only a connection's first packet is judged. Each layer is a table that rejects the packet or lets it pass; the
-//! table of [`callers`] comes last, and labels what passed them all. Every later packet costs each table one test of
-//! that label, however many tenants and rules there are.
+//! Allowlists and policies judge only a connection's first packet. Each is a table that rejects the packet or lets it
+//! pass; the table of [`callers`] comes last, and labels what passed them all. Every later packet costs each table one
+//! test of that label, however many tenants and rules there are.
+//!
+//! The tables of private addresses and tunnels judge every packet of theirs, by a few lookups, and pass all others at
+//! their first rule.
 
 mod callers;
 pub mod denial;
 mod egress;
+mod federation;
 mod forwarding;
+mod gateway;
 mod layer;
+mod private;
 mod targets;
 
 use std::net::IpAddr;
@@ -22,10 +28,11 @@ use crate::world::World;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Part {
     Node,
+    Bridge(String),
     Policy(String),
     /// A tenant's allowlist.
     Allowlist(String),
-    /// Its pods and its user, wherever a table lists them.
+    /// Its pods, user, peers and addresses, wherever a table lists them, and its grants.
     Callers(String),
     /// One address that it has learnt.
     Learnt(String, IpAddr),
@@ -34,31 +41,38 @@ pub enum Part {
 /// `names` are those that stand for the address of a [`Part::Learnt`].
 pub fn render(part: &Part, world: &World, names: &[HostName]) -> Fragment {
     let mut fragment = Fragment::default();
-    let out = &mut fragment;
+    fill(&mut fragment, part, world, names);
+    fragment
+}
+
+/// `None` if the part's subject is gone.
+fn fill(out: &mut Fragment, part: &Part, world: &World, names: &[HostName]) -> Option<()> {
+    let node = &world.node;
     match part {
-        Part::Node => callers::node(out, &world.node),
-        Part::Policy(key) => {
-            world.policies.get(key).into_iter().for_each(|state| forwarding::policy(out, key, state, &world.node))
+        Part::Node => {
+            callers::node(out, node);
+            private::node(out, node);
+            gateway::node(out, node);
+            federation::node(out, node);
         }
-        Part::Allowlist(name) => {
-            world.tenants.get(name).into_iter().for_each(|tenant| egress::allowlist(out, name, tenant, &world.node));
-        }
+        Part::Bridge(key) => federation::bridge(out, key, world.bridges.get(key)?, node),
+        Part::Policy(key) => forwarding::policy(out, key, world.policies.get(key)?, world),
+        Part::Allowlist(name) => egress::allowlist(out, name, world.tenants.get(name)?, node),
         Part::Callers(name) => {
-            if let Some(tenant) = world.tenants.get(name) {
-                let subjections = world.subjections(name);
-                callers::tenant(out, tenant, &subjections);
-                egress::callers(out, name, tenant);
-                forwarding::callers(out, &subjections);
-            }
+            let (tenant, subjections) = (world.tenants.get(name)?, world.subjections(name));
+            callers::tenant(out, tenant, &subjections);
+            egress::callers(out, name, tenant);
+            forwarding::callers(out, &subjections);
+            private::tenant(out, tenant, node);
+            gateway::tenant(out, tenant, node);
+            federation::tenant(out, name, tenant, world);
         }
         Part::Learnt(name, address) => {
-            if let Some(tenant) = world.tenants.get(name).filter(|_| !names.is_empty()) {
-                let learnt =
-                    targets::Learnt { address: *address, side: world.node.cluster.side((*address).into()), names };
-                egress::learnt(out, name, tenant, &learnt);
-                forwarding::learnt(out, &world.subjections(name), &learnt);
-            }
+            let tenant = world.tenants.get(name).filter(|_| !names.is_empty())?;
+            let learnt = targets::Learnt { address: *address, side: node.cluster.side((*address).into()), names };
+            egress::learnt(out, name, tenant, &learnt);
+            forwarding::learnt(out, &world.subjections(name), &learnt);
         }
     }
-    fragment
+    Some(())
 }

@@ -1,131 +1,32 @@
 //! All that one node enforces, with everything resolved to this node's links and addresses.
 
+mod node;
+mod policy;
+mod tenant;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use postern_crds::internal::{Subject, digest};
-use postern_policy::egress::Allowlist;
-use postern_policy::forwarding::{self, Policy};
-use postern_policy::{Caller, CidrList, Cluster, HostName, HostPattern, Transport};
+use postern_crds::internal::{Subject, TunnelContent};
+use postern_policy::{Caller, Crossing, HostName};
 
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct NodeState {
-    pub cluster: Cluster,
-    /// Whether any restriction exists, on any node. Until then no packet is checked for forgery or held.
-    pub guarded: bool,
-    /// Source addresses that send nothing new until they are classified.
-    pub held_ranges: CidrList,
-    /// The links that lead to other machines, whatever their kind.
-    pub uplinks: BTreeSet<u32>,
-    /// The number of our netfilter queue and of our log group.
-    pub channel: u16,
-}
+pub use self::node::NodeState;
+pub use self::policy::{Audience, PolicyState, list_id};
+pub use self::tenant::{Identity, LocalPeer, LocalPod, TenantState};
 
-/// One address of a pod on this node.
+/// A bridge that has a claim on its remote ranges.
 #[derive(Clone, Debug, PartialEq)]
-pub struct LocalPod {
-    pub name: String,
-    pub service_account: String,
-    pub address: IpAddr,
-    pub link: u32,
-}
-
-/// How the kernel knows a caller.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Identity {
-    User(u32),
-    Pod(IpAddr),
-}
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct TenantState {
-    /// Its user, if that lives on this node.
-    pub uid: Option<u32>,
-    pub scopes: Vec<String>,
-    pub egress: Option<Arc<Allowlist>>,
-    pub pods: Vec<LocalPod>,
-    /// The addresses of its pods on all nodes.
-    pub members: BTreeSet<IpAddr>,
-}
-
-impl TenantState {
-    pub fn identities(&self) -> impl Iterator<Item = Identity> {
-        self.uid.map(Identity::User).into_iter().chain(self.pods.iter().map(|pod| Identity::Pod(pod.address)))
-    }
-
-    pub fn is_present(&self) -> bool {
-        self.identities().next().is_some()
-    }
-
-    pub fn pod(&self, address: IpAddr) -> Option<&LocalPod> {
-        self.pods.iter().find(|pod| pod.address == address)
-    }
-
-    pub fn caller(&self, name: &str, identity: Identity) -> Option<Caller> {
-        match identity {
-            Identity::User(uid) => Some(Caller::host(name, &self.scopes, uid)),
-            Identity::Pod(address) => {
-                self.pod(address).map(|pod| Caller::pod(name, &self.scopes, &pod.service_account))
-            }
-        }
-    }
-
-    pub fn has_host_rules(&self) -> bool {
-        self.egress_rules().iter().any(|rule| !rule.target.hosts.is_empty())
-    }
-
-    pub fn egress_rules(&self) -> &[postern_policy::egress::Rule] {
-        self.egress.as_ref().map_or(&[], |allowlist| &allowlist.rules)
-    }
-}
-
-/// A short name for a list, the same wherever the list occurs.
-pub fn list_id<T: ToString>(list: &[T]) -> String {
-    digest(list.iter().map(|item| item.to_string() + "\n").collect::<String>())
-}
-
-/// The lists of a policy whose members the tenants supply, each by its [`list_id`].
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct PolicyLists {
-    pub applies_to: Vec<String>,
-    pub principals: BTreeMap<String, Vec<String>>,
-    pub hosts: BTreeMap<String, Vec<HostPattern>>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct PolicyState {
-    pub policy: Policy,
-    pub lists: PolicyLists,
-}
-
-impl PolicyState {
-    pub fn new(policy: Policy) -> Self {
-        let mut lists = PolicyLists { applies_to: policy.applies_to.clone(), ..PolicyLists::default() };
-        lists.principals.insert(list_id(&policy.applies_to), policy.applies_to.clone());
-        let local =
-            |rule: &&forwarding::Rule| [Transport::Pod, Transport::Host].into_iter().any(|t| Self::sees(rule, t));
-        for rule in policy.rules.iter().filter(local) {
-            if !rule.principals.is_empty() {
-                lists.principals.insert(list_id(&rule.principals), rule.principals.clone());
-            }
-            if !rule.target.hosts.is_empty() {
-                lists.hosts.insert(list_id(&rule.target.hosts), rule.target.hosts.clone());
-            }
-        }
-        Self { policy, lists }
-    }
-
-    /// Whether a rule can match a caller that the kernel sees over `transport`. No such caller dials a server name.
-    pub fn sees(rule: &forwarding::Rule, transport: Transport) -> bool {
-        rule.has_transport(transport) && rule.transport_hosts.is_empty()
-    }
+pub struct BridgeState {
+    pub peer: String,
+    pub tunnel: TunnelContent,
 }
 
 /// A new state for one subject.
 #[derive(Clone, Debug)]
 pub enum Update {
     Node(Arc<NodeState>),
+    Bridge(String, Option<Arc<BridgeState>>),
     Tenant(String, Option<Arc<TenantState>>),
     Policy(String, Option<Arc<PolicyState>>),
 }
@@ -134,6 +35,7 @@ impl Update {
     pub fn subject(&self) -> Subject {
         match self {
             Self::Node(_) => Subject::Cluster,
+            Self::Bridge(key, _) => Subject::Bridge(key.clone()),
             Self::Tenant(name, _) => Subject::Tenant(name.clone()),
             Self::Policy(key, _) => Subject::Policy(key.clone()),
         }
@@ -143,17 +45,27 @@ impl Update {
 #[derive(Debug, Default)]
 pub struct World {
     pub node: Arc<NodeState>,
+    pub bridges: BTreeMap<String, Arc<BridgeState>>,
     pub tenants: BTreeMap<String, Arc<TenantState>>,
     pub policies: BTreeMap<String, Arc<PolicyState>>,
     /// For a moment two tenants can have one identity, while it passes from one to the other.
     owners: BTreeSet<(Identity, String)>,
+    /// Stands in for the tenant of a caller that has none.
+    nobody: TenantState,
 }
 
-/// A caller on this node, with its tenant.
+/// A caller on this node, with its tenant. A host behind a bridge has an empty one.
 pub struct Known<'a> {
     pub identity: Identity,
     pub name: &'a str,
     pub tenant: &'a TenantState,
+    pub caller: Caller,
+}
+
+/// A policy, and one caller that it applies to.
+pub struct Subjection<'a> {
+    pub policy: &'a PolicyState,
+    pub identity: Identity,
     pub caller: Caller,
 }
 
@@ -168,6 +80,7 @@ impl World {
         }
         match update {
             Update::Node(node) => Update::Node(std::mem::replace(&mut self.node, node)),
+            Update::Bridge(key, bridge) => Update::Bridge(key.clone(), put(&mut self.bridges, &key, bridge)),
             Update::Policy(key, policy) => Update::Policy(key.clone(), put(&mut self.policies, &key, policy)),
             Update::Tenant(name, tenant) => {
                 let old = put(&mut self.tenants, &name, tenant.clone());
@@ -182,22 +95,48 @@ impl World {
     }
 
     pub fn identify(&self, identity: Identity) -> Option<Known<'_>> {
-        let (_, name) =
-            self.owners.range((identity, String::new())..).next().filter(|(found, _)| *found == identity)?;
-        let tenant = self.tenants.get(name)?;
-        Some(Known { identity, name, tenant, caller: tenant.caller(name, identity)? })
+        match (self.owners.range((identity, String::new())..).next(), identity) {
+            (Some((found, name)), _) if *found == identity => {
+                let tenant = self.tenants.get(name)?;
+                Some(Known { identity, name, tenant, caller: tenant.caller(name, identity)? })
+            }
+            (_, Identity::Address(address)) => self.federated(address),
+            (_, Identity::User(_)) => None,
+        }
     }
 
-    /// Each policy with each of the tenant's callers that it applies to.
-    pub fn subjections(&self, name: &str) -> Vec<(&PolicyState, Identity, Caller)> {
-        let subject = !self.policies.is_empty() && !self.node.cluster.exempt_namespaces.contains(name);
-        let Some(tenant) = self.tenants.get(name).filter(|_| subject) else { return Vec::new() };
-        let callers = tenant.identities().filter_map(|identity| Some((identity, tenant.caller(name, identity)?)));
-        let pairs = callers.flat_map(|(identity, caller)| {
-            let applying = self.policies.values().filter(|state| caller.is_among(&state.lists.applies_to));
-            Vec::from_iter(applying.map(|state| (state.as_ref(), identity, caller.clone())))
+    fn federated(&self, address: IpAddr) -> Option<Known<'_>> {
+        let (_, bridge) = self.held_bridges().find(|(_, bridge)| bridge.tunnel.remote.contains(address))?;
+        Some(Known {
+            identity: Identity::Address(address),
+            name: "",
+            tenant: &self.nobody,
+            caller: Caller::federated(&bridge.peer),
+        })
+    }
+
+    /// The bridges whose tunnel ends on this node.
+    pub fn held_bridges(&self) -> impl Iterator<Item = (&String, &BridgeState)> {
+        self.bridges.iter().filter(|(_, bridge)| self.node.holds(bridge)).map(|(key, bridge)| (key, bridge.as_ref()))
+    }
+
+    pub fn crossings(&self) -> Vec<Crossing<'_>> {
+        let crossings = self.bridges.iter().map(|(key, bridge)| {
+            let senders = if bridge.tunnel.holder.is_some() { &bridge.tunnel.senders[..] } else { &[] };
+            Crossing { bridge: key, remote: &bridge.tunnel.remote, senders }
         });
-        pairs.collect()
+        crossings.collect()
+    }
+
+    pub fn subjections(&self, name: &str) -> Vec<Subjection<'_>> {
+        let subject = !self.policies.is_empty() && !self.node.cluster.exempt_namespaces.contains(name);
+        let mut subjections = Vec::new();
+        for (identity, caller) in self.tenants.get(name).filter(|_| subject).into_iter().flat_map(|it| it.callers(name))
+        {
+            let applying = self.policies.values().filter(|state| caller.is_among(&state.lists.applies_to));
+            subjections.extend(applying.map(|policy| Subjection { policy, identity, caller: caller.clone() }));
+        }
+        subjections
     }
 
     /// Whether any rule over the tenant speaks of this name.
@@ -205,6 +144,6 @@ impl World {
         let own_rules = self.tenants.get(tenant).map_or(&[][..], |tenant| tenant.egress_rules());
         let in_lists = |state: &PolicyState| state.lists.hosts.values().flatten().any(|pattern| pattern.matches(name));
         own_rules.iter().any(|rule| rule.target.has_name(name))
-            || self.subjections(tenant).into_iter().any(|(state, ..)| in_lists(state))
+            || self.subjections(tenant).into_iter().any(|subjection| in_lists(subjection.policy))
     }
 }

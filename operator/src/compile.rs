@@ -1,16 +1,40 @@
-//! From users' objects to Plans. Nothing here does I/O.
+//! From users' objects to Plans. Nothing here waits: what it asks of the allocator or has delivered comes back as a
+//! reason to compile again.
 
+pub mod bridge;
 pub mod cluster;
 pub mod forwarding;
 pub mod tenant;
 
-use postern_crds::internal::digest;
-use postern_crds::status::Reason;
+use jiff::Timestamp;
+use postern_crds::internal::{ClusterContent, Feature, digest};
+use postern_crds::status::{Activity, Reason};
+use postern_policy::federation::Bridges;
 use postern_runtime::{Key, PodView};
-use serde_json::{Map, Value};
+use serde::Serialize;
+use serde_json::{Map, Value, json};
 
+use self::tenant::UidHolders;
+use crate::allocate::Allocator;
+use crate::deliver::{Deliveries, Parcel};
+use crate::inputs::Inputs;
+use crate::keys::Keys;
 use crate::objects::{Header, ObjectId, Request};
 use crate::publish::Draft;
+use crate::settings::Settings;
+
+/// All that compiling a subject can use.
+pub struct Context<'a> {
+    pub settings: &'a Settings,
+    pub inputs: &'a Inputs,
+    pub keys: &'a Keys,
+    pub cluster: &'a ClusterContent,
+    pub bridges: &'a Bridges,
+    pub holders: &'a mut UidHolders,
+    pub allocator: &'a mut Allocator,
+    pub deliveries: &'a mut Deliveries,
+    pub now: Timestamp,
+}
 
 /// One subject's Plan, and the objects that went into it.
 #[derive(Debug, Default)]
@@ -29,23 +53,58 @@ pub struct Source {
     pub context: String,
     /// Why the object is not Ready, whatever the nodes say.
     pub problem: Option<Problem>,
-    /// Whether the object promises that pods' traffic is filtered.
-    pub filters_pods: bool,
+    /// What it needs of each node. With `Gateway` it concerns only gateways.
+    pub needs: &'static [Feature],
+    /// For the kinds that have the condition `Active`.
+    pub activity: Option<Activity>,
+    /// When time alone will change any of this.
+    pub changes_at: Option<Timestamp>,
     /// The status fields that only its kind has.
     pub own_status: Map<String, Value>,
 }
 
 impl Source {
-    fn of(header: &Header) -> Self {
+    pub fn of(header: &Header) -> Self {
         Self {
             id: header.id.clone(),
             request: header.request.clone(),
             context: String::new(),
             problem: None,
-            filters_pods: false,
+            needs: &[],
+            activity: None,
+            changes_at: None,
             own_status: Map::new(),
         }
     }
+
+    fn show(&mut self, field: &str, value: impl Serialize) {
+        self.own_status
+            .extend(Some(json!(value)).filter(|it| *it != json!([]) && !it.is_null()).map(|it| (field.to_owned(), it)));
+    }
+
+    /// The first problem is the one that is reported.
+    fn note(&mut self, problem: Problem) {
+        self.problem.get_or_insert(problem);
+    }
+
+    fn deliver(&mut self, parcel: Parcel<'_>, deliveries: &mut Deliveries) {
+        let field = parcel.status_field;
+        match deliveries.deliver(parcel) {
+            Ok(secret) => self.show(field, secret),
+            Err(awaited) => self.note(Problem::waiting(awaited)),
+        }
+    }
+
+    /// Gateways report a handshake once, so the status is where the last one is remembered.
+    fn show_handshake(&mut self, header: &Header, key: &str, inputs: &Inputs) {
+        const FIELD: &str = "lastHandshakeTime";
+        self.show(FIELD, header.status.time(FIELD).max(inputs.handshakes.get(key).copied()).map(whole_seconds));
+    }
+}
+
+/// As the API server writes times.
+fn whole_seconds(time: Timestamp) -> Timestamp {
+    Timestamp::from_second(time.as_second()).unwrap_or(time)
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -57,6 +116,11 @@ pub struct Problem {
 impl Problem {
     pub fn new(reason: Reason, message: impl ToString) -> Self {
         Self { reason, message: message.to_string() }
+    }
+
+    /// Something that will pass by itself, or when another object is applied.
+    fn waiting(message: impl ToString) -> Self {
+        Self::new(Reason::Progressing, message)
     }
 
     fn escaping(key: &Key, pod: &PodView) -> Self {

@@ -1,14 +1,24 @@
 //! The leader's loop: take in what changed, compile what that made stale, and start the writes.
 
+mod compiling;
+
+use std::collections::BTreeSet;
 use std::mem::take;
+use std::time::Duration;
 
 use futures::{FutureExt, Stream, StreamExt};
+use jiff::{SignedDuration, Timestamp};
 use kube::Client;
-use postern_crds::internal::{Plan, Roster, Subject};
+use postern_crds::internal::{ClusterContent, Plan, Roster, Subject};
+use postern_policy::federation::Bridges;
+use postern_runtime::Key;
+use tokio::time::{Interval, interval, sleep};
 
+use crate::allocate::{Allocator, Holder, Pool};
 use crate::compile::tenant::{RESTRICTED_LABEL, UID_LABEL, UidHolders};
-use crate::compile::{self, Compiled};
-use crate::inputs::{self, Event, Inputs, Stale};
+use crate::deliver::Deliveries;
+use crate::inputs::{self, Caches, Event, Inputs, Stale};
+use crate::keys::Keys;
 use crate::lifting::Lifting;
 use crate::metrics::Metrics;
 use crate::publish::{Progress, Publisher};
@@ -17,14 +27,23 @@ use crate::status::{Fleet, Statuses};
 
 /// How many waiting events are taken in before they are acted on.
 const BATCH: usize = 1000;
+const COLLECTION: Duration = Duration::from_secs(10 * 60);
 
 struct Controller<'a> {
     settings: &'a Settings,
     metrics: &'a Metrics,
     inputs: Inputs,
     stale: Stale,
+    /// When time alone makes a subject stale.
+    alarms: BTreeSet<(Timestamp, Subject)>,
+    cluster: ClusterContent,
+    bridges: Bridges,
     holders: UidHolders,
     lifting: Lifting,
+    keys: Keys,
+    allocator: Allocator,
+    collection: Interval,
+    deliveries: Deliveries,
     plans: Publisher<Plan>,
     rosters: Publisher<Roster>,
     statuses: Statuses,
@@ -38,14 +57,21 @@ pub async fn run(client: &Client, settings: &Settings, metrics: &Metrics) {
         metrics,
         inputs: Inputs::default(),
         stale: Stale::default(),
+        alarms: BTreeSet::new(),
+        cluster: ClusterContent::default(),
+        bridges: Bridges::default(),
         holders: UidHolders::default(),
         lifting: Lifting::new(client),
+        keys: Keys::new(client, &settings.namespace),
+        allocator: Allocator::new(client, metrics),
+        collection: interval(COLLECTION),
+        deliveries: Deliveries::new(client, metrics),
         plans: Publisher::new(client, metrics),
         rosters: Publisher::new(client, metrics),
         statuses: Statuses::new(client, &settings.identity, metrics),
     };
     // A rule that has not been listed yet would look deleted.
-    while !(controller.inputs.caches.are_synced() && controller.plans.is_synced() && controller.rosters.is_synced()) {
+    while !controller.is_synced() {
         controller.take_in(&mut events).await;
     }
     tracing::info!("caches synced");
@@ -62,13 +88,42 @@ pub async fn run(client: &Client, settings: &Settings, metrics: &Metrics) {
 }
 
 impl Controller<'_> {
+    fn is_synced(&self) -> bool {
+        let own =
+            self.plans.is_synced() && self.rosters.is_synced() && self.allocator.is_synced() && self.keys.are_synced();
+        own && self.inputs.caches.are_synced()
+    }
+
     async fn take_in(&mut self, events: &mut (impl Stream<Item = Event> + Unpin)) {
+        let synced = self.is_synced();
+        let alarm = self
+            .alarms
+            .first()
+            .map(|(time, _)| Timestamp::now().duration_until(*time).min(SignedDuration::from_mins(1)));
+        let stale = &mut self.stale;
         tokio::select! {
-            Some(event) = events.next() => self.inputs.apply(event, self.settings, self.metrics, &mut self.stale),
+            Some(event) = events.next() => self.inputs.apply(event, self.settings, self.metrics, stale),
             () = self.plans.changed() => {}
             () = self.rosters.changed() => {}
             () = self.statuses.changed() => {}
-            namespace = self.lifting.answered() => drop(self.stale.plans.insert(Subject::Tenant(namespace))),
+            namespace = self.lifting.answered() => drop(stale.plans.insert(Subject::Tenant(namespace))),
+            holders = self.allocator.changed() => stale.plans.extend(holders.iter().map(subject_of)),
+            owner = self.deliveries.changed() => drop(stale.plans.insert(Subject::Tenant(owner.key.namespace))),
+            () = self.keys.changed() => {
+                stale.plans.insert(Subject::Cluster);
+                stale.all_bridges = true;
+            }
+            _ = self.collection.tick(), if synced => {
+                self.allocator.collect(|holder| exists(holder, &self.inputs.caches));
+                // A pool that was exhausted may have room again.
+                stale.plans.extend(self.inputs.tenants_on_the_fabric().chain([Subject::Cluster]));
+            }
+            () = sleep(alarm.and_then(|wait| wait.try_into().ok()).unwrap_or_default()), if alarm.is_some() => {
+                let now = Timestamp::now();
+                while self.alarms.first().is_some_and(|(time, _)| *time <= now) {
+                    stale.plans.extend(self.alarms.pop_first().map(|(_, subject)| subject));
+                }
+            }
         }
     }
 
@@ -113,39 +168,22 @@ impl Controller<'_> {
             }
         }
     }
+}
 
-    fn compile(&mut self) {
-        if take(&mut self.stale.all_policies) {
-            self.stale.plans.extend(self.inputs.policy_names.keys().cloned());
-        }
-        let cluster = compile::cluster::facts(&self.inputs.caches, self.settings);
-        for subject in take(&mut self.stale.plans) {
-            let compiled = match &subject {
-                Subject::Cluster => Some(compile::cluster::compile(&cluster)),
-                Subject::Policy(_) => Some(compile::forwarding::compile(&subject, &self.inputs, &cluster)),
-                Subject::Tenant(namespace) => self.compile_tenant(namespace, &cluster),
-            };
-            if let Some(Compiled { plan, sources }) = compiled {
-                self.statuses.compiled(&subject, sources);
-                self.plans.want(subject.to_string(), plan);
-            }
-        }
-        for namespace in take(&mut self.stale.rosters) {
-            let restricted = self.lifting.restricted.contains(&namespace);
-            let roster = restricted.then(|| compile::tenant::roster(&namespace, &self.inputs));
-            self.rosters.want(namespace, roster);
-        }
-    }
+fn holder_key((_, holder): &Holder) -> Key {
+    holder.split_once('/').map_or_else(|| Key::global(holder), |(namespace, name)| Key::new(namespace, name))
+}
 
-    fn compile_tenant(&mut self, namespace: &str, cluster: &postern_policy::Cluster) -> Option<Compiled> {
-        let lingering = self.lifting.lingers(namespace, &self.inputs.caches)?;
-        let compiled = compile::tenant::compile(namespace, &self.inputs, cluster, &mut self.holders, lingering);
-        if compiled.plan.as_ref().is_some_and(|plan| plan.has_label(RESTRICTED_LABEL)) {
-            self.lifting.restricted.insert(namespace.to_owned());
-        } else {
-            self.lifting.restricted.remove(namespace);
+fn subject_of(holder: &Holder) -> Subject {
+    if holder.0 == Pool::Node { Subject::Cluster } else { Subject::Tenant(holder_key(holder).namespace) }
+}
+
+fn exists(holder: &Holder, caches: &Caches) -> bool {
+    match holder.0 {
+        Pool::Node => {
+            caches.nodes.get(&holder_key(holder)).is_some_and(|node| crate::compile::cluster::role(node).is_some())
         }
-        self.stale.rosters.insert(namespace.to_owned());
-        Some(compiled)
+        Pool::Peer => caches.peers.get(&holder_key(holder)).is_some(),
+        Pool::Grant => caches.grants.get(&holder_key(holder)).is_some(),
     }
 }

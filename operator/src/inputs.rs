@@ -1,70 +1,19 @@
 //! All that the operator reads, and what each change of it makes stale.
 
+mod caches;
+
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::sync::Arc;
 
-use futures::stream::{self, BoxStream};
-use futures::{Stream, StreamExt};
-use k8s_openapi::api::core::v1::{Node, Pod, Service};
-use k8s_openapi::api::networking::v1::ServiceCIDR;
-use kube::runtime::watcher::Config;
-use kube::{Api, Client};
-use postern_crds::internal::{NodeReport, NodeReportSpec, Subject};
-use postern_crds::{ForwardingPolicy, Tenant, TenantEgressRule};
-use postern_policy::Cidr;
-use postern_runtime::{Cache, Change, Key, NodeView, PodView, Transition, watch};
+use jiff::Timestamp;
+use postern_crds::internal::{NodeReportSpec, Subject};
+use postern_crds::{Tenant, WireGuardPeer};
+use postern_runtime::{Key, PodView, Transition};
 
+pub use self::caches::{Caches, Event, watch_all};
 use crate::metrics::Metrics;
-use crate::objects::{Header, Kind, ObjectId, UserObject};
+use crate::objects::{ObjectId, UserObject};
 use crate::settings::Settings;
-
-/// Declares each watched kind once: its cache, its event and its watch.
-macro_rules! watched {
-    ($($field:ident, $variant:ident: $kind:ty => $view:ty, $keep:expr;)+) => {
-        #[derive(Debug, Default)]
-        pub struct Caches {
-            $(pub $field: Cache<$view>,)+
-        }
-
-        impl Caches {
-            pub fn are_synced(&self) -> bool {
-                $(self.$field.is_synced())&&+
-            }
-        }
-
-        pub enum Event {
-            $($variant(Box<Change<$view>>),)+
-        }
-
-        pub fn watch_all(client: &Client) -> impl Stream<Item = Event> + Unpin + use<> {
-            let watches: Vec<BoxStream<'static, Event>> = vec![$(
-                watch(Api::<$kind>::all(client.clone()), Config::default(), $keep)
-                    .map(|change| Event::$variant(Box::new(change)))
-                    .boxed(),
-            )+];
-            stream::select_all(watches)
-        }
-    };
-}
-
-watched! {
-    tenants, Tenant: Tenant => UserObject<Tenant>, |object| UserObject::new(Kind::Tenant, object);
-    rules, Rule: TenantEgressRule => UserObject<TenantEgressRule>, |object| UserObject::new(Kind::EgressRule, object);
-    policies, Policy: ForwardingPolicy => UserObject<ForwardingPolicy>, |o| UserObject::new(Kind::ForwardingPolicy, o);
-    pods, Pod: Pod => PodView, PodView::from;
-    nodes, Node: Node => NodeView, NodeView::from;
-    reports, Report: NodeReport => NodeReportSpec, |report| report.spec;
-    services, Service: Service => Vec<IpAddr>, cluster_ips;
-    service_ranges, ServiceRange: ServiceCIDR => Vec<Cidr>, service_ranges;
-}
-
-fn cluster_ips(service: Service) -> Vec<IpAddr> {
-    service.spec.and_then(|spec| spec.cluster_ips).iter().flatten().filter_map(|text| text.parse().ok()).collect()
-}
-
-fn service_ranges(range: ServiceCIDR) -> Vec<Cidr> {
-    range.spec.and_then(|spec| spec.cidrs).iter().flatten().filter_map(|text| text.parse().ok()).collect()
-}
 
 /// What has to be worked out again.
 #[derive(Debug, Default)]
@@ -73,7 +22,11 @@ pub struct Stale {
     /// By namespace.
     pub rosters: BTreeSet<String>,
     pub statuses: BTreeSet<ObjectId>,
+    /// Objects that were seen to be deleted, even if another has their name by now.
+    pub deleted: Vec<ObjectId>,
     pub all_policies: bool,
+    /// One bridge can put another in conflict, so they are compiled together, and with them all grants.
+    pub all_bridges: bool,
     pub fleet: bool,
 }
 
@@ -82,60 +35,133 @@ pub struct Inputs {
     pub caches: Caches,
     /// The Tenants that ask for each UID.
     pub claims: BTreeMap<u32, BTreeSet<String>>,
+    /// Each peer, after its key.
+    peer_keys: BTreeSet<(String, Key)>,
     /// Unfinished pods that can get around the node's filter.
     pub escaping_pods: BTreeSet<Key>,
-    /// The name of the policy behind each subject.
-    pub policy_names: BTreeMap<Subject, String>,
+    /// The name of the policy or bridge behind each subject.
+    pub names: BTreeMap<Subject, String>,
+    /// The latest that a gateway has reported, by key.
+    pub handshakes: BTreeMap<String, Timestamp>,
 }
 
 impl Inputs {
-    pub fn header(&self, id: &ObjectId) -> Option<&Header> {
-        match id.kind {
-            Kind::Tenant => self.caches.tenants.get(&id.key).map(|entry| &entry.header),
-            Kind::EgressRule => self.caches.rules.get(&id.key).map(|entry| &entry.header),
-            Kind::ForwardingPolicy => self.caches.policies.get(&id.key).map(|entry| &entry.header),
-        }
+    /// The tenants whose Plan depends on nodes, keys or the cluster's ranges.
+    pub fn tenants_on_the_fabric(&self) -> impl Iterator<Item = Subject> {
+        let with_services = self.caches.tenants.iter().filter(|(_, tenant)| !tenant.object.spec.services.is_empty());
+        let with_peers = self.caches.peers.iter().map(|(key, _)| &key.namespace);
+        with_services.map(|(key, _)| &key.name).chain(with_peers).cloned().map(Subject::Tenant)
     }
 
     pub fn apply(&mut self, event: Event, settings: &Settings, metrics: &Metrics, stale: &mut Stale) {
+        let caches = &mut self.caches;
         match event {
             Event::Tenant(change) => {
-                for tenant in requests(self.caches.tenants.apply(*change), metrics, stale) {
-                    self.tenant_changed(&tenant, stale);
-                }
+                requests(caches.tenants.apply(*change), metrics, stale)
+                    .iter()
+                    .for_each(|it| self.tenant_changed(it, stale));
             }
-            Event::Rule(change) => {
-                let rules = requests(self.caches.rules.apply(*change), metrics, stale);
-                stale.plans.extend(rules.into_iter().map(|rule| Subject::Tenant(rule.key.namespace)));
+            Event::Rule(change) => in_tenants(&requests(caches.rules.apply(*change), metrics, stale), stale),
+            Event::Grant(change) => in_tenants(&requests(caches.grants.apply(*change), metrics, stale), stale),
+            Event::Peer(change) => {
+                requests(caches.peers.apply(*change), metrics, stale)
+                    .iter()
+                    .for_each(|it| self.peer_changed(it, stale));
             }
             Event::Policy(change) => {
-                for policy in requests(self.caches.policies.apply(*change), metrics, stale) {
-                    let subject = Subject::policy(&policy.key.name);
-                    match policy.new {
-                        Some(_) => self.policy_names.insert(subject.clone(), policy.key.name),
-                        None => self.policy_names.remove(&subject),
-                    };
-                    stale.plans.insert(subject);
+                for policy in requests(caches.policies.apply(*change), metrics, stale) {
+                    self.name_subject(Subject::policy(&policy.key.name), &policy, stale);
+                }
+            }
+            Event::Bridge(change) => {
+                for bridge in requests(caches.bridges.apply(*change), metrics, stale) {
+                    self.name_subject(Subject::bridge(&bridge.key.name), &bridge, stale);
+                    stale.all_bridges = true;
                 }
             }
             Event::Pod(change) => {
-                for pod in self.caches.pods.apply(*change) {
+                for pod in caches.pods.apply(*change) {
                     stale.fleet |= pod.key.namespace == settings.namespace;
                     self.pod_changed(pod, stale);
                 }
             }
-            Event::Node(change) => stale.fleet |= !self.caches.nodes.apply(*change).is_empty(),
-            Event::Report(change) => stale.fleet |= !self.caches.reports.apply(*change).is_empty(),
-            Event::Service(change) => {
-                if self.caches.services.apply(*change).iter().any(|service| service.key == settings.dns_service) {
+            Event::Node(change) => {
+                if !caches.nodes.apply(*change).is_empty() {
                     stale.plans.insert(Subject::Cluster);
+                    (stale.fleet, stale.all_bridges) = (true, true);
                 }
             }
+            Event::Report(change) => {
+                for report in caches.reports.apply(*change) {
+                    stale.fleet = true;
+                    report.new.iter().for_each(|report| self.note_handshakes(report, stale));
+                }
+            }
+            Event::Service(change) => {
+                caches
+                    .services
+                    .apply(*change)
+                    .iter()
+                    .for_each(|service| self.service_changed(&service.key, settings, stale));
+            }
             Event::ServiceRange(change) => {
-                if !self.caches.service_ranges.apply(*change).is_empty() {
+                if !caches.service_ranges.apply(*change).is_empty() {
                     stale.plans.insert(Subject::Cluster);
                     stale.all_policies = true;
                 }
+            }
+        }
+    }
+
+    fn name_subject<T>(&mut self, subject: Subject, object: &Transition<T>, stale: &mut Stale) {
+        match object.new {
+            Some(_) => self.names.insert(subject.clone(), object.key.name.clone()),
+            None => self.names.remove(&subject),
+        };
+        stale.plans.insert(subject);
+    }
+
+    fn tenants_with_key(&self, key: &str) -> Vec<Subject> {
+        let peers = self.peer_keys.range((key.to_owned(), Key::global(""))..).take_while(|(found, _)| found == key);
+        peers.map(|(_, peer)| Subject::Tenant(peer.namespace.clone())).collect()
+    }
+
+    fn peer_changed(&mut self, peer: &Transition<UserObject<WireGuardPeer>>, stale: &mut Stale) {
+        let key = |entry: &UserObject<WireGuardPeer>| entry.object.spec.public_key.0.clone();
+        if let Some(old) = &peer.old {
+            stale.plans.extend(self.tenants_with_key(&key(old)));
+            self.peer_keys.remove(&(key(old), peer.key.clone()));
+            self.handshakes.remove(&key(old));
+        }
+        self.peer_keys.extend(peer.new.iter().map(|new| (key(new), peer.key.clone())));
+        stale.plans.insert(Subject::Tenant(peer.key.namespace.clone()));
+    }
+
+    fn note_handshakes(&mut self, report: &NodeReportSpec, stale: &mut Stale) {
+        for handshake in &report.handshakes {
+            if self.handshakes.get(&handshake.public_key) < Some(&handshake.time.0) {
+                self.handshakes.insert(handshake.public_key.clone(), handshake.time.0);
+                let tenants = self.tenants_with_key(&handshake.public_key);
+                stale.all_bridges |= tenants.is_empty();
+                stale.plans.extend(tenants);
+            }
+        }
+    }
+
+    fn service_changed(&self, service: &Key, settings: &Settings, stale: &mut Stale) {
+        let Caches { peers, grants, bridges, .. } = &self.caches;
+        if *service == settings.dns_service {
+            stale.plans.insert(Subject::Cluster);
+        }
+        if peers.in_namespace(&service.namespace).next().is_some()
+            || grants.in_namespace(&service.namespace).next().is_some()
+        {
+            stale.plans.insert(Subject::Tenant(service.namespace.clone()));
+        }
+        for (key, bridge) in bridges.iter() {
+            let mut ingress = bridge.object.spec.tunnel.iter().flat_map(|tunnel| &tunnel.ingress);
+            if ingress.any(|it| (&it.namespace, &it.service) == (&service.namespace, &service.name)) {
+                stale.plans.insert(Subject::bridge(&key.name));
             }
         }
     }
@@ -188,7 +214,15 @@ fn requests<K>(
                 stale.statuses.insert(header.id.clone());
             }
         }
+        let replaced = |old: &&Arc<UserObject<K>>| {
+            object.new.as_ref().is_none_or(|new| new.header.request.uid != old.header.request.uid)
+        };
+        stale.deleted.extend(object.old.as_ref().filter(replaced).map(|old| old.header.id.clone()));
         object.old.as_ref().map(|old| &old.header.request) != object.new.as_ref().map(|new| &new.header.request)
     });
     changed
+}
+
+fn in_tenants<T>(changed: &[Transition<T>], stale: &mut Stale) {
+    stale.plans.extend(changed.iter().map(|object| Subject::Tenant(object.key.namespace.clone())));
 }

@@ -1,8 +1,11 @@
 //! `postern-operator`: compiles users' objects into Plans, and folds the nodes' reports into their conditions.
 
+mod allocate;
 mod compile;
 mod controller;
+mod deliver;
 mod inputs;
+mod keys;
 mod leader;
 mod lifting;
 mod metrics;

@@ -4,8 +4,9 @@ use jiff::Timestamp;
 use kube::core::ApiResource;
 use kube::core::object::HasStatus;
 use kube::{Resource, ResourceExt};
+use postern_crds::federation::{FederationGrant, NetworkBridge};
 use postern_crds::status::{READY, Status};
-use postern_crds::{ForwardingPolicy, RETRY_ANNOTATION, Tenant, TenantEgressRule};
+use postern_crds::{ForwardingPolicy, RETRY_ANNOTATION, Tenant, TenantEgressRule, WireGuardPeer};
 use postern_runtime::Key;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -14,7 +15,10 @@ use serde_json::{Map, Value};
 pub enum Kind {
     Tenant,
     EgressRule,
-    ForwardingPolicy,
+    Policy,
+    Peer,
+    Bridge,
+    Grant,
 }
 
 impl Kind {
@@ -22,7 +26,10 @@ impl Kind {
         match self {
             Self::Tenant => ApiResource::erase::<Tenant>(&()),
             Self::EgressRule => ApiResource::erase::<TenantEgressRule>(&()),
-            Self::ForwardingPolicy => ApiResource::erase::<ForwardingPolicy>(&()),
+            Self::Policy => ApiResource::erase::<ForwardingPolicy>(&()),
+            Self::Peer => ApiResource::erase::<WireGuardPeer>(&()),
+            Self::Bridge => ApiResource::erase::<NetworkBridge>(&()),
+            Self::Grant => ApiResource::erase::<FederationGrant>(&()),
         }
     }
 }
@@ -31,6 +38,11 @@ impl Kind {
 pub struct ObjectId {
     pub kind: Kind,
     pub key: Key,
+}
+
+/// Whether a write failed only because its object has changed or gone since it was read.
+pub fn is_outdated(error: &kube::Error) -> bool {
+    matches!(error, kube::Error::Api(status) if status.is_conflict() || status.is_not_found())
 }
 
 /// The status of any kind.
@@ -44,6 +56,10 @@ pub struct AnyStatus {
 }
 
 impl AnyStatus {
+    pub fn time(&self, own_field: &str) -> Option<Timestamp> {
+        self.own.get(own_field)?.as_str()?.parse().ok()
+    }
+
     /// The reason of the `Ready` condition.
     pub fn reason(&self) -> Option<&str> {
         self.common.condition(READY).map(|ready| ready.reason.as_str())

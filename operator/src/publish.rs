@@ -90,6 +90,10 @@ impl<K: Published> Publisher<K> {
         self.stored.iter().filter_map(move |(name, stored)| Some((name.as_str(), stored.labels.get(label)?.as_str())))
     }
 
+    pub fn is_unsettled(&self, name: &str) -> bool {
+        self.wanted.contains_key(name)
+    }
+
     pub fn want(&mut self, name: String, draft: Option<Draft>) {
         if let Some(wanted) = self.wanted.get_mut(&name) {
             wanted.draft = draft;

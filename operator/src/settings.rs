@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use postern_policy::Cidr;
 use postern_runtime::Key;
 
 /// Compiles Postern's objects into Plans for the nodes, and reports on each object whether it is in force.
@@ -23,10 +24,43 @@ pub struct Settings {
     /// A namespace that is never a subject, besides kube-system and Postern's own [repeatable]
     #[arg(long = "exempt-namespace", value_name = "NAMESPACE")]
     pub exempt_namespaces: Vec<String>,
+    /// A range that pods' addresses come from, besides the Nodes' podCIDRs [repeatable]
+    #[arg(long = "pod-cidr", value_name = "CIDR")]
+    pub pod_cidrs: Vec<Cidr>,
+    /// What the private addresses fd00:HASH::/32 are made from
+    #[arg(long, default_value = "postern")]
+    pub cluster_id: String,
+    /// What VPN clients dial [default: the first gateway node's address]
+    #[arg(long, value_name = "HOST:PORT", value_parser = one_word)]
+    pub gateway_endpoint: Option<String>,
+    /// The UDP port of the VPN on gateway nodes
+    #[arg(long, default_value_t = 51820)]
+    pub gateway_port: u16,
+    /// Where peers' IPv4 addresses come from
+    #[arg(long, value_name = "CIDR", default_value = "10.250.0.0/16", value_parser = ipv4_range)]
+    pub gateway_ipv4_pool: Cidr,
+    /// What the other side of a bridge dials [default: the address of the gateway node that holds it]
+    #[arg(long, value_name = "HOST:PORT", value_parser = one_word)]
+    pub federation_endpoint: Option<String>,
+    /// The UDP port of the bridges' tunnel on gateway nodes
+    #[arg(long, default_value_t = 51821)]
+    pub federation_port: u16,
     #[command(flatten)]
     pub process: postern_runtime::Options,
 }
 
 fn namespaced(text: &str) -> Result<Key, &'static str> {
     text.split_once('/').map(|(namespace, name)| Key::new(namespace, name)).ok_or("expected NAMESPACE/NAME")
+}
+
+/// It is written into configuration files.
+fn one_word(text: &str) -> Result<String, &'static str> {
+    let plain = text.contains(':') && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.:[]".contains(c));
+    plain.then(|| text.to_owned()).ok_or("expected HOST:PORT")
+}
+
+fn ipv4_range(text: &str) -> anyhow::Result<Cidr> {
+    let range: Cidr = text.parse()?;
+    anyhow::ensure!(range.is_ipv4() && range.prefix_len() <= 30, "expected an IPv4 range of at least four addresses");
+    Ok(range)
 }

@@ -22,7 +22,7 @@ use self::write::{Update, Writer};
 use crate::compile::Source;
 use crate::inputs::Inputs;
 use crate::metrics::Metrics;
-use crate::objects::{AnyStatus, Header, ObjectId};
+use crate::objects::{AnyStatus, Header, ObjectId, is_outdated};
 
 const CONCURRENT_WRITES: usize = 16;
 
@@ -178,8 +178,7 @@ impl Statuses {
                 self.stale.insert(update.id);
             }
             Err(error) => {
-                let outdated =
-                    matches!(&error, kube::Error::Api(status) if status.is_conflict() || status.is_not_found());
+                let outdated = is_outdated(&error);
                 if !outdated {
                     tracing::warn!(object = %update.id.key, %error, "writing the status failed");
                 }
@@ -192,7 +191,7 @@ impl Statuses {
     /// The write that the object needs now, if any, and how pressing it is.
     fn update_for(&mut self, id: &ObjectId, inputs: &Inputs) -> Option<(Lane, Update)> {
         self.rolling.remove(id);
-        let header = inputs.header(id).filter(|_| !self.writing.contains(id))?;
+        let header = inputs.caches.header(id).filter(|_| !self.writing.contains(id))?;
         let tracked = self.objects.get_mut(id).filter(|tracked| tracked.source.request == header.request)?;
         tracked.written.take_if(|(version, _)| *version <= header.version);
         let (version, stored) = tracked.stored(header);

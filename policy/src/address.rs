@@ -64,6 +64,15 @@ impl Cidr {
         self.covers(other) || other.covers(self)
     }
 
+    /// The address that is `offset` past the first, if the range is that large.
+    pub fn nth(self, offset: u32) -> Option<IpAddr> {
+        let address = match self.first() {
+            IpAddr::V4(first) => IpAddr::V4(first.to_bits().checked_add(offset)?.into()),
+            IpAddr::V6(first) => IpAddr::V6(first.to_bits().checked_add(offset.into())?.into()),
+        };
+        self.contains(address).then_some(address)
+    }
+
     /// The first and last address as numbers, which order addresses within one family.
     pub fn bounds(self) -> (u128, u128) {
         let number = |address: IpAddr| match address {

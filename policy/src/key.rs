@@ -76,6 +76,11 @@ impl SecretKey {
         self.0
     }
 
+    /// The public half, if this is a private key.
+    pub fn public_key(&self) -> PublicKey {
+        PublicKey(x25519_dalek::x25519(self.0, x25519_dalek::X25519_BASEPOINT_BYTES))
+    }
+
     pub fn reveal(&self) -> String {
         STANDARD.encode(self.0)
     }

@@ -6,6 +6,7 @@
 mod address;
 mod cluster;
 mod connection;
+mod crossing;
 pub mod egress;
 pub mod federation;
 pub mod forwarding;
@@ -21,6 +22,7 @@ mod verdict;
 pub use address::{Cidr, CidrError, CidrList};
 pub use cluster::{Cluster, DNS_PORT, Side};
 pub use connection::{Caller, Connection, Endpoint, TENANT_UIDS, Transport};
+pub use crossing::Crossing;
 pub use host::{HostError, HostName, HostPattern};
 pub use key::{KeyError, PublicKey, SecretKey};
 pub use port::{PortError, PortList, PortRange, Protocol};

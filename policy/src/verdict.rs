@@ -3,7 +3,7 @@
 use crate::egress::{self, Allowlist};
 use crate::forwarding::{self, Policy};
 use crate::private::{self, Tenancy};
-use crate::{Caller, Cluster, Connection};
+use crate::{Caller, Cluster, Connection, Crossing};
 
 /// All that has a say over one caller.
 #[derive(Clone, Debug)]
@@ -13,6 +13,7 @@ pub struct Layers<'a> {
     pub allowlist: Option<&'a Allowlist>,
     /// The private addresses of the caller's tenant.
     pub tenancy: Option<&'a Tenancy>,
+    pub crossings: &'a [Crossing<'a>],
     pub policies: Vec<&'a Policy>,
 }
 
@@ -30,6 +31,8 @@ pub struct Verdict<'a> {
     pub exemption: Option<Exemption>,
     /// `None` unless the destination is a private address.
     pub private: Option<private::Decision>,
+    /// The bridge that the destination lies behind, and whether the caller may send into it.
+    pub crossing: Option<(&'a str, bool)>,
     /// `None` for an exempt connection, and for a tunnel server's caller.
     pub egress: Option<egress::Decision<'a>>,
     /// One for each policy that applies.
@@ -48,21 +51,25 @@ impl Verdict<'_> {
     }
 
     fn reaches(&self) -> bool {
-        self.private.is_none_or(private::Decision::allows) && self.egress.is_none_or(egress::Decision::allows)
+        self.private.is_none_or(private::Decision::allows)
+            && self.crossing.is_none_or(|(_, admitted)| admitted)
+            && self.egress.is_none_or(egress::Decision::allows)
     }
 }
 
 impl<'a> Layers<'a> {
     /// The layers of a caller that has no allowlist and no private addresses.
     pub fn of_policies(cluster: &'a Cluster, policies: Vec<&'a Policy>) -> Self {
-        Self { cluster, allowlist: None, tenancy: None, policies }
+        Self { cluster, allowlist: None, tenancy: None, crossings: &[], policies }
     }
 
     pub fn judge(&self, caller: &Caller, connection: &Connection) -> Verdict<'a> {
         let routed = caller.transport.is_routed();
         let private = self.cluster.private.filter(|_| routed).and_then(|plan| plan.decide(connection, self.tenancy));
+        let crossing = self.crossings.iter().find(|crossing| routed && crossing.concerns(connection));
+        let crossing = crossing.map(|crossing| (crossing.bridge, crossing.admits(caller)));
         if let Some(exemption) = self.exemption(caller, connection) {
-            return Verdict { exemption: Some(exemption), private, ..Verdict::default() };
+            return Verdict { exemption: Some(exemption), private, crossing, ..Verdict::default() };
         }
         let within_tenant = connection.within_tenant || private.is_some_and(|it| it != private::Decision::NotOwn);
         let egress = routed.then(|| match self.allowlist {
@@ -71,7 +78,7 @@ impl<'a> Layers<'a> {
             None => egress::Decision::Unrestricted,
         });
         let policies = self.policies.iter().filter_map(|policy| policy.decide(caller, connection, self.cluster));
-        Verdict { exemption: None, private, egress, policies: policies.collect() }
+        Verdict { exemption: None, private, crossing, egress, policies: policies.collect() }
     }
 
     fn exemption(&self, caller: &Caller, connection: &Connection) -> Option<Exemption> {

@@ -45,14 +45,14 @@ fn tunnel(transport: Transport, id: &str) -> Caller {
 }
 
 fn allows(policy: &Policy, caller: &Caller, to: &str) -> bool {
-    Layers { cluster: &cluster(), allowlist: None, tenancy: None, policies: vec![policy] }
+    Layers { cluster: &cluster(), allowlist: None, tenancy: None, crossings: &[], policies: vec![policy] }
         .judge(caller, &tcp(to))
         .allows()
 }
 
 fn listed(target: Value, connection: &Connection) -> bool {
     let allowlist: Allowlist = from_value(json!([{"name": "r", "target": target}])).unwrap();
-    Layers { cluster: &cluster(), allowlist: Some(&allowlist), tenancy: None, policies: vec![] }
+    Layers { cluster: &cluster(), allowlist: Some(&allowlist), tenancy: None, crossings: &[], policies: vec![] }
         .judge(&web(), connection)
         .allows()
 }
@@ -131,8 +131,9 @@ fn only_an_enforced_policy_denies_and_only_one_that_cuts_ends_live_connections()
         let policy: Policy =
             from_value(json!({"name": "p", "default": "Deny", "mode": mode, "existingConnections": existing})).unwrap();
         let cluster = cluster();
-        let verdict = Layers { cluster: &cluster, allowlist: None, tenancy: None, policies: vec![&policy] }
-            .judge(&web(), &tcp("x:1"));
+        let verdict =
+            Layers { cluster: &cluster, allowlist: None, tenancy: None, crossings: &[], policies: vec![&policy] }
+                .judge(&web(), &tcp("x:1"));
         assert_eq!((verdict.allows(), verdict.keeps()), expected, "{mode} {existing}");
     }
 }

@@ -1308,6 +1308,9 @@ spec:
     - jsonPath: .spec.tablesLocked
       name: Locked
       type: boolean
+    - jsonPath: .spec.wireguard
+      name: WireGuard
+      type: string
     - jsonPath: .spec.failures[0].message
       name: Failure
       type: string
@@ -1359,17 +1362,36 @@ spec:
                   type: object
                 maxItems: 64
                 type: array
+              gaps:
+                additionalProperties:
+                  type: string
+                description: >-
+                  What a person must mend before a feature (`Pods`, `Addresses`, `Gateway`,
+                  `Federation`) works on this node.
+                type: object
+              handshakes:
+                description: The latest news of handshakes. Each key is news at most once an hour.
+                items:
+                  properties:
+                    publicKey:
+                      description: A peer's or a bridge's.
+                      type: string
+                    time:
+                      description: When it was completed.
+                      format: date-time
+                      type: string
+                  required:
+                  - publicKey
+                  - time
+                  type: object
+                maxItems: 64
+                type: array
               moreFailures:
                 default: false
                 description: >-
                   Whether more Plans failed than are listed. `appliedThrough` then stops before
                   the first one left out.
                 type: boolean
-              notEnforced:
-                description: Why pods' traffic on this node does not meet Postern's rules, if it does not.
-                maxLength: 1024
-                nullable: true
-                type: string
               podUid:
                 description: The UID of the daemon's pod.
                 type: string
@@ -1381,6 +1403,10 @@ spec:
                 default: false
                 description: Whether the kernel keeps other programs from changing Postern's tables.
                 type: boolean
+              wireguard:
+                description: "On a gateway, the WireGuard that it runs: `kernel` or `userspace`."
+                nullable: true
+                type: string
             required:
             - appliedThrough
             - bootId
@@ -1390,6 +1416,59 @@ spec:
         required:
         - spec
         title: NodeReport
+        type: object
+    served: true
+    storage: true
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: allocations.postern.dev
+spec:
+  group: postern.dev
+  names:
+    kind: Allocation
+    plural: allocations
+    singular: allocation
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.holder
+      name: Holder
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: "Internal, and to be backed up: a node's index, a peer's addresses or a grant's expiry."
+        properties:
+          spec:
+            description: |-
+              The name says what is held: `node.INDEX`, `peer.NUMBER` or `grant.DIGEST`. So the API server itself sees to it that
+              nothing is given out twice.
+            properties:
+              expiresAt:
+                description: A grant's default expiry.
+                format: date-time
+                nullable: true
+                type: string
+              holder:
+                description: "`NAME` or `NAMESPACE/NAME`. It is not a UID, because a restore changes those."
+                type: string
+              publicKey:
+                description: A peer's key.
+                nullable: true
+                type: string
+            required:
+            - holder
+            type: object
+        required:
+        - spec
+        title: Allocation
         type: object
     served: true
     storage: true

@@ -1,16 +1,28 @@
-{{/* Each policy judges every user, so that a wrong name refuses writes and cannot turn the policy off. */}}
+{{/* No policy has a match condition, in which a wrong user name would silently turn it off. */}}
 {{- $account := printf "system:serviceaccount:%s:postern" .Release.Namespace }}
+{{- $isOperator := printf "request.userInfo.username == '%s-operator'" $account }}
 {{- $policies := dict
   "postern-plans" (dict
     "operations" (list "CREATE" "UPDATE" "DELETE")
     "resources" (list "plans" "plans/*" "rosters" "rosters/*")
-    "expression" (printf "request.userInfo.username == '%s-operator'" $account)
+    "expression" $isOperator
     "message" "only Postern's operator may write or delete Plans and Rosters")
+  "postern-allocations" (dict
+    "operations" (list "UPDATE")
+    "resources" (list "allocations" "allocations/*")
+    "expression" "object.spec == oldObject.spec"
+    "message" "an Allocation cannot be changed; a restore may create one")
   "postern-own-node" (dict
     "operations" (list "CREATE" "UPDATE")
     "resources" (list "nodereports" "nodereports/*")
     "expression" (printf "request.userInfo.username == '%s-node' && request.userInfo.?extra[?'authentication.kubernetes.io/node-name'].orValue([]) == [object.metadata.name]" $account)
     "message" "only the daemon on a node may write that node's report")
+  "postern-secrets" (dict
+    "group" ""
+    "operations" (list "CREATE" "UPDATE")
+    "resources" (list "secrets")
+    "expression" (printf "!(%s) || (object.type == 'postern.dev/credential' && (oldObject == null || oldObject.type == object.type)) || (oldObject == null && object.type == 'Opaque' && request.namespace == '%s')" $isOperator .Release.Namespace)
+    "message" "a Secret of that name exists and is not Postern's")
 }}
 {{- range $name, $policy := $policies }}
 ---
@@ -24,7 +36,7 @@ spec:
   failurePolicy: Fail
   matchConstraints:
     resourceRules:
-      - apiGroups: [postern.dev]
+      - apiGroups: [{{ dig "group" "postern.dev" $policy | quote }}]
         apiVersions: ["*"]
         operations: {{ toJson $policy.operations }}
         resources: {{ toJson $policy.resources }}

@@ -8,14 +8,27 @@ metadata:
     {{- include "postern.labels" . | nindent 4 }}
 rules:
   - apiGroups: [postern.dev]
-    resources: [tenants, tenantegressrules, forwardingpolicies, nodereports]
+    resources: [tenants, tenantegressrules, forwardingpolicies, wireguardpeers, networkbridges, federationgrants, nodereports]
     verbs: [list, watch]
   - apiGroups: [postern.dev]
-    resources: [tenants/status, tenantegressrules/status, forwardingpolicies/status]
+    resources:
+      - tenants/status
+      - tenantegressrules/status
+      - forwardingpolicies/status
+      - wireguardpeers/status
+      - networkbridges/status
+      - federationgrants/status
     verbs: [update]
   - apiGroups: [postern.dev]
     resources: [plans, rosters]
     verbs: [list, watch, create, update, delete]
+  - apiGroups: [postern.dev]
+    resources: [allocations]
+    verbs: [list, watch, create, delete]
+  # An admission policy narrows this to Postern's own Secrets.
+  - apiGroups: [""]
+    resources: [secrets]
+    verbs: [create, patch]
   - apiGroups: [""]
     resources: [nodes, pods, services]
     verbs: [list, watch]
@@ -41,6 +54,10 @@ rules:
     resources: [leases]
     resourceNames: [postern-operator]
     verbs: [get, patch]
+  - apiGroups: [""]
+    resources: [secrets]
+    resourceNames: [postern-gateway, postern-authz]
+    verbs: [list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

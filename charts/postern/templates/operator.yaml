@@ -46,9 +46,20 @@ spec:
             {{- range .Values.exemptNamespaces }}
             - --exempt-namespace={{ . }}
             {{- end }}
+            {{- range .Values.podCIDRs }}
+            - --pod-cidr={{ . }}
+            {{- end }}
+            - {{ printf "--cluster-id=%s" .Values.clusterId | quote }}
+            - --gateway-ipv4-pool={{ .Values.gateway.ipv4Pool }}
+            {{- range $name := list "gateway" "federation" }}
+            - --{{ $name }}-port={{ (index $.Values $name).port }}
+            {{- with (index $.Values $name).endpoint }}
+            - {{ printf "--%s-endpoint=%s" $name . | quote }}
+            {{- end }}
+            {{- end }}
           env:
             - name: POSTERN_POD_NAME
-              valueFrom: {fieldRef: {fieldPath: metadata.name}}
+              valueFrom: {fieldRef: {apiVersion: v1, fieldPath: metadata.name}}
           securityContext:
             runAsNonRoot: true
             runAsUser: 65534

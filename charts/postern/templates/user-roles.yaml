@@ -2,7 +2,7 @@
 Roles for people. Only reading is added to Kubernetes' own view, edit and admin roles: whoever can write or delete a
 tenant's rules can lift its restrictions.
 */}}
-{{- $scopes := dict "network" (list "tenantegressrules") }}
+{{- $scopes := dict "network" (list "tenantegressrules") "wireguard" (list "wireguardpeers") "federation" (list "networkbridges" "federationgrants") }}
 {{- $levels := dict "read" (list "get" "list" "watch") "write" (list "get" "list" "watch" "create" "update" "patch") "delete" (list "get" "list" "watch" "delete" "deletecollection") }}
 {{- range $scope, $resources := $scopes }}
 {{- range $level, $verbs := $levels }}

@@ -4,62 +4,27 @@
 //! and never report as applied one that it half understood.
 
 use std::collections::BTreeSet;
-use std::fmt;
 use std::net::IpAddr;
 
+use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
-use postern_policy::Cluster;
 use postern_policy::egress::Allowlist;
 use postern_policy::forwarding::Policy;
+use postern_policy::gateway::ServicePort;
+use postern_policy::private::Listener;
+use postern_policy::{CidrList, Cluster, PublicKey};
 use serde::{Deserialize, Serialize};
 
-use super::digest;
-
-/// What a Plan is about. It is displayed as the Plan's name.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Subject {
-    Cluster,
-    /// By its namespace.
-    Tenant(String),
-    /// By [`Subject::policy`]'s key.
-    Policy(String),
-}
-
-impl Subject {
-    /// A policy's name is its key, unless it is too long to fit in the names of its Plan and its chains.
-    pub fn policy(name: &str) -> Self {
-        Self::Policy(Self::policy_key(name))
-    }
-
-    pub fn policy_key(name: &str) -> String {
-        if name.len() <= 63 { name.to_owned() } else { digest(name) }
-    }
-
-    pub fn of_plan(name: &str) -> Option<Self> {
-        match name.split_once('.') {
-            None if name == "cluster" => Some(Self::Cluster),
-            Some(("tenant", namespace)) => Some(Self::Tenant(namespace.to_owned())),
-            Some(("policy", key)) => Some(Self::Policy(key.to_owned())),
-            _ => None,
-        }
-    }
-}
-
-impl fmt::Display for Subject {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Cluster => f.write_str("cluster"),
-            Self::Tenant(namespace) => write!(f, "tenant.{namespace}"),
-            Self::Policy(key) => write!(f, "policy.{key}"),
-        }
-    }
-}
+use super::Fabric;
 
 /// The Plan `cluster`. No other Plan is applied before it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ClusterContent {
     pub cluster: Cluster,
+    /// Present exactly when the cluster has private addresses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fabric: Option<Fabric>,
 }
 
 /// A Plan `tenant.NAMESPACE`.
@@ -73,6 +38,16 @@ pub struct TenantContent {
     /// `None`: unrestricted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub egress: Option<Allowlist>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub listeners: Vec<Listener>,
+    /// Only those that may connect.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub peers: Vec<PeerEntry>,
+    /// The Services that its peers reach.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub exposed: Vec<ServicePort>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub grants: Vec<ServiceGrant>,
     /// Changes whenever a retry is asked for, which makes a new version of the Plan.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retry: Option<String>,
@@ -86,6 +61,55 @@ pub struct HostUser {
     /// `None`: every node.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub nodes: Option<Box<LabelSelector>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PeerEntry {
+    pub name: String,
+    pub key: PublicKey,
+    /// Its addresses follow from this.
+    pub number: u16,
+    /// A gateway goes by its own clock, so that this holds while the API server is away.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires: Option<Timestamp>,
+}
+
+/// A Service that a grant opens to one bridge's tunnel.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ServiceGrant {
+    /// The bridge's key.
+    pub bridge: String,
+    pub sources: CidrList,
+    pub ports: Vec<ServicePort>,
+    /// As [`PeerEntry::expires`].
+    pub expires: Timestamp,
+}
+
+/// A Plan `bridge.KEY`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct BridgeContent {
+    pub peer: String,
+    /// `None` while the bridge has no claim on any address.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tunnel: Option<TunnelContent>,
+    /// As [`TenantContent::retry`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retry: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TunnelContent {
+    /// The gateway node that holds it. With `None` it carries nothing, and nothing for `remote` leaves in the clear.
+    pub holder: Option<String>,
+    pub key: PublicKey,
+    pub endpoint: Option<String>,
+    pub remote: CidrList,
+    pub senders: Vec<String>,
+    pub ingress: Vec<ServicePort>,
 }
 
 /// A Plan `policy.KEY`.

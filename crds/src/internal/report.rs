@@ -1,12 +1,18 @@
 //! `NodeReport`.
 
+use std::collections::BTreeMap;
+
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::Feature;
+
 /// How many failures a report lists.
 pub const MOST_FAILURES: usize = 64;
+
+pub const MOST_HANDSHAKES: usize = 64;
 
 /// Every Plan version up to `appliedThrough` is in force on the node, or is listed in `failures`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]
@@ -14,6 +20,7 @@ pub const MOST_FAILURES: usize = 64;
 #[kube(doc = "Internal: what the daemon of the node of the same name has applied.")]
 #[kube(printcolumn(name = "Applied", type_ = "integer", json_path = ".spec.appliedThrough"))]
 #[kube(printcolumn(name = "Locked", type_ = "boolean", json_path = ".spec.tablesLocked"))]
+#[kube(printcolumn(name = "WireGuard", type_ = "string", json_path = ".spec.wireguard"))]
 #[kube(printcolumn(name = "Failure", type_ = "string", json_path = ".spec.failures[0].message"))]
 #[serde(rename_all = "camelCase")]
 pub struct NodeReportSpec {
@@ -32,10 +39,17 @@ pub struct NodeReportSpec {
     /// Whether more Plans failed than are listed. `appliedThrough` then stops before the first one left out.
     #[serde(default)]
     pub more_failures: bool,
-    /// Why pods' traffic on this node does not meet Postern's rules, if it does not.
+    /// What a person must mend before a feature (`Pods`, `Addresses`, `Gateway`, `Federation`) works on this node.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(with = "BTreeMap<String, String>")]
+    pub gaps: BTreeMap<Feature, String>,
+    /// On a gateway, the WireGuard that it runs: `kernel` or `userspace`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 1024))]
-    pub not_enforced: Option<String>,
+    pub wireguard: Option<String>,
+    /// The latest news of handshakes. Each key is news at most once an hour.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = MOST_HANDSHAKES))]
+    pub handshakes: Vec<Handshake>,
     /// Whether the kernel keeps other programs from changing Postern's tables.
     #[serde(default)]
     pub tables_locked: bool,
@@ -54,4 +68,13 @@ pub struct PlanFailure {
     pub attempts: i32,
     /// When the daemon tries again by itself.
     pub next_retry_time: Time,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Handshake {
+    /// A peer's or a bridge's.
+    pub public_key: String,
+    /// When it was completed.
+    pub time: Time,
 }

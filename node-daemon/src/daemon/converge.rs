@@ -5,15 +5,14 @@ use std::mem::take;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use postern_crds::internal::Subject;
+use jiff::Timestamp;
+use postern_crds::internal::{Feature, Subject};
 
-use super::{Daemon, watched};
-use crate::denials::Denials;
-use crate::dns::Listener;
+use super::Daemon;
 use crate::enforcer::Failures;
 use crate::labels::SHARED;
 use crate::sweep::sweep;
-use crate::world::{Identity, NodeState, Update};
+use crate::world::{Identity, NodeState, TenantState, Update};
 
 /// A Roster is written together with its Plan, but comes by another watch. Without it the tenant's connections to its
 /// own pods on other nodes would be cut.
@@ -21,11 +20,19 @@ const ROSTER_WAIT: Duration = Duration::from_secs(2);
 /// A first packet that the old rules let through may be tracked only after the sweep has passed.
 const SECOND_SWEEP: Duration = Duration::from_millis(300);
 
+/// Sysctls, files and WireGuard devices send no news of their changes.
+const INSPECTION: Duration = Duration::from_secs(5);
+
 impl Daemon<'_> {
     pub(super) fn converge(&mut self, now: Instant) {
-        if take(&mut self.intent.moved) || self.surroundings.next_look <= now {
+        let inspecting = self.next_inspection <= now;
+        if inspecting {
+            self.next_inspection = now + INSPECTION;
+        }
+        if take(&mut self.intent.moved) || inspecting {
             self.look_around(now);
         }
+        self.intent.expire(Timestamp::now());
         let mut stale = take(&mut self.intent.stale);
         stale.extend(self.setbacks.due(now));
         stale.extend(self.awaited.iter().filter(|(_, until)| **until <= now).map(|(subject, _)| subject.clone()));
@@ -37,9 +44,19 @@ impl Daemon<'_> {
             self.next_sweep = None;
             self.sweep().err().into_iter().for_each(|error| self.setbacks.failed(Subject::Cluster, error, now));
         }
-        if !stale.is_empty() {
-            self.apply(stale, node, now);
+        // Any news may be a retry that someone asked for, and a feature has no Plan that could bring it.
+        let retrying = !stale.is_empty() && self.setbacks.has_feature();
+        stale.retain(|subject| !matches!(subject, Subject::Feature(_)));
+        let rewired = !stale.is_empty() && self.apply(stale, node, now);
+        if !self.enforcer.has_adopted() {
+            self.setbacks.keep_only_the_clusters();
+        } else if rewired || retrying || inspecting {
+            self.listen(now);
+            self.wire(retrying || inspecting, now);
         }
+        self.report.gaps.remove(&Feature::Pods);
+        self.report.gaps.extend(self.surroundings.gap.clone().map(|gap| (Feature::Pods, gap)));
+        self.metrics.failing_plans.set(self.setbacks.count() as i64);
         // A Plan that waits for its Roster is neither applied nor a failure.
         let waiting = self.awaited.keys().filter_map(|subject| self.intent.plans.version(&subject.to_string())).min();
         let newest = self.intent.plans.newest().unwrap_or(0);
@@ -54,7 +71,7 @@ impl Daemon<'_> {
         }
         // The next pod on such an address must not inherit what the last one was allowed.
         let was_released =
-            |opener: Identity| matches!(opener, Identity::Pod(address) if moves.released.contains(&address));
+            |opener: Identity| matches!(opener, Identity::Address(address) if moves.released.contains(&address));
         if let Err(error) =
             self.conntrack.set_label(SHARED, |flow| flow.labels & SHARED != 0 || was_released(flow.opener()))
         {
@@ -66,17 +83,25 @@ impl Daemon<'_> {
         let mut cluster = self.intent.cluster.clone()?;
         cluster.resolvers.extend(&self.surroundings.resolvers);
         Some(NodeState {
+            name: self.settings.node_name.clone(),
             cluster,
-            guarded: self.intent.any_restriction(),
-            held_ranges: self.surroundings.held_ranges.clone(),
+            fabric: self.intent.fabric.clone(),
+            guarded: self.intent.needs_guard(),
+            held_ranges: if self.intent.any_restriction() {
+                self.surroundings.held_ranges.clone()
+            } else {
+                Default::default()
+            },
             uplinks: self.surroundings.uplinks.clone(),
             channel: self.settings.netfilter_channel,
         })
     }
 
-    fn apply(&mut self, mut stale: BTreeSet<Subject>, node: Option<NodeState>, now: Instant) {
-        let adopting = !self.enforcer.has_adopted();
-        if adopting {
+    /// Returns whether devices, addresses or routes must follow.
+    fn apply(&mut self, mut stale: BTreeSet<Subject>, node: Option<NodeState>, now: Instant) -> bool {
+        if !self.enforcer.has_adopted()
+            || node.as_ref().is_some_and(|node| !node.is_same_for_tenants(&self.enforcer.world().node))
+        {
             stale.extend(
                 self.intent.subjects().chain(self.surroundings.attachments.tenants().cloned().map(Subject::Tenant)),
             );
@@ -91,37 +116,46 @@ impl Daemon<'_> {
             !self.awaited.contains_key(subject)
         });
 
-        let mut failures = match self.intent.unreadable.values().next().filter(|_| self.listener.is_none()) {
+        if updates.iter().any(|update| matches!(update, Update::Bridge(..))) {
+            self.withdraw_bridge_routes();
+        }
+        let mut failures = match self.intent.unreadable.values().next().filter(|_| !self.has_enforced) {
             // What the last daemon made of that Plan is in force, and better than anything that this one could do.
             Some(reason) => Failures::from([(Subject::Cluster, reason.clone())]),
             None => self.enforcer.apply(updates, &self.names),
         };
-        if self.enforcer.has_adopted() {
-            let retrying = self.setbacks.has(&Subject::Cluster);
-            if let Err(error) = self.follow_up(retrying, now) {
-                failures.entry(Subject::Cluster).or_insert(error);
-            }
+        self.has_enforced |= self.enforcer.has_adopted();
+        let follow_up = self.enforcer.take_follow_up();
+        if self.enforcer.has_adopted() && (follow_up.sweep || self.setbacks.has(&Subject::Cluster)) {
+            self.next_sweep = Some(now + SECOND_SWEEP);
+            failures.extend(self.sweep().err().map(|error| (Subject::Cluster, error)));
         }
+        self.denials.iter_mut().for_each(|denials| denials.get_mut().forget_sets(|set| self.enforcer.has_set(set)));
         self.metrics.apply_seconds.observe(now.elapsed().as_secs_f64());
         self.metrics.apply_failures.inc_by((!failures.is_empty()).into());
         stale.extend(failures.keys().cloned());
         for subject in stale {
             match failures.remove(&subject).or_else(|| self.intent.unreadable.get(&subject).cloned()) {
                 Some(message) => self.setbacks.failed(subject, message, now),
+                // Whether its far end has an address is looked at next.
+                None if matches!(&subject, Subject::Bridge(key) if self.network.tunnels.unresolved.contains_key(key)) =>
+                    {}
                 None => self.setbacks.succeeded(&subject),
             }
         }
-        self.metrics.failing_plans.set(self.setbacks.count() as i64);
+        follow_up.network
     }
 
     fn update_for(&mut self, subject: &Subject, node: Option<&Arc<NodeState>>, now: Instant) -> Option<Update> {
         match subject {
             Subject::Cluster => node.cloned().map(Update::Node),
+            Subject::Feature(_) => None,
+            Subject::Bridge(key) => Some(Update::Bridge(key.clone(), self.intent.bridges.get(key).cloned())),
             Subject::Policy(key) => Some(Update::Policy(key.clone(), self.intent.policy(key))),
             Subject::Tenant(name) => {
-                let tenant = self.intent.tenant(name, self.surroundings.attachments.pods_of(name));
+                let tenant = self.intent.tenant(name, self.surroundings.attachments.pods_of(name), node?);
                 let until = self.awaited.remove(subject).unwrap_or(now + ROSTER_WAIT);
-                let needs_roster = tenant.as_ref().is_some_and(|tenant| tenant.egress.is_some() && tenant.is_present());
+                let needs_roster = tenant.as_ref().is_some_and(TenantState::is_restricted_here);
                 if needs_roster && !self.intent.has_roster(name) && self.enforcer.has_adopted() && now < until {
                     self.awaited.insert(subject.clone(), until);
                     return None;
@@ -129,27 +163,6 @@ impl Daemon<'_> {
                 Some(Update::Tenant(name.clone(), tenant.map(Arc::new)))
             }
         }
-    }
-
-    /// What else must hold before a change counts as in force.
-    fn follow_up(&mut self, retrying: bool, now: Instant) -> Result<(), String> {
-        if self.enforcer.take_unswept() || retrying {
-            self.next_sweep = Some(now + SECOND_SWEEP);
-            self.sweep()?;
-        }
-        let channel = self.settings.netfilter_channel;
-        let taken = |what: &str, error: std::io::Error| format!("binding netfilter {what} {channel}: {error}");
-        if self.listener.is_none() {
-            self.listener = Some(Listener::bind(channel).and_then(watched).map_err(|error| taken("queue", error))?);
-        }
-        if self.denials.is_none() {
-            let mut denials = Denials::bind(channel).and_then(watched).map_err(|error| taken("log group", error))?;
-            let (kernel, world) = self.enforcer.kernel_and_world();
-            denials.get_mut().count(kernel, world, None, now);
-            self.denials = Some(denials);
-        }
-        self.denials.iter_mut().for_each(|denials| denials.get_mut().forget_sets(|set| self.enforcer.has_set(set)));
-        Ok(())
     }
 
     fn sweep(&mut self) -> Result<(), String> {

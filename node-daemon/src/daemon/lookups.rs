@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use postern_crds::internal::Subject;
 
-use super::Daemon;
+use super::{Daemon, instant_of};
 
 /// Forgetting reads the whole table of connections, so it is rare unless a tenant is over its limit.
 const FORGETTING: Duration = Duration::from_secs(60);
@@ -43,8 +43,7 @@ impl Daemon<'_> {
     pub(super) fn next_lookup_work(&self) -> Option<Instant> {
         let listener = self.listener.as_ref()?.get_ref();
         let expiry = self.names.next_expiry().and_then(|second| Timestamp::from_second(second).ok());
-        let wait = expiry.map(|expiry| Timestamp::now().duration_until(expiry).try_into().unwrap_or_default());
-        wait.map(|wait: Duration| Instant::now() + wait).into_iter().chain(listener.deadline()).min()
+        expiry.map(instant_of).into_iter().chain(listener.deadline()).min()
     }
 
     fn forget_names(&mut self, now: Instant) {

@@ -2,48 +2,46 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
+use std::mem::take;
 use std::os::fd::{AsRawFd, RawFd};
 use std::time::{Duration, Instant};
 
-use etherparse::{SlicedPacket, TransportSlice};
+use etherparse::TransportSlice;
 
 use super::answer::{self, Answer};
-use super::queue::{Packet, Queue};
+use super::queue::{Direction, Queued, Queues};
 use super::streams::{Ends, Segment, Streams};
-use crate::conntrack::Flow;
-use crate::labels::SHARED;
+use crate::packet::Packet;
 use crate::world::{Identity, World};
 
 /// How long an answer waits for its pod to be classified. Resolvers ask again after five seconds.
 const LONGEST_WAIT: Duration = Duration::from_secs(3);
 const MOST_WAITING: usize = 1024;
-const MOST_ASKERS: usize = 4096;
+/// At least this many of the latest queries are remembered, and at most twice as many.
+const QUERIES: usize = 8192;
 
 pub struct Listener {
-    queue: Queue,
+    queues: Queues,
     streams: Streams,
     /// Packets that have not been looked at, or whose pod is not known yet, with how long they may wait.
-    waiting: VecDeque<(Instant, Packet)>,
-    verdicts: Vec<(u32, bool)>,
-    /// Who last sent a query on a connection that bears another user's stamp.
-    askers: BTreeMap<Ends, (Instant, u32)>,
+    waiting: VecDeque<(Instant, Queued)>,
+    /// The UID that last sent a query between two ends: the newer half, then the older.
+    askers: [BTreeMap<Ends, u32>; 2],
 }
 
 impl Listener {
-    pub fn bind(queue: u16) -> io::Result<Self> {
-        let queue = Queue::bind(queue)?;
+    pub fn bind(channel: u16) -> io::Result<Self> {
         Ok(Self {
-            queue,
+            queues: Queues::bind(channel)?,
             streams: Streams::default(),
             waiting: VecDeque::new(),
-            verdicts: Vec::new(),
-            askers: BTreeMap::new(),
+            askers: Default::default(),
         })
     }
 
-    /// Takes packets from the queue. Returns whether there were any.
+    /// Takes packets from the queues. Returns whether there were any.
     pub fn receive(&mut self, now: Instant) -> io::Result<bool> {
-        let packets = self.queue.receive()?;
+        let packets = self.queues.receive()?;
         let any = !packets.is_empty();
         self.waiting.extend(packets.into_iter().map(|packet| (now + LONGEST_WAIT, packet)));
         Ok(any)
@@ -56,59 +54,61 @@ impl Listener {
     /// The answers that concern a rule, each with its tenant. Their packets wait for [`Self::release`].
     pub fn answers(&mut self, world: &World, now: Instant) -> Vec<(String, Answer)> {
         let mut answers = Vec::new();
-        for (deadline, packet) in std::mem::take(&mut self.waiting) {
-            let mut passes = true;
-            if let Some(flow) = &packet.flow {
-                match self.tenant(&packet, flow, world, now) {
-                    Some(tenant) => {
-                        let messages = self.messages(&packet, flow, now);
-                        passes = messages.is_some();
-                        let parsed = messages.iter().flatten().filter_map(|message| answer::parse(message));
+        for (deadline, queued) in take(&mut self.waiting) {
+            let may_wait = now < deadline && self.waiting.len() < MOST_WAITING;
+            let passes = match Packet::parse(&queued.bytes) {
+                None => Some(true),
+                Some(query) if queued.direction == Direction::Query => {
+                    queued.uid.into_iter().for_each(|uid| self.note_asker((query.source, query.destination), uid));
+                    Some(true)
+                }
+                Some(packet) => match self.receiver(&queued, &packet, world) {
+                    Some(tenant) => Some(self.read(&packet, now).is_some_and(|messages| {
+                        let parsed = messages.iter().filter_map(|message| answer::parse(message));
                         let relevant = parsed.filter(|answer| world.cares_about(tenant, &answer.name));
                         answers.extend(relevant.map(|answer| (tenant.to_owned(), answer)));
+                        true
+                    })),
+                    None => {
+                        let for_a_new_pod =
+                            queued.output_link.is_some() && world.node.held_ranges.contains(packet.destination.ip());
+                        (!(for_a_new_pod && may_wait)).then_some(true)
                     }
-                    None if may_be_classified_soon(&packet, flow, world)
-                        && now < deadline
-                        && self.waiting.len() < MOST_WAITING =>
-                    {
-                        self.waiting.push_back((deadline, packet));
-                        continue;
-                    }
-                    None => {}
-                }
+                },
+            };
+            match passes {
+                Some(passes) => self.queues.decide(&queued, passes),
+                None => self.waiting.push_back((deadline, queued)),
             }
-            self.verdicts.push((packet.id, passes));
         }
         answers
     }
 
     pub fn release(&mut self) -> io::Result<()> {
-        self.queue.release(&std::mem::take(&mut self.verdicts))
+        self.queues.release()
     }
 
-    /// The tenant that a reply is for.
-    fn tenant<'a>(&mut self, packet: &Packet, flow: &Flow, world: &'a World, now: Instant) -> Option<&'a str> {
-        let ends = (flow.source, flow.dialled);
-        if !packet.is_reply {
-            if self.askers.len() >= MOST_ASKERS {
-                self.askers.retain(|_, (asked, _)| now < *asked + Duration::from_secs(1));
-            }
-            self.askers.extend(packet.uid.map(|uid| (ends, (now, uid))));
-            return None;
+    fn note_asker(&mut self, ends: Ends, uid: u32) {
+        if self.askers[0].len() >= QUERIES {
+            self.askers[1] = take(&mut self.askers[0]);
         }
-        let asker = self.askers.get(&ends).filter(|_| flow.labels & SHARED != 0).map(|(_, uid)| Identity::User(*uid));
-        let known = world.identify(asker.unwrap_or_else(|| flow.opener()))?;
-        // On another link it is for a new pod that has the address of a dead one.
-        let is_for_it = match known.identity {
-            Identity::Pod(address) => known.tenant.pod(address).map(|pod| pod.link) == packet.output_link,
-            Identity::User(_) => true,
-        };
-        is_for_it.then_some(known.name)
+        self.askers[0].insert(ends, uid);
     }
 
-    /// `None` if the packet must be dropped.
-    fn messages(&mut self, packet: &Packet, flow: &Flow, now: Instant) -> Option<Vec<Vec<u8>>> {
-        match SlicedPacket::from_ip(&packet.bytes).ok().and_then(|packet| packet.transport) {
+    /// The tenant that an answer is for.
+    fn receiver<'a>(&self, queued: &Queued, packet: &Packet<'_>, world: &'a World) -> Option<&'a str> {
+        let Some(link) = queued.output_link else {
+            let uid = self.askers.iter().find_map(|askers| askers.get(&(packet.destination, packet.source)))?;
+            return world.identify(Identity::User(*uid)).map(|known| known.name);
+        };
+        let known = world.identify(Identity::Address(packet.destination.ip()))?;
+        // On another link it is for a new pod that has the address of a dead one.
+        known.tenant.pod(packet.destination.ip()).filter(|pod| pod.link == link).map(|_| known.name)
+    }
+
+    /// The messages that a packet completes. `None` if it must be dropped.
+    fn read(&mut self, packet: &Packet<'_>, now: Instant) -> Option<Vec<Vec<u8>>> {
+        match &packet.transport {
             Some(TransportSlice::Udp(udp)) => Some(vec![udp.payload().to_vec()]),
             Some(TransportSlice::Tcp(tcp)) => {
                 let segment = Segment {
@@ -117,19 +117,15 @@ impl Listener {
                     closes: tcp.fin() || tcp.rst(),
                     data: tcp.payload(),
                 };
-                self.streams.feed((flow.source, flow.dialled), &segment, now)
+                self.streams.feed((packet.destination, packet.source), &segment, now)
             }
             _ => Some(Vec::new()),
         }
     }
 }
 
-fn may_be_classified_soon(packet: &Packet, flow: &Flow, world: &World) -> bool {
-    packet.is_reply && packet.output_link.is_some() && world.node.held_ranges.contains(flow.source.ip())
-}
-
 impl AsRawFd for Listener {
     fn as_raw_fd(&self) -> RawFd {
-        self.queue.as_raw_fd()
+        self.queues.as_raw_fd()
     }
 }

@@ -9,7 +9,7 @@ const MOST_STREAMS: usize = 256;
 /// A missing segment that has not been sent again by then went past us, while the queue was full.
 const LONGEST_GAP: Duration = Duration::from_secs(2);
 
-/// The client, and the resolver that it dialled.
+/// The client, and the resolver.
 pub type Ends = (SocketAddr, SocketAddr);
 
 pub struct Segment<'a> {

@@ -48,8 +48,8 @@ pub fn messages(mut datagram: &[u8]) -> impl Iterator<Item = Message<'_>> {
 pub struct Attributes<'a>(pub &'a [u8]);
 
 impl<'a> Attributes<'a> {
-    /// The attributes of a netfilter message, which follow its own small header.
-    pub fn of_netfilter(payload: &'a [u8]) -> Self {
+    /// The attributes of a netfilter or generic message, which follow its own small header.
+    pub fn after_header(payload: &'a [u8]) -> Self {
         Self(payload.get(4..).unwrap_or_default())
     }
 
@@ -102,12 +102,16 @@ pub struct Writer {
 }
 
 impl Writer {
-    /// The body of one netfilter message.
-    pub fn netfilter(family: u8, resource: u16, attributes: impl FnOnce(&mut Self)) -> Vec<u8> {
+    /// The body of one netfilter or generic message.
+    pub fn body(header: [u8; 4], attributes: impl FnOnce(&mut Self)) -> Vec<u8> {
         let mut body = Self::default();
-        body.raw(&netfilter_header(family, resource));
+        body.raw(&header);
         attributes(&mut body);
         body.bytes
+    }
+
+    pub fn netfilter(family: u8, resource: u16, attributes: impl FnOnce(&mut Self)) -> Vec<u8> {
+        Self::body(netfilter_header(family, resource), attributes)
     }
 
     pub fn bytes(&self) -> &[u8] {

@@ -15,20 +15,34 @@ pub enum Table {
     Callers,
     Egress,
     Forwarding,
+    Binding,
+    Ingress,
+    Gateway,
+    Federation,
     /// Only ever part of a transaction that asks what the kernel can do, and that is never committed.
     Trial,
 }
 
 impl Table {
-    pub const ALL: [Self; 3] = [Self::Callers, Self::Egress, Self::Forwarding];
+    pub const ALL: [Self; 7] =
+        [Self::Callers, Self::Egress, Self::Forwarding, Self::Binding, Self::Ingress, Self::Gateway, Self::Federation];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Callers => "postern_callers",
             Self::Egress => "tenant_egress",
             Self::Forwarding => "forwarding_policy",
+            Self::Binding => "tenant_binding",
+            Self::Ingress => "tenant_service_ingress",
+            Self::Gateway => "wg_forward",
+            Self::Federation => "federation",
             Self::Trial => "postern_trial",
         }
+    }
+
+    /// The others see both families.
+    pub fn is_ipv6_only(self) -> bool {
+        matches!(self, Self::Binding | Self::Ingress)
     }
 
     pub fn chain(self, name: impl Into<String>) -> Arc<Chain> {
@@ -53,7 +67,7 @@ impl Table {
 
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "inet {}", self.name())
+        write!(f, "{} {}", if self.is_ipv6_only() { "ip6" } else { "inet" }, self.name())
     }
 }
 
@@ -63,7 +77,8 @@ pub enum Hook {
     Input,
     Forward,
     Output,
-    Postrouting,
+    /// Postrouting, for a connection's first packet.
+    SourceNat,
 }
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -81,6 +96,8 @@ pub enum SetKind {
     Ranges,
     /// A hash from keys to the chains to jump to.
     Jumps,
+    /// A hash from keys to IPv6 addresses.
+    Addresses,
     /// Filled by the kernel as packets pass, and so not ours to compare.
     Meters,
 }
@@ -100,6 +117,12 @@ pub struct Set {
     pub key_length: u32,
 }
 
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Value {
+    Jump(Arc<Chain>),
+    Data(Box<[u8]>),
+}
+
 /// The order of items is one in which they can be created.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Item {
@@ -111,7 +134,7 @@ pub enum Item {
         set: Arc<Set>,
         key: Box<[u8]>,
         ends: bool,
-        jump: Option<Arc<Chain>>,
+        value: Option<Value>,
     },
     /// A chain's rules run in the order of their ranks. The order within one rank must not matter.
     Rule {
@@ -175,7 +198,11 @@ impl Fragment {
 
     pub fn jump(&mut self, map: &Arc<Set>, key: impl Into<Box<[u8]>>, target: &Arc<Chain>) {
         self.chain(target);
-        self.element(map, key.into(), false, Some(Arc::clone(target)));
+        self.element(map, key.into(), false, Some(Value::Jump(Arc::clone(target))));
+    }
+
+    pub fn entry(&mut self, map: &Arc<Set>, key: impl Into<Box<[u8]>>, data: impl Into<Box<[u8]>>) {
+        self.element(map, key.into(), false, Some(Value::Data(data.into())));
     }
 
     pub fn ranges(&mut self, set: &Arc<Set>, ranges: &Ranges) {
@@ -192,8 +219,8 @@ impl Fragment {
         }
     }
 
-    fn element(&mut self, set: &Arc<Set>, key: Box<[u8]>, ends: bool, jump: Option<Arc<Chain>>) {
+    fn element(&mut self, set: &Arc<Set>, key: Box<[u8]>, ends: bool, value: Option<Value>) {
         self.set(set);
-        self.0.insert(Item::Element { set: Arc::clone(set), key, ends, jump });
+        self.0.insert(Item::Element { set: Arc::clone(set), key, ends, value });
     }
 }

@@ -3,9 +3,10 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use postern_policy::Protocol;
+use postern_policy::{Cidr, Protocol};
 
 use super::item::{Chain, Set};
+use crate::netlink::octets;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Family {
@@ -37,6 +38,16 @@ pub enum Field {
     InputLink,
     /// `meta iifkind`.
     InputKind,
+    /// `iifname`.
+    InputName,
+    /// `oifname`.
+    OutputName,
+    /// `tcp flags`.
+    TcpFlags,
+    /// `ct protocol`, which for an ICMP error is that of the connection it speaks of.
+    TrackedProtocol,
+    /// `ct original ip saddr`.
+    Opener(Family),
     /// `meta l4proto`.
     Protocol,
     /// `ip saddr`.
@@ -68,9 +79,14 @@ pub enum Field {
 impl Field {
     pub fn length(self) -> usize {
         match self {
-            Self::Protocol | Self::IcmpType | Self::HopLimit | Self::Direction => 1,
+            Self::Protocol
+            | Self::TrackedProtocol
+            | Self::IcmpType
+            | Self::HopLimit
+            | Self::Direction
+            | Self::TcpFlags => 1,
             Self::Port | Self::DialledPort => 2,
-            Self::InputKind | Self::Labels => 16,
+            Self::InputKind | Self::InputName | Self::OutputName | Self::Labels => 16,
             _ if self.family() == Some(Family::V6) => 16,
             _ => 4,
         }
@@ -91,10 +107,17 @@ impl Field {
 
     fn family(self) -> Option<Family> {
         match self {
-            Self::Source(family) | Self::Destination(family) | Self::Dialled(family) => Some(family),
+            Self::Source(family) | Self::Destination(family) | Self::Dialled(family) | Self::Opener(family) => {
+                Some(family)
+            }
             Self::HopLimit | Self::IcmpType => Some(Family::V6),
             _ => None,
         }
+    }
+
+    /// As many leading bits of an address as `range` fixes.
+    pub fn prefix(self, range: Cidr) -> Load {
+        if range.first() == range.last() { self.into() } else { self.masked(octets(range.netmask())) }
     }
 
     pub fn masked(self, mask: impl Into<Box<[u8]>>) -> Load {
@@ -128,6 +151,7 @@ pub enum Verdict {
     Prohibit,
     /// `queue flags bypass to N`: accept if nobody reads the queue.
     Queue(u16),
+    Masquerade,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -158,6 +182,13 @@ pub enum Step {
         group: u16,
         prefix: String,
     },
+    /// Gives the connection the source that `map` has for `key`, or with no map the value of `key` itself.
+    Translate {
+        key: Field,
+        map: Option<Arc<Set>>,
+    },
+    /// `tcp option maxseg size set rt mtu`, which only ever lowers it.
+    ClampSegments,
     Verdict(Verdict),
 }
 
@@ -171,6 +202,10 @@ pub struct Rule {
 impl Rule {
     pub fn new() -> Self {
         Self::default()
+    }
+
+    pub fn admits(&self, family: Family) -> bool {
+        self.family.is_none_or(|own| own == family)
     }
 
     /// Both rules' steps, unless they are for different families.
@@ -200,6 +235,14 @@ impl Rule {
         ))
     }
 
+    pub fn in_range(self, field: Field, range: Cidr) -> Self {
+        self.is(field.prefix(range), octets(range.first()))
+    }
+
+    pub fn outside_range(self, field: Field, range: Cidr) -> Self {
+        self.is_not(field.prefix(range), octets(range.first()))
+    }
+
     pub fn protocol(self, protocol: Protocol) -> Self {
         self.is(Field::Protocol, [protocol.number()])
     }
@@ -224,6 +267,26 @@ impl Rule {
         self.step(Step::Log { group, prefix: prefix.to_owned() })
     }
 
+    /// For a field that holds a name.
+    pub fn named(self, field: Field, name: &str) -> Self {
+        let mut padded = name.as_bytes().to_vec();
+        padded.resize(field.length(), 0);
+        self.is(field, padded)
+    }
+
+    pub fn translate(self, key: Field, map: Option<&Arc<Set>>) -> Self {
+        self.step(Step::Translate { key, map: map.cloned() })
+    }
+
+    pub fn clamp_segments(self) -> Self {
+        const SYN: u8 = 2;
+        self.protocol(Protocol::Tcp).is(Field::TcpFlags.masked([SYN]), [SYN]).step(Step::ClampSegments)
+    }
+
+    pub fn drop(self) -> Self {
+        self.then(Verdict::Drop)
+    }
+
     pub fn then(self, verdict: Verdict) -> Self {
         self.step(Step::Verdict(verdict))
     }
@@ -244,7 +307,7 @@ impl Rule {
         self.family = self.family.or(match &step {
             Step::Compare(load, ..) => load.field.family(),
             Step::Lookup { key, .. } => key.iter().find_map(|load| load.field.family()),
-            Step::Meter { key, .. } => key.family(),
+            Step::Meter { key, .. } | Step::Translate { key, .. } => key.family(),
             _ => None,
         });
         self.steps.push(step);
@@ -254,6 +317,7 @@ impl Rule {
     pub(super) fn sets(&self) -> impl Iterator<Item = &Arc<Set>> {
         self.steps.iter().filter_map(|step| match step {
             Step::Lookup { set, .. } | Step::Meter { set, .. } => Some(set),
+            Step::Translate { map, .. } => map.as_ref(),
             _ => None,
         })
     }

@@ -14,10 +14,10 @@ use rustables::sys::*;
 use rustables::{Batch, ChainPolicy, ChainType, HookClass, MsgType, ProtocolFamily};
 
 pub use self::observe::{contents, counts, table_of, tables};
-use super::item::{Chain, Fragment, Hook, Item, Set, SetKind, Table};
+use super::item::{Chain, Fragment, Hook, Item, Set, SetKind, Table, Value};
 use super::kernel::Refusal;
 use super::ledger::Changes;
-use super::rule::{Rule, Verdict};
+use super::rule::{Family, Field, Rule, Verdict};
 use crate::netlink::{Writer, netfilter_header};
 
 /// `NFNLGRP_NFTABLES`.
@@ -25,7 +25,6 @@ pub const EVENTS: u32 = 7;
 const SUBSYSTEM: u16 = 10;
 const BATCH_BEGIN: u16 = 16;
 const BATCH_END: u16 = 17;
-const INET: u8 = 1;
 /// `NFT_TABLE_F_OWNER` and `NFT_TABLE_F_PERSIST`.
 const LOCKED: u32 = 2 | 4;
 const LONGEST_ELEMENT_LIST: usize = 48 * 1024;
@@ -36,13 +35,14 @@ const HOOKS: [(Hook, HookClass); 5] = [
     (Hook::Input, HookClass::In),
     (Hook::Forward, HookClass::Forward),
     (Hook::Output, HookClass::Out),
-    (Hook::Postrouting, HookClass::PostRouting),
+    (Hook::SourceNat, HookClass::PostRouting),
 ];
 
-const SET_FLAGS: [(SetKind, u32); 4] = [
+const SET_FLAGS: [(SetKind, u32); 5] = [
     (SetKind::Keys, 0),
     (SetKind::Ranges, NFT_SET_INTERVAL),
     (SetKind::Jumps, NFT_SET_MAP),
+    (SetKind::Addresses, NFT_SET_MAP),
     (SetKind::Meters, NFT_SET_EVAL | NFT_SET_TIMEOUT),
 ];
 
@@ -57,6 +57,14 @@ impl Features {
     fn table_flags(self) -> u32 {
         if self.lock { LOCKED } else { 0 }
     }
+}
+
+fn family(table: Table) -> ProtocolFamily {
+    if table.is_ipv6_only() { ProtocolFamily::Ipv6 } else { ProtocolFamily::Inet }
+}
+
+fn chain_type(hook: Hook) -> (ChainType, &'static str) {
+    if hook == Hook::SourceNat { (ChainType::Nat, "nat") } else { (ChainType::Filter, "filter") }
 }
 
 fn message_kind(message: u32) -> u16 {
@@ -120,7 +128,7 @@ impl Transaction {
         let needed = |item: &&Arc<Item>| match item.as_ref() {
             Item::Table(_) => true,
             _ if goes(Item::Table(item.table())) => false,
-            Item::Element { set, jump: None, .. } => !goes(Item::Set(Arc::clone(set))),
+            Item::Element { set, .. } if set.kind != SetKind::Jumps => !goes(Item::Set(Arc::clone(set))),
             _ => true,
         };
         for chain in changes.flushed.iter().filter(|chain| !goes(Item::Table(chain.table))) {
@@ -139,7 +147,7 @@ impl Transaction {
         }
         let mut batch = Batch::new();
         for item in items {
-            let table = rustables::Table::new(ProtocolFamily::Inet).with_name(item.table().name());
+            let table = rustables::Table::new(family(item.table())).with_name(item.table().name());
             match item.as_ref() {
                 Item::Chain(chain) => batch.add(&chain_message(&table, chain, change), change),
                 _ => batch.add(&table.with_flags(self.features.table_flags()), change),
@@ -152,7 +160,7 @@ impl Transaction {
     fn object(&mut self, verb: &'static str, message: u32, flags: u16, item: &Arc<Item>) {
         let (id, features) = (self.writer.messages(), self.features);
         self.writer.message(message_kind(message), flags, |body| {
-            body.raw(&netfilter_header(INET, 0));
+            body.raw(&netfilter_header(family(item.table()) as u8, 0));
             // The table's name is the first attribute of every kind of object.
             body.text(NFTA_RULE_TABLE, item.table().name());
             match item.as_ref() {
@@ -178,18 +186,18 @@ impl Transaction {
                 message_kind(message),
                 NLM_F_CREATE * u16::from(message == NFT_MSG_NEWSETELEM),
                 |body| {
-                    body.raw(&netfilter_header(INET, 0));
+                    body.raw(&netfilter_header(family(current.table) as u8, 0));
                     body.text(NFTA_SET_ELEM_LIST_TABLE, current.table.name());
                     body.text(NFTA_SET_ELEM_LIST_SET, &current.name);
                     body.nest(NFTA_SET_ELEM_LIST_ELEMENTS, |list| {
                         let full = list.bytes().len() + LONGEST_ELEMENT_LIST;
-                        while let Some(Item::Element { set, key, ends, jump }) =
+                        while let Some(Item::Element { set, key, ends, value }) =
                             elements.peek().map(|item| item.as_ref())
                             && set == current
                             && (*ends || list.bytes().len() < full)
                         {
-                            let jump = jump.as_ref().filter(|_| message == NFT_MSG_NEWSETELEM);
-                            list.nest(NFTA_LIST_ELEM, |element| write_element(element, key, *ends, jump));
+                            let value = value.as_ref().filter(|_| message == NFT_MSG_NEWSETELEM);
+                            list.nest(NFTA_LIST_ELEM, |element| write_element(element, key, *ends, value));
                             elements.next();
                         }
                     });
@@ -213,9 +221,9 @@ fn by_kind(items: Items<'_>) -> (Items<'_>, Items<'_>, Items<'_>, Items<'_>) {
 fn chain_message(table: &rustables::Table, chain: &Chain, change: MsgType) -> rustables::Chain {
     let message = rustables::Chain::new(table).with_name(&chain.name);
     let class = |hook: Hook| HOOKS.into_iter().find_map(|(known, class)| (known == hook).then_some(class));
-    match chain.hook.and_then(|(hook, priority)| Some(rustables::Hook::new(class(hook)?, priority))) {
-        Some(hook) if change == MsgType::Add => {
-            message.with_hook(hook).with_type(ChainType::Filter).with_policy(ChainPolicy::Accept)
+    match chain.hook.and_then(|(hook, priority)| Some((hook, rustables::Hook::new(class(hook)?, priority)))) {
+        Some((kind, hook)) if change == MsgType::Add => {
+            message.with_hook(hook).with_type(chain_type(kind).0).with_policy(ChainPolicy::Accept)
         }
         _ => message,
     }
@@ -229,6 +237,10 @@ fn write_set(body: &mut Writer, set: &Set, id: u32) {
     body.be32(NFTA_SET_KEY_LEN, set.key_length);
     match set.kind {
         SetKind::Jumps => body.be32(NFTA_SET_DATA_TYPE, NFT_DATA_VERDICT),
+        SetKind::Addresses => {
+            body.be32(NFTA_SET_DATA_TYPE, Field::Source(Family::V6).type_number());
+            body.be32(NFTA_SET_DATA_LEN, 16);
+        }
         SetKind::Meters => {
             body.put(NFTA_SET_TIMEOUT, &(SetKind::METER_LIFETIME.as_millis() as u64).to_be_bytes());
             body.nest(NFTA_SET_DESC, |description| description.be32(NFTA_SET_DESC_SIZE, METERED_KEYS));
@@ -236,17 +248,20 @@ fn write_set(body: &mut Writer, set: &Set, id: u32) {
         SetKind::Keys | SetKind::Ranges => {}
     }
     // Without a note that the key is in the host's byte order, `nft list` prints a lone UID or link byte-swapped.
-    if [super::Field::Uid, super::Field::InputLink].iter().any(|field| field.type_number() == set.key_type) {
+    if [Field::Uid, Field::InputLink].iter().any(|field| field.type_number() == set.key_type) {
         body.put(NFTA_SET_USERDATA, &[&[0, 4][..], &1_u32.to_ne_bytes()].concat());
     }
 }
 
-fn write_element(element: &mut Writer, key: &[u8], ends: bool, jump: Option<&Arc<Chain>>) {
+fn write_element(element: &mut Writer, key: &[u8], ends: bool, value: Option<&Value>) {
     element.nest(NFTA_SET_ELEM_KEY, |data| data.put(NFTA_DATA_VALUE, key));
     if ends {
         element.be32(NFTA_SET_ELEM_FLAGS, NFT_SET_ELEM_INTERVAL_END);
     }
-    if let Some(chain) = jump {
-        element.nest(NFTA_SET_ELEM_DATA, |data| expression::write_verdict(data, NFT_JUMP, Some(chain)));
+    if let Some(value) = value {
+        element.nest(NFTA_SET_ELEM_DATA, |data| match value {
+            Value::Jump(chain) => expression::write_verdict(data, NFT_JUMP, Some(chain)),
+            Value::Data(bytes) => data.put(NFTA_DATA_VALUE, bytes),
+        });
     }
 }

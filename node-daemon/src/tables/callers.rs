@@ -8,14 +8,12 @@ mod guard;
 
 use std::sync::Arc;
 
-use postern_policy::Caller;
-
 pub use self::dns::listen;
 use super::denial::reject;
 use super::layer::{CallerKind, fill_resolvers, state};
 use crate::labels::{self, ADMITTED, CUT, SHARED};
-use crate::nft::{Chain, Field, Fragment, Hook, Rule, SetKind, Table, Verdict};
-use crate::world::{Identity, NodeState, PolicyState, TenantState};
+use crate::nft::{Chain, Field, Fragment, Hook, Rule, SetKind, Table};
+use crate::world::{Identity, NodeState, Subjection, TenantState};
 
 const TABLE: Table = Table::Callers;
 const BEFORE_THE_LAYERS: i32 = -10;
@@ -36,11 +34,7 @@ fn last_chains() -> impl Iterator<Item = (CallerKind, Arc<Chain>)> {
 pub fn node(out: &mut Fragment, node: &NodeState) {
     let cut = TABLE.chain("cut");
     // The rejection itself is a related reply. The far side is told nothing, so that its retries keep the entry alive.
-    out.rules(
-        &cut,
-        0,
-        [Rule::new().reply().in_state(state::RELATED).accept(), Rule::new().reply().then(Verdict::Drop)],
-    );
+    out.rules(&cut, 0, [Rule::new().reply().in_state(state::RELATED).accept(), Rule::new().reply().drop()]);
     out.rules(&cut, 2, reject());
 
     for (kind, chain) in last_chains() {
@@ -73,17 +67,17 @@ fn stamp_and_admit(out: &mut Fragment) -> Arc<Chain> {
     chain
 }
 
-pub fn tenant(out: &mut Fragment, tenant: &TenantState, subjections: &[(&PolicyState, Identity, Caller)]) {
+pub fn tenant(out: &mut Fragment, tenant: &TenantState, subjections: &[Subjection<'_>]) {
     tenant.pods.iter().for_each(|pod| guard::classify(out, pod));
-    let under_policy = |uid: &u32| subjections.iter().any(|(_, identity, _)| *identity == Identity::User(*uid));
+    let under_policy = |uid: &u32| subjections.iter().any(|subjection| subjection.identity == Identity::User(*uid));
     if let Some(uid) = tenant.uid.filter(|uid| tenant.egress.is_some() || under_policy(uid)) {
         detect_takeover(out, uid);
     }
     if tenant.has_host_rules() {
-        tenant.identities().for_each(|identity| dns::overhear(out, identity));
+        tenant.residents().for_each(|identity| dns::overhear(out, identity));
     }
-    let by_policy = subjections.iter().filter(|(state, ..)| !state.lists.hosts.is_empty());
-    by_policy.for_each(|(_, identity, _)| dns::overhear(out, *identity));
+    let by_policy = subjections.iter().filter(|it| it.caller.transport.is_local() && !it.policy.lists.hosts.is_empty());
+    by_policy.for_each(|subjection| dns::overhear(out, subjection.identity));
 }
 
 /// A conntrack entry outlives its socket. A user who binds the same port must not inherit what its opener was allowed.

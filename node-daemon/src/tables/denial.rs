@@ -42,34 +42,44 @@ impl Denier<'_> {
         CallerKind::BOTH.into_iter().flat_map(CallerKind::fields).map(move |&field| (field, self.counter(field)))
     }
 
+    /// The chain for what a rule denies. `rule` is its place in its policy, and `None` stands for the default.
+    ///
     /// ```text
-    /// ct state invalid drop
-    /// update @denied_uid { meta skuid counter }
-    /// update @logged_uid { meta skuid limit rate 5/second } log group N
-    /// meta l4proto tcp reject with tcp reset
-    /// reject with icmpx admin-prohibited
+    /// chain denied_KEY_users_3 {
+    ///     update @logged_denied_KEY_uid { meta skuid limit rate 5/second } log prefix "denied_KEY 3" group N
+    ///     goto denied_KEY_users
+    /// }
+    /// chain denied_KEY_users {
+    ///     ct state invalid drop
+    ///     update @denied_KEY_uid { meta skuid counter }
+    ///     reject
+    /// }
     /// ```
-    pub(super) fn chain(self, out: &mut Fragment, kind: CallerKind, log_group: u16) -> Arc<Chain> {
-        let chain = self.table().chain(format!("{}_{}", self.name(), kind.name()));
+    pub(super) fn chain(self, out: &mut Fragment, kind: CallerKind, rule: Option<usize>, log_group: u16) -> Arc<Chain> {
+        let (name, rule) = (self.name(), rule.map_or("default".into(), |place| place.to_string()));
+        let shared = self.table().chain(format!("{name}_{}", kind.name()));
+        let own = self.table().chain(format!("{}_{rule}", shared.name));
         let audits = matches!(self, Self::Policy(_, Mode::Audit));
-        // A stray segment of an inbound connection looks like this, and a reset would end that connection.
+        // A stray segment of an inbound connection is invalid, and a reset would end that connection.
         out.rule(
-            &chain,
+            &shared,
             0,
             Rule::new().in_state(state::INVALID).then(if audits { Verdict::Return } else { Verdict::Drop }),
         );
         for &field in kind.fields() {
-            let logged = caller_set(self.table(), &format!("logged_{}", self.name()), SetKind::Meters, field);
-            out.rule(&chain, 1, Rule::new().count(field, &self.counter(field)));
-            out.rule(&chain, 2, Rule::new().limit(field, &logged, LOG_LINES_PER_SECOND).log(log_group, &self.name()));
+            let logged = caller_set(self.table(), &format!("logged_{name}"), SetKind::Meters, field);
+            let now_and_then = Rule::new().in_state(state::VALID).limit(field, &logged, LOG_LINES_PER_SECOND);
+            out.rule(&own, 0, now_and_then.log(log_group, &format!("{name} {rule}")));
+            out.rule(&shared, 1, Rule::new().count(field, &self.counter(field)));
         }
+        out.rule(&own, 1, Rule::new().goto(&shared));
         if !audits {
-            out.rules(&chain, 3, reject());
+            out.rules(&shared, 2, reject());
         }
-        chain
+        own
     }
 }
 
-pub(super) fn reject() -> [Rule; 2] {
+pub fn reject() -> [Rule; 2] {
     [Rule::new().protocol(Protocol::Tcp).then(Verdict::Reset), Rule::new().then(Verdict::Prohibit)]
 }

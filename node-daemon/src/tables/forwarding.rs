@@ -3,16 +3,16 @@
 //! ```text
 //! chain forward { ip saddr @who_ID_ipv4 jump policy_guardrails_pods }
 //! chain policy_guardrails_pods {
-//!     tcp dport 25 goto denied_guardrails_pods
-//!     ip saddr @who_ID_ipv4 ip saddr . ip daddr @hosts_ID_pods_ipv4 return
-//!     goto denied_guardrails_pods
+//!     tcp dport 25 goto denied_guardrails_pods_0
+//!     ip saddr . ip daddr @hosts_ID_pods_ipv4 ip saddr @who_ID_ipv4 return
+//!     goto denied_guardrails_pods_default
 //! }
 //! ```
 
 use std::sync::Arc;
 
 use postern_policy::Caller;
-use postern_policy::forwarding::Action;
+use postern_policy::forwarding::{self, Action, Policy};
 
 use super::callers;
 use super::denial::Denier;
@@ -20,8 +20,9 @@ use super::layer::{self, CallerKind, DISPATCH, caller_set, state};
 use super::targets::{self, Learnt, Place};
 use crate::labels::ADMITTED;
 use crate::netlink::octets;
-use crate::nft::{Field, Fragment, Rule, Set, SetKind, Table, Verdict};
-use crate::world::{Identity, NodeState, PolicyState, list_id};
+use crate::network::BRIDGE_DEVICE;
+use crate::nft::{Chain, Field, Fragment, Rule, Set, SetKind, Table, Verdict};
+use crate::world::{Audience, Identity, NodeState, PolicyState, Subjection, World, list_id};
 
 const TABLE: Table = Table::Forwarding;
 
@@ -29,8 +30,8 @@ fn who(id: &str, field: Field) -> Arc<Set> {
     caller_set(TABLE, &format!("who_{id}"), SetKind::Keys, field)
 }
 
-fn among(principals: &[String], kind: CallerKind) -> Vec<Rule> {
-    let id = list_id(principals);
+fn among(audience: &Audience, kind: CallerKind) -> Vec<Rule> {
+    let id = audience.id();
     kind.fields().iter().map(|&field| Rule::new().lookup([field], &who(&id, field))).collect()
 }
 
@@ -41,53 +42,96 @@ fn hosts(id: &str, kind: CallerKind, place: Place) -> (Vec<Field>, Arc<Set>) {
     (key, set)
 }
 
-pub fn policy(out: &mut Fragment, key: &str, state: &PolicyState, node: &NodeState) {
-    let policy = &state.policy;
-    for kind in CallerKind::BOTH {
-        let chain = TABLE.chain(format!("policy_{key}_{}", kind.name()));
+/// One policy, on its way into the ruleset.
+struct Builder<'a> {
+    out: &'a mut Fragment,
+    key: &'a str,
+    policy: &'a Policy,
+    node: &'a NodeState,
+}
+
+pub fn policy(out: &mut Fragment, key: &str, state: &PolicyState, world: &World) {
+    let mut builder = Builder { out, key, policy: &state.policy, node: &world.node };
+    for (kind, transports) in [(CallerKind::Pods, PolicyState::BY_ADDRESS), (CallerKind::Users, PolicyState::BY_UID)] {
+        let subjects = among(&Audience::of_principals(&state.policy.applies_to), kind);
+        builder.chain(kind.name(), kind, &subjects, |rule| match Audience::of_rule(rule, transports) {
+            Some(audience) if audience.is_everyone() => vec![Rule::new()],
+            Some(audience) => among(&audience, kind),
+            None => Vec::new(),
+        });
+    }
+    // All hosts behind one bridge are one caller, so which rules concern them is known here.
+    for (bridge_key, bridge) in world.held_bridges() {
+        let caller = Caller::federated(&bridge.peer);
+        if caller.is_among(&state.policy.applies_to) {
+            let arriving = Rule::new().named(Field::InputName, BRIDGE_DEVICE);
+            let subjects = targets::in_ranges(builder.out, TABLE, &arriving, Field::Source, &bridge.tunnel.remote);
+            let concerned = |rule: &forwarding::Rule| Vec::from_iter(rule.concerns(&caller).then(Rule::new));
+            builder.chain(&format!("from_{bridge_key}"), CallerKind::Pods, &subjects, concerned);
+        }
+    }
+    if !state.lists.hosts.is_empty() {
+        callers::listen(out, &world.node);
+    }
+}
+
+impl Builder<'_> {
+    /// `subjects` are the conditions for entering the chain, and `concerned` gives those for a rule's callers.
+    fn chain(
+        &mut self,
+        suffix: &str,
+        kind: CallerKind,
+        subjects: &[Rule],
+        concerned: impl Fn(&forwarding::Rule) -> Vec<Rule>,
+    ) {
+        let Self { out, key, policy, node } = self;
+        let chain: Arc<Chain> = TABLE.chain(format!("policy_{key}_{suffix}"));
         for base in layer::entry(out, TABLE, kind, node) {
-            among(&policy.applies_to, kind).into_iter().for_each(|who| out.rule(&base, DISPATCH, who.jump(&chain)));
+            subjects.iter().for_each(|subject| out.rule(&base, DISPATCH, subject.clone().jump(&chain)));
         }
         if !policy.cuts() {
             // A connection from before Postern's first start can carry no label.
             out.rule(&chain, 0, Rule::new().in_state(state::ESTABLISHED).labelled(ADMITTED, 0).then(Verdict::Return));
         }
-        let deny = Denier::Policy(key, policy.mode).chain(out, kind, node.channel);
-        let verdict =
-            |action: Action| if action == Action::Allow { Verdict::Return } else { Verdict::Goto(Arc::clone(&deny)) };
-        for (rank, rule) in (1..).zip(&policy.rules).filter(|(_, rule)| PolicyState::sees(rule, kind.transport())) {
-            let id = list_id(&rule.target.hosts);
-            let callers = if rule.principals.is_empty() { vec![Rule::new()] } else { among(&rule.principals, kind) };
+        let verdict = |out: &mut Fragment, action: Action, rule: Option<usize>| match action {
+            Action::Allow => Verdict::Return,
+            Action::Deny => Verdict::Goto(Denier::Policy(key, policy.mode).chain(out, kind, rule, node.channel)),
+        };
+        for (rank, (place, rule)) in (1..).zip(policy.rules.iter().enumerate()) {
+            let callers = concerned(rule);
+            if callers.is_empty() {
+                continue;
+            }
+            let (id, verdict) = (list_id(&rule.target.hosts), verdict(out, rule.action, Some(place)));
             for target in targets::conditions(out, TABLE, &rule.target, &node.cluster, |place| hosts(&id, kind, place))
             {
                 for condition in callers.iter().filter_map(|caller| target.and(caller)) {
-                    out.rule(&chain, rank, condition.then(verdict(rule.action)));
+                    out.rule(&chain, rank, condition.then(verdict.clone()));
                 }
             }
         }
-        out.rule(&chain, u32::MAX, Rule::new().then(verdict(policy.default)));
-    }
-    if !state.lists.hosts.is_empty() {
-        callers::listen(out, node);
+        let default = verdict(out, policy.default, None);
+        out.rule(&chain, u32::MAX, Rule::new().then(default));
     }
 }
 
-pub fn callers(out: &mut Fragment, subjections: &[(&PolicyState, Identity, Caller)]) {
-    for (state, identity, caller) in subjections {
-        for (id, _) in state.lists.principals.iter().filter(|(_, principals)| caller.is_among(principals)) {
+pub fn callers(out: &mut Fragment, subjections: &[Subjection<'_>]) {
+    for Subjection { policy, identity, caller } in subjections {
+        for (id, _) in policy.lists.audiences.iter().filter(|(_, audience)| audience.includes(caller)) {
             out.key(&who(id, identity.field()), identity.key());
         }
     }
 }
 
-pub fn learnt(out: &mut Fragment, subjections: &[(&PolicyState, Identity, Caller)], learnt: &Learnt<'_>) {
-    for (state, identity, _) in subjections {
+pub fn learnt(out: &mut Fragment, subjections: &[Subjection<'_>], learnt: &Learnt<'_>) {
+    // A peer's look-ups are not seen, and its tenant's are not its own.
+    for Subjection { policy, identity, .. } in subjections.iter().filter(|it| it.caller.transport.is_local()) {
         let kind = match identity {
             Identity::User(_) => CallerKind::Users,
-            Identity::Pod(address) if address.is_ipv4() == learnt.address.is_ipv4() => CallerKind::Pods,
-            Identity::Pod(_) => continue,
+            Identity::Address(address) if address.is_ipv4() == learnt.address.is_ipv4() => CallerKind::Pods,
+            Identity::Address(_) => continue,
         };
-        for (id, _) in state.lists.hosts.iter().filter(|(_, patterns)| learnt.is_among(patterns)) {
+        for (id, _) in policy.lists.hosts.iter().filter(|(_, patterns)| learnt.is_among(patterns)) {
             out.key(&hosts(id, kind, learnt.place()).1, [identity.key(), octets(learnt.address)].concat());
         }
     }

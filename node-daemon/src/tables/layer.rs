@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use postern_policy::{DNS_PORT, Protocol, Transport};
+use postern_policy::{DNS_PORT, Protocol};
 
+use super::denial::reject;
 use crate::labels::{ADMITTED, SHARED};
 use crate::netlink::octets;
 use crate::nft::{Chain, Family, Field, Fragment, Hook, Rule, Set, SetKind, Table};
@@ -16,17 +17,21 @@ pub mod state {
     pub const RELATED: u32 = 4;
     pub const NEW: u32 = 8;
     pub const UNTRACKED: u32 = 64;
+    pub const VALID: u32 = ESTABLISHED | RELATED | NEW | UNTRACKED;
 }
 
 const ICMP: u8 = 1;
 pub const ICMPV6: u8 = 58;
 /// After destination NAT, at -100.
 const PRIORITY: i32 = 0;
+/// The CNI and kube-proxy masquerade at 100, and only the first translation of a connection counts.
+pub const BEFORE_MASQUERADE: i32 = 90;
 /// The ranks of a base chain below this are taken by [`entry`].
 pub const DISPATCH: u32 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CallerKind {
+    /// And whoever else is known by address.
     Pods,
     Users,
 }
@@ -38,13 +43,6 @@ impl CallerKind {
         match self {
             Self::Pods => "pods",
             Self::Users => "users",
-        }
-    }
-
-    pub fn transport(self) -> Transport {
-        match self {
-            Self::Pods => Transport::Pod,
-            Self::Users => Transport::Host,
         }
     }
 
@@ -68,14 +66,14 @@ impl Identity {
     pub fn field(self) -> Field {
         match self {
             Self::User(_) => Field::Uid,
-            Self::Pod(address) => Field::Source(Family::of(address)),
+            Self::Address(address) => Field::Source(Family::of(address)),
         }
     }
 
     pub fn key(self) -> Vec<u8> {
         match self {
             Self::User(uid) => uid.to_ne_bytes().into(),
-            Self::Pod(address) => octets(address),
+            Self::Address(address) => octets(address),
         }
     }
 }
@@ -116,6 +114,14 @@ impl Rule {
     pub fn icmpv6(self, first: u8, last: u8) -> Self {
         self.is(Field::Protocol, [ICMPV6]).between(Field::IcmpType, (first.into(), last.into()))
     }
+}
+
+/// Ends a list of the UIDs that may send: any other is rejected, and a closed socket, which has none, may finish what
+/// it was allowed. A sweep cuts it if that is withdrawn.
+pub fn closed_sockets(out: &mut Fragment, table: Table) -> [Rule; 2] {
+    let other_user = table.chain("other_user");
+    out.rules(&other_user, 0, reject());
+    [Rule::new().is_not(Field::Uid, u32::MAX.to_ne_bytes()).goto(&other_user), Rule::new().has_label(ADMITTED).accept()]
 }
 
 pub fn resolvers(table: Table, family: Family) -> Arc<Set> {

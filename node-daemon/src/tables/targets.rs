@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use postern_crds::internal::digest;
-use postern_policy::{Cluster, HostName, HostPattern, PortList, Protocol, Ranges, Side, Target};
+use postern_policy::{CidrList, Cluster, HostName, HostPattern, PortList, Protocol, Ranges, Side, Target};
 
 use crate::nft::{Family, Field, Fragment, Rule, Set, SetKind, Table};
 
@@ -50,7 +50,7 @@ impl Place {
 }
 
 /// `ip daddr 192.0.2.0/24`, `th dport 80-90`, or a lookup in a set that is named after its ranges and never changes.
-pub fn within(out: &mut Fragment, table: Table, rule: Rule, field: Field, ranges: &Ranges) -> Rule {
+fn within(out: &mut Fragment, table: Table, rule: Rule, field: Field, ranges: &Ranges) -> Rule {
     let bytes = |number: u128| number.to_be_bytes()[16 - field.length()..].to_vec();
     match *ranges.as_slice() {
         [(first, last)] => {
@@ -70,6 +70,22 @@ pub fn within(out: &mut Fragment, table: Table, rule: Rule, field: Field, ranges
             rule.lookup([field], &set)
         }
     }
+}
+
+/// `rule`, narrowed to an address among `cidrs`, for each family that they and the rule have in common.
+pub fn in_ranges(
+    out: &mut Fragment,
+    table: Table,
+    rule: &Rule,
+    field: fn(Family) -> Field,
+    cidrs: &CidrList,
+) -> Vec<Rule> {
+    let by_family = Family::BOTH.into_iter().filter(|&family| rule.admits(family)).filter_map(|family| {
+        let ranges: Ranges =
+            cidrs.iter().filter(|cidr| Family::of(cidr.first()) == family).map(|cidr| cidr.bounds()).collect();
+        (!ranges.is_empty()).then(|| within(out, table, rule.clone(), field(family), &ranges))
+    });
+    by_family.collect()
 }
 
 pub fn ports(out: &mut Fragment, table: Table, ports: &PortList, side: Side) -> Vec<Rule> {

@@ -150,7 +150,7 @@ impl Daemon {
     /// Does what the daemon does before it reports.
     pub fn try_apply(&mut self, updates: Vec<Update>) -> Failures {
         let failures = self.enforcer.apply(updates, &self.names);
-        if self.enforcer.take_unswept() {
+        if self.enforcer.take_follow_up().sweep {
             sweep(&mut self.conntrack, self.enforcer.world(), &self.names).unwrap();
         }
         failures

@@ -1,27 +1,88 @@
 //! The Plan `cluster`.
 
-use postern_crds::internal::ClusterContent;
-use postern_policy::Cluster;
+use std::net::SocketAddr;
 
-use super::Compiled;
+use postern_crds::ROLE_LABEL;
+use postern_crds::internal::{AllocationSpec, ClusterContent, Fabric, Member};
+use postern_crds::status::Reason;
+use postern_policy::private::{AddressPlan, Role};
+use postern_policy::{Cidr, CidrList, Cluster};
+use postern_runtime::NodeView;
+
+use super::{Context, Problem};
+use crate::allocate::{Allocator, Claim, Pool};
 use crate::inputs::Caches;
-use crate::publish::Draft;
+use crate::keys::Keys;
 use crate::settings::Settings;
 
-pub fn facts(caches: &Caches, settings: &Settings) -> Cluster {
+pub fn role(node: &NodeView) -> Option<Role> {
+    node.labels.get(ROLE_LABEL)?.parse().ok()
+}
+
+pub fn content(caches: &Caches, settings: &Settings, keys: &Keys, allocator: &mut Allocator) -> ClusterContent {
     let resolvers = match caches.services.get(&settings.dns_service) {
-        Some(cluster_ips) if settings.resolvers.is_empty() => cluster_ips.as_ref(),
-        _ => &settings.resolvers,
+        Some(service) if settings.resolvers.is_empty() => service.cluster_ips().collect(),
+        _ => settings.resolvers.iter().copied().collect(),
     };
+    let fabric = caches.nodes.iter().any(|(_, node)| role(node).is_some()).then(|| Fabric {
+        nodes: caches.nodes.iter().map(|(key, node)| member(&key.name, node, allocator)).collect(),
+        pod_ranges: pod_ranges(caches, settings).collect(),
+        vpn_port: settings.gateway_port,
+        vpn_pool: settings.gateway_ipv4_pool,
+        vpn_key: keys.gateway.as_ref().map(|keys| keys.vpn),
+        bridge_port: settings.federation_port,
+    });
     let always_exempt = ["kube-system".to_owned(), settings.namespace.clone()];
-    Cluster {
+    let cluster = Cluster {
         service_ranges: caches.service_ranges.iter().flat_map(|(_, ranges)| ranges.iter().copied()).collect(),
-        resolvers: resolvers.iter().copied().collect(),
+        resolvers,
         exempt_namespaces: settings.exempt_namespaces.iter().cloned().chain(always_exempt).collect(),
-        private: None,
+        private: fabric.is_some().then(|| AddressPlan::new(&settings.cluster_id)),
+    };
+    ClusterContent { cluster, fabric }
+}
+
+fn member(name: &str, node: &NodeView, allocator: &mut Allocator) -> Member {
+    let spec = AllocationSpec { holder: name.to_owned(), public_key: None, expires_at: None };
+    let index = match role(node).map(|role| allocator.number(Pool::Node, spec, role.indices())) {
+        Some(Claim::Held(index)) => Some(index),
+        Some(Claim::Exhausted) => {
+            tracing::warn!(node = name, "all 255 indices of its role are taken, so it has no private addresses");
+            None
+        }
+        _ => None,
+    };
+    Member { name: name.to_owned(), index, addresses: node.addresses.clone() }
+}
+
+fn pod_ranges(caches: &Caches, settings: &Settings) -> impl Iterator<Item = Cidr> {
+    caches.nodes.iter().flat_map(|(_, node)| node.pod_ranges.iter()).chain(settings.pod_cidrs.iter().copied())
+}
+
+/// All that a bridge's far side must not claim.
+pub fn own_ranges(caches: &Caches, settings: &Settings, cluster: &Cluster) -> CidrList {
+    let nodes = caches.nodes.iter().flat_map(|(_, node)| node.addresses.iter().copied().map(Cidr::from));
+    let ours = [AddressPlan::new(&settings.cluster_id).whole(), settings.gateway_ipv4_pool];
+    pod_ranges(caches, settings).chain(cluster.service_ranges.iter()).chain(nodes).chain(ours).collect()
+}
+
+impl<'a> Context<'a> {
+    /// The gateways that have an index, by name. There is at least one.
+    pub(super) fn gateways(&self) -> Result<Vec<&'a Member>, Problem> {
+        let members = self.cluster.fabric.iter().flat_map(|fabric| &fabric.nodes);
+        let gateways =
+            Vec::from_iter(members.filter(|node| node.index.and_then(Role::of_index) == Some(Role::Gateway)));
+        if !gateways.is_empty() {
+            Ok(gateways)
+        } else if self.inputs.caches.nodes.iter().any(|(_, node)| role(node) == Some(Role::Gateway)) {
+            Err(Problem::waiting("the gateway node is being given its index"))
+        } else {
+            Err(Problem::new(Reason::NotEnforced, format!("there is no gateway: label a node {ROLE_LABEL}=gateway")))
+        }
     }
 }
 
-pub fn compile(cluster: &Cluster) -> Compiled {
-    Compiled { plan: Some(Draft::new(&ClusterContent { cluster: cluster.clone() })), sources: Vec::new() }
+/// What the far side dials: `configured`, or else the gateway itself.
+pub fn endpoint(configured: Option<&String>, gateway: &Member, port: u16) -> Option<String> {
+    configured.cloned().or_else(|| Some(SocketAddr::new(*gateway.addresses.first()?, port).to_string()))
 }

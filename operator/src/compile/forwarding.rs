@@ -1,18 +1,17 @@
 //! A ForwardingPolicy's Plan.
 
 use postern_crds::forwarding::ShadowedRule;
-use postern_crds::internal::{PolicyContent, Subject};
+use postern_crds::internal::{Feature, PolicyContent, Subject};
 use postern_crds::status::Reason;
 use postern_policy::forwarding::{Mode, Policy};
 use postern_policy::{Caller, Cluster};
-use serde_json::json;
 
 use super::{Compiled, Problem, Source, retry_token};
 use crate::inputs::Inputs;
 use crate::publish::Draft;
 
 pub fn compile(subject: &Subject, inputs: &Inputs, cluster: &Cluster) -> Compiled {
-    let Some(entry) = inputs.policy_names.get(subject).and_then(|name| inputs.caches.policies.named(name)) else {
+    let Some(entry) = inputs.names.get(subject).and_then(|name| inputs.caches.policies.named(name)) else {
         return Compiled::default();
     };
     let (policy, invalid) = match entry.object.policy() {
@@ -20,12 +19,13 @@ pub fn compile(subject: &Subject, inputs: &Inputs, cluster: &Cluster) -> Compile
         Err(error) => (entry.object.closed(), Some(Problem::new(Reason::InvalidSpec, error))),
     };
     let mut source = Source::of(&entry.header);
-    source.filters_pods = policy.mode == Mode::Enforce;
-    source.problem = invalid.or_else(|| escaping_pod(&policy, inputs, cluster).filter(|_| source.filters_pods));
-    let shadowed = shadowed_rules(&policy, cluster);
-    if !shadowed.is_empty() {
-        source.own_status.insert("shadowedRules".into(), json!(shadowed));
+    source.problem = invalid;
+    if policy.mode == Mode::Enforce {
+        let has_hosts = policy.rules.iter().any(|rule| !rule.target.hosts.is_empty());
+        source.needs = if has_hosts { &[Feature::Pods, Feature::Names] } else { &[Feature::Pods] };
+        escaping_pod(&policy, inputs, cluster).into_iter().for_each(|problem| source.note(problem));
     }
+    source.show("shadowedRules", shadowed_rules(&policy, cluster));
     let sources = vec![source];
     Compiled { plan: Some(Draft::new(&PolicyContent { policy, retry: retry_token(&sources) })), sources }
 }

@@ -2,10 +2,10 @@
 
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
-use postern_crds::internal::Subject;
-use postern_crds::status::{NodeCounts, NodeFailure, READY, RECONCILING, Reason, STALLED, Status};
+use postern_crds::internal::{Feature, Subject};
+use postern_crds::status::{ACTIVE, Activity, NodeCounts, NodeFailure, READY, RECONCILING, Reason, STALLED, Status};
 
-use super::fleet::{Fleet, Health};
+use super::fleet::{Fleet, Health, Member};
 use crate::compile::Source;
 use crate::objects::AnyStatus;
 
@@ -34,9 +34,11 @@ struct Tally<'a> {
 
 impl<'a> Tally<'a> {
     fn new(source: &Source, subject: &Subject, rollout: &Rollout, fleet: &'a Fleet) -> Self {
-        let plans = [subject.to_string(), Subject::Cluster.to_string()];
+        let subjects = source.needs.iter().copied().map(Subject::Feature).chain([subject.clone(), Subject::Cluster]);
+        let plans = Vec::from_iter(subjects.map(|subject| subject.to_string()));
+        let gateways_only = source.needs.contains(&Feature::Gateway);
         let mut tally = Self::default();
-        for (node, health) in &fleet.0 {
+        for Member { name: node, health, .. } in fleet.0.iter().filter(|node| node.gateway || !gateways_only) {
             tally.counts.desired += 1;
             let report = match health {
                 Health::Reporting(report) => report,
@@ -59,10 +61,12 @@ impl<'a> Tally<'a> {
                     attempts: failure.attempts,
                     next_retry_time: failure.next_retry_time.clone(),
                 });
-            } else if let Some(cause) = report.not_enforced.as_ref().filter(|_| source.filters_pods) {
+            } else if let Some(cause) = source.needs.iter().find_map(|feature| report.gaps.get(feature)) {
                 tally.counts.failed += 1;
                 tally.not_enforcing.get_or_insert((node, cause));
-            } else if needed.is_some_and(|needed| report.applied_through >= needed) {
+            } else if needed.is_some_and(|needed| report.applied_through >= needed)
+                && (!gateways_only || report.wireguard.is_some())
+            {
                 tally.counts.applied += 1;
             } else {
                 tally.behind += 1;
@@ -105,10 +109,10 @@ pub struct Assessment<'a> {
 impl<'a> Assessment<'a> {
     pub fn new(source: &'a Source, subject: &Subject, rollout: &Rollout, fleet: &'a Fleet) -> Self {
         let tally = Tally::new(source, subject, rollout, fleet);
-        let (reason, message) = match &source.problem {
-            Some(problem) => (problem.reason, problem.message.clone()),
-            None => tally.verdict(rollout),
-        };
+        let verdict = tally.verdict(rollout);
+        // What a node has failed at matters more than what the operator is still waiting for.
+        let problem = source.problem.as_ref().filter(|problem| problem.reason.is_fault() || !verdict.0.is_fault());
+        let (reason, message) = problem.map_or(verdict, |problem| (problem.reason, problem.message.clone()));
         Self { reason, message, source, published: rollout.latest.is_some(), tally }
     }
 
@@ -135,6 +139,16 @@ impl<'a> Assessment<'a> {
         if self.reason != Reason::Applied {
             conditions.push(condition(if self.reason.needs_a_person() { STALLED } else { RECONCILING }, true));
         }
+        conditions.extend(self.source.activity.map(|activity| {
+            let blocked =
+                activity == Activity::Active && self.source.problem.as_ref().is_some_and(|it| it.reason.is_fault());
+            let active = condition(ACTIVE, activity == Activity::Active && !blocked);
+            if blocked {
+                active
+            } else {
+                Condition { reason: activity.to_string(), message: activity.meaning().into(), ..active }
+            }
+        }));
         let handled = request.retry.as_ref().filter(|_| self.published || self.source.problem.is_some());
         let common = Status {
             observed_generation: Some(request.generation),
@@ -174,10 +188,18 @@ mod tests {
             request: Request { uid: "u".into(), generation: 3, retry: None },
             context: String::new(),
             problem,
-            filters_pods: true,
+            needs: &[Feature::Pods],
+            activity: None,
+            changes_at: None,
             own_status: Default::default(),
         };
-        let fleet = Fleet(nodes.into_iter().enumerate().map(|(index, node)| (format!("n{index}"), node)).collect());
+        let fleet = Fleet(
+            nodes
+                .into_iter()
+                .enumerate()
+                .map(|(index, node)| Member { name: format!("n{index}"), gateway: false, health: node })
+                .collect(),
+        );
         let rollout = Rollout { since: Some(10), latest: Some(20), error: None };
         Assessment::new(&source, &Subject::Tenant("acme".into()), &rollout, &fleet)
             .into_status(stored, Timestamp::from_second(now).unwrap())
@@ -188,13 +210,14 @@ mod tests {
         for (other_node, reason, beside) in [
             (reporting(10, json!({})), "Applied", None),
             (Health::Unreachable, "Applied", None),
+            (reporting(20, json!({"gaps": {"Gateway": "sysctl"}})), "Applied", None),
             (failing("tenant.other"), "Applied", None),
             (reporting(9, json!({})), "Progressing", Some(RECONCILING)),
             (reporting(19, json!({"moreFailures": true})), "Progressing", Some(RECONCILING)),
             (Health::Silent, "NodeNotReporting", Some(RECONCILING)),
             (failing("tenant.acme"), "ApplyFailed", Some(RECONCILING)),
             (failing("cluster"), "ApplyFailed", Some(RECONCILING)),
-            (reporting(20, json!({"notEnforced": "bridge"})), "NotEnforced", Some(STALLED)),
+            (reporting(20, json!({"gaps": {"Pods": "bridge"}})), "NotEnforced", Some(STALLED)),
         ] {
             let status = status(None, vec![reporting(20, json!({})), other_node], &AnyStatus::default(), 0);
             let conditions = &status.common.conditions;

@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use postern_crds::internal::NodeReportSpec;
+use postern_policy::private::Role;
 use postern_runtime::{NodeView, PodView};
 
+use crate::compile::cluster::role;
 use crate::inputs::Caches;
 
 #[derive(Clone, Debug)]
@@ -38,7 +40,11 @@ impl Health {
         match (self, before) {
             (Self::Unreachable, Self::Unreachable) | (Self::Silent, Self::Silent) => true,
             (Self::Reporting(new), Self::Reporting(old)) => {
-                let advanced = || NodeReportSpec { applied_through: new.applied_through, ..NodeReportSpec::clone(old) };
+                let advanced = || NodeReportSpec {
+                    applied_through: new.applied_through,
+                    handshakes: new.handshakes.clone(),
+                    ..NodeReportSpec::clone(old)
+                };
                 Arc::ptr_eq(new, old) || (new.applied_through >= old.applied_through && **new == advanced())
             }
             _ => false,
@@ -46,9 +52,16 @@ impl Health {
     }
 }
 
+#[derive(Debug)]
+pub struct Member {
+    pub name: String,
+    pub gateway: bool,
+    pub health: Health,
+}
+
 /// Every node, in the order of their names.
 #[derive(Debug, Default)]
-pub struct Fleet(pub Vec<(String, Health)>);
+pub struct Fleet(pub Vec<Member>);
 
 impl Fleet {
     /// `namespace` is where the daemons' pods are.
@@ -57,17 +70,20 @@ impl Fleet {
             .filter(|pod| pod.component.as_deref() == Some("node") && !pod.terminating)
             .map(|pod| (pod.uid.as_str(), pod))
             .collect();
-        let nodes = caches
-            .nodes
-            .iter()
-            .map(|(key, node)| (key.name.clone(), Health::of(node, caches.reports.get(key), &daemons)));
+        let nodes = caches.nodes.iter().map(|(key, node)| Member {
+            name: key.name.clone(),
+            gateway: role(node) == Some(Role::Gateway),
+            health: Health::of(node, caches.reports.get(key), &daemons),
+        });
         Self(nodes.collect())
     }
 
     /// Whether nodes have at most applied more, which changes nothing for an object that they all had.
     pub fn only_advanced_from(&self, before: &Self) -> bool {
         self.0.len() == before.0.len()
-            && self.0.iter().zip(&before.0).all(|(new, old)| new.0 == old.0 && new.1.only_advanced_from(&old.1))
+            && self.0.iter().zip(&before.0).all(|(new, old)| {
+                (&new.name, new.gateway) == (&old.name, old.gateway) && new.health.only_advanced_from(&old.health)
+            })
     }
 }
 

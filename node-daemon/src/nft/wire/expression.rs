@@ -35,7 +35,7 @@ fn value(data: &mut Writer, kind: u16, bytes: &[u8]) {
 pub fn write_rule(list: &mut Writer, rule: &Rule, features: Features) {
     if let Some(family) = rule.family {
         numbers(list, "meta", &[(NFTA_META_KEY, NFT_META_NFPROTO), (NFTA_META_DREG, FIRST)]);
-        compare(list, Comparison::Equal, &[if family == Family::V4 { 2 } else { 10 }]);
+        compare(list, Comparison::Equal, &[family_number(family)]);
     }
     let mut loaded = None;
     for step in &rule.steps {
@@ -52,13 +52,7 @@ pub fn write_rule(list: &mut Writer, rule: &Rule, features: Features) {
                     load(list, part, register);
                     register + part.field.length().div_ceil(4) as u32
                 });
-                expression(list, "lookup", |data| {
-                    data.text(NFTA_LOOKUP_SET, &set.name);
-                    data.be32(NFTA_LOOKUP_SREG, FIRST);
-                    if set.kind == SetKind::Jumps {
-                        data.be32(NFTA_LOOKUP_DREG, NFT_REG_VERDICT);
-                    }
-                });
+                lookup(list, &set.name, (set.kind == SetKind::Jumps).then_some(NFT_REG_VERDICT));
             }
             Step::Meter { key, set, per_second } => {
                 load(list, &(*key).into(), FIRST);
@@ -72,10 +66,47 @@ pub fn write_rule(list: &mut Writer, rule: &Rule, features: Features) {
                 data.put(NFTA_LOG_GROUP, &group.to_be_bytes());
                 data.text(NFTA_LOG_PREFIX, prefix);
             }),
+            Step::Translate { key, map } => {
+                load(list, &(*key).into(), FIRST);
+                if let Some(map) = map {
+                    lookup(list, &map.name, Some(FIRST));
+                }
+                let family = family_number(if map.is_some() { Family::V6 } else { rule.family.unwrap_or(Family::V4) });
+                let kind = [(NFTA_NAT_TYPE, NFT_NAT_SNAT), (NFTA_NAT_FAMILY, family.into())];
+                numbers(list, "nat", &[&kind[..], &[(NFTA_NAT_REG_ADDR_MIN, FIRST)]].concat());
+            }
+            Step::ClampSegments => clamp_segments(list),
             Step::Verdict(decided) => verdict(list, decided, features),
         }
         loaded = if let Step::Compare(what, ..) = step { Some(what) } else { None };
     }
+}
+
+fn family_number(family: Family) -> u8 {
+    if family == Family::V4 { 2 } else { 10 }
+}
+
+fn lookup(list: &mut Writer, set: &str, result_register: Option<u32>) {
+    expression(list, "lookup", |data| {
+        data.text(NFTA_LOOKUP_SET, set);
+        data.be32(NFTA_LOOKUP_SREG, FIRST);
+        result_register.into_iter().for_each(|register| data.be32(NFTA_LOOKUP_DREG, register));
+    });
+}
+
+fn clamp_segments(list: &mut Writer) {
+    const MAXIMUM_SEGMENT_SIZE: u8 = 2;
+    numbers(list, "rt", &[(NFTA_RT_KEY, NFT_RT_TCPMSS), (NFTA_RT_DREG, FIRST)]);
+    let in_place =
+        [(NFTA_BYTEORDER_SREG, FIRST), (NFTA_BYTEORDER_DREG, FIRST), (NFTA_BYTEORDER_OP, NFT_BYTEORDER_HTON)];
+    numbers(list, "byteorder", &[&in_place[..], &[(NFTA_BYTEORDER_LEN, 2), (NFTA_BYTEORDER_SIZE, 2)]].concat());
+    expression(list, "exthdr", |data| {
+        data.put(NFTA_EXTHDR_TYPE, &[MAXIMUM_SEGMENT_SIZE]);
+        data.be32(NFTA_EXTHDR_OP, NFT_EXTHDR_OP_TCPOPT);
+        data.be32(NFTA_EXTHDR_OFFSET, 2);
+        data.be32(NFTA_EXTHDR_LEN, 2);
+        data.be32(NFTA_EXTHDR_SREG, FIRST);
+    });
 }
 
 fn load(list: &mut Writer, load: &Load, register: u32) {
@@ -101,6 +132,11 @@ fn load(list: &mut Writer, load: &Load, register: u32) {
         Field::Uid => meta(list, NFT_META_SKUID),
         Field::InputLink => meta(list, NFT_META_IIF),
         Field::InputKind => meta(list, NFT_META_IIFKIND),
+        Field::InputName => meta(list, NFT_META_IIFNAME),
+        Field::OutputName => meta(list, NFT_META_OIFNAME),
+        Field::TcpFlags => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 13),
+        Field::Opener(Family::V4) => tracked(list, NFT_CT_SRC_IP, true),
+        Field::Opener(Family::V6) => tracked(list, NFT_CT_SRC_IP6, true),
         Field::Protocol => meta(list, NFT_META_L4PROTO),
         Field::Source(Family::V4) => header(list, NFT_PAYLOAD_NETWORK_HEADER, 12),
         Field::Source(Family::V6) => header(list, NFT_PAYLOAD_NETWORK_HEADER, 8),
@@ -111,6 +147,7 @@ fn load(list: &mut Writer, load: &Load, register: u32) {
         Field::IcmpType => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 0),
         Field::State => tracked(list, NFT_CT_STATE, false),
         Field::Direction => tracked(list, NFT_CT_DIRECTION, false),
+        Field::TrackedProtocol => tracked(list, NFT_CT_PROTOCOL, false),
         Field::Labels => tracked(list, NFT_CT_LABELS, false),
         Field::Dialled(Family::V4) => tracked(list, NFT_CT_DST_IP, true),
         Field::Dialled(Family::V6) => tracked(list, NFT_CT_DST_IP6, true),
@@ -183,6 +220,7 @@ fn verdict(list: &mut Writer, verdict: &Verdict, features: Features) {
         Verdict::Return => decide(list, NFT_RETURN, None),
         Verdict::Jump(chain) => decide(list, NFT_JUMP, Some(chain)),
         Verdict::Goto(chain) => decide(list, NFT_GOTO, Some(chain)),
+        Verdict::Masquerade => numbers(list, "masq", &[]),
         Verdict::Reset => numbers(list, "reject", &[(NFTA_REJECT_TYPE, NFT_REJECT_TCP_RST)]),
         Verdict::Prohibit => expression(list, "reject", |data| {
             data.be32(NFTA_REJECT_TYPE, NFT_REJECT_ICMPX_UNREACH);

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use rustables::sys::*;
 
-use super::{Features, HOOKS, INET, SET_FLAGS, message_kind};
+use super::{Features, HOOKS, SET_FLAGS, chain_type, family, message_kind};
 use crate::netlink::{Attributes, Socket, Writer};
-use crate::nft::item::{Chain, Hook, Item, Set, SetKind, Table};
+use crate::nft::item::{Chain, Hook, Item, Set, SetKind, Table, Value};
 
 /// `NFTA_TABLE_OWNER`.
 const OWNER: u16 = 7;
 /// No chain of ours is hooked here, so one that is described with it never equals ours.
-const STRANGE_HOOK: (Hook, i32) = (Hook::Postrouting, i32::MAX);
+const STRANGE_HOOK: (Hook, i32) = (Hook::Prerouting, i32::MAX);
 
 pub struct FoundTable {
     pub table: Table,
@@ -24,14 +24,14 @@ pub struct FoundTable {
 
 /// The table of ours that a message about any kind of object concerns.
 pub fn table_of(payload: &[u8]) -> Option<Table> {
-    let name = Attributes::of_netfilter(payload).text(NFTA_TABLE_NAME).filter(|_| payload.first() == Some(&INET))?;
-    Table::ALL.into_iter().find(|table| table.name() == name)
+    let name = Attributes::after_header(payload).text(NFTA_TABLE_NAME)?;
+    Table::ALL.into_iter().find(|&table| table.name() == name && payload.first() == Some(&(family(table) as u8)))
 }
 
 pub fn tables(socket: &mut Socket, features: Features) -> io::Result<Vec<FoundTable>> {
     let mut tables =
-        socket.dump(message_kind(NFT_MSG_GETTABLE), &Writer::netfilter(INET, 0, |_| {}), |payload, found| {
-            let attributes = Attributes::of_netfilter(payload);
+        socket.dump(message_kind(NFT_MSG_GETTABLE), &Writer::netfilter(0, 0, |_| {}), |payload, found| {
+            let attributes = Attributes::after_header(payload);
             // A table whose owner has gone keeps only the flag that let it stay.
             let flags = attributes.be32(NFTA_TABLE_FLAGS).unwrap_or(0) | (features.table_flags() & NFT_TABLE_F_OWNER);
             let (owner, has_our_flags) = (attributes.be32(OWNER), flags == features.table_flags());
@@ -48,12 +48,14 @@ pub fn contents(socket: &mut Socket, table: Table) -> io::Result<Vec<Item>> {
     for set in objects(socket, NFT_MSG_GETSET, table, set)? {
         if set.kind != SetKind::Meters {
             items.extend(elements(socket, &set, |key, element| {
-                let verdict = element.get(NFTA_SET_ELEM_DATA).and_then(|data| data.get(NFTA_DATA_VERDICT));
+                let data = element.get(NFTA_SET_ELEM_DATA).unwrap_or_default();
+                let jump = data.get(NFTA_DATA_VERDICT).and_then(|verdict| verdict.text(NFTA_VERDICT_CHAIN));
+                let jump = jump.map(|name| Value::Jump(table.chain(name)));
                 Some(Item::Element {
                     set: Arc::clone(&set),
                     key,
                     ends: element.be32(NFTA_SET_ELEM_FLAGS).is_some_and(|flags| flags & NFT_SET_ELEM_INTERVAL_END != 0),
-                    jump: verdict.and_then(|verdict| verdict.text(NFTA_VERDICT_CHAIN)).map(|name| table.chain(name)),
+                    value: jump.or_else(|| Some(Value::Data(data.get(NFTA_DATA_VALUE)?.0.into()))),
                 })
             })?);
         }
@@ -75,10 +77,10 @@ fn objects<T>(
     table: Table,
     parse: fn(Table, Attributes<'_>) -> Option<T>,
 ) -> io::Result<Vec<Arc<T>>> {
-    let body = Writer::netfilter(INET, 0, |body| body.text(NFTA_TABLE_NAME, table.name()));
+    let body = Writer::netfilter(family(table) as u8, 0, |body| body.text(NFTA_TABLE_NAME, table.name()));
     socket.dump(message_kind(request), &body, |payload, found| {
         if table_of(payload) == Some(table) {
-            found.extend(parse(table, Attributes::of_netfilter(payload)).map(Arc::new));
+            found.extend(parse(table, Attributes::after_header(payload)).map(Arc::new));
         }
     })
 }
@@ -87,8 +89,8 @@ fn objects<T>(
 fn chain(table: Table, attributes: Attributes<'_>) -> Option<Chain> {
     let hook = attributes.get(NFTA_CHAIN_HOOK).map(|hook| {
         let known = HOOKS.into_iter().find(|(_, class)| Some(*class as u32) == hook.be32(NFTA_HOOK_HOOKNUM));
-        let accepts =
-            attributes.be32(NFTA_CHAIN_POLICY) == Some(1) && attributes.text(NFTA_CHAIN_TYPE) == Some("filter");
+        let same_type = known.is_some_and(|(hook, _)| attributes.text(NFTA_CHAIN_TYPE) == Some(chain_type(hook).1));
+        let accepts = same_type && attributes.be32(NFTA_CHAIN_POLICY) == Some(1);
         let priority = hook.array(NFTA_HOOK_PRIORITY).map(i32::from_be_bytes).filter(|_| accepts);
         known.map(|(hook, _)| hook).zip(priority).unwrap_or(STRANGE_HOOK)
     });
@@ -99,7 +101,10 @@ fn chain(table: Table, attributes: Attributes<'_>) -> Option<Chain> {
 /// `None` for a set that is part of a rule, and goes with it.
 fn set(table: Table, attributes: Attributes<'_>) -> Option<Set> {
     let flags = attributes.be32(NFTA_SET_FLAGS).unwrap_or(0);
-    let kind = SET_FLAGS.into_iter().find_map(|(kind, known)| (known == flags).then_some(kind));
+    let holds_data = attributes.be32(NFTA_SET_DATA_TYPE).is_some_and(|data| data != NFT_DATA_VERDICT);
+    let kind =
+        SET_FLAGS.into_iter().find(|&(kind, known)| known == flags && (kind == SetKind::Addresses) == holds_data);
+    let kind = kind.map(|(kind, _)| kind);
     Some(Set {
         table,
         name: attributes.text(NFTA_SET_NAME).filter(|_| flags & NFT_SET_ANONYMOUS == 0)?.to_owned(),
@@ -114,12 +119,12 @@ fn elements<T>(
     set: &Set,
     parse: impl Fn(Box<[u8]>, Attributes<'_>) -> Option<T>,
 ) -> io::Result<Vec<T>> {
-    let body = Writer::netfilter(INET, 0, |body| {
+    let body = Writer::netfilter(family(set.table) as u8, 0, |body| {
         body.text(NFTA_SET_ELEM_LIST_TABLE, set.table.name());
         body.text(NFTA_SET_ELEM_LIST_SET, &set.name);
     });
     socket.dump(message_kind(NFT_MSG_GETSETELEM), &body, |payload, found| {
-        let list = Attributes::of_netfilter(payload).get(NFTA_SET_ELEM_LIST_ELEMENTS).unwrap_or_default();
+        let list = Attributes::after_header(payload).get(NFTA_SET_ELEM_LIST_ELEMENTS).unwrap_or_default();
         found.extend(
             list.iter().filter_map(|(_, element)| {
                 parse(element.get(NFTA_SET_ELEM_KEY)?.get(NFTA_DATA_VALUE)?.0.into(), element)

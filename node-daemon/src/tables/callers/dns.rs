@@ -3,7 +3,8 @@
 use postern_policy::{DNS_PORT, Protocol};
 
 use super::{TABLE, last_chains};
-use crate::labels::{OVERHEARD, SHARED};
+use crate::dns::Direction;
+use crate::labels::OVERHEARD;
 use crate::nft::{Field, Fragment, Rule, SetKind, Verdict};
 use crate::tables::layer::{CallerKind, caller_set, to_resolvers};
 use crate::world::{Identity, NodeState};
@@ -21,10 +22,11 @@ pub fn overhear(out: &mut Fragment, caller: Identity) {
 /// chain lookup_users {
 ///     ct direction reply ct label overheard queue flags bypass to N
 ///     ct direction original meta skuid @overheard_uid ct label set overheard
+///     ct label overheard queue flags bypass to N+1
 /// }
 /// ```
 pub fn listen(out: &mut Fragment, node: &NodeState) {
-    let queue = || Verdict::Queue(node.channel);
+    let queue = |direction: Direction| Verdict::Queue(direction.queue(node.channel));
     for (kind, base) in last_chains() {
         let (dns, lookup) =
             (TABLE.chain(format!("dns_{}", kind.name())), TABLE.chain(format!("lookup_{}", kind.name())));
@@ -36,14 +38,14 @@ pub fn listen(out: &mut Fragment, node: &NodeState) {
             );
         }
         out.rules(&dns, 0, to_resolvers(TABLE, true).map(|rule| rule.goto(&lookup)));
-        out.rule(&lookup, 0, Rule::new().reply().has_label(OVERHEARD).then(queue()));
+        out.rule(&lookup, 0, Rule::new().reply().has_label(OVERHEARD).then(queue(Direction::Answer)));
         for &field in kind.fields() {
             let overheard = caller_set(TABLE, "overheard", SetKind::Keys, field);
             out.rule(&lookup, 1, Rule::new().original().lookup([field], &overheard).label(OVERHEARD));
         }
         if kind == CallerKind::Users {
-            // The stamp is that of an earlier user of the port. The query tells the daemon who is asking now.
-            out.rule(&lookup, 2, Rule::new().labelled(OVERHEARD | SHARED, OVERHEARD | SHARED).then(queue()));
+            // An answer shows no UID, so the daemon must have seen the query.
+            out.rule(&lookup, 2, Rule::new().has_label(OVERHEARD).then(queue(Direction::Query)));
         }
     }
 }

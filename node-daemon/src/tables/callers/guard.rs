@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use postern_policy::{Protocol, Ranges};
+use postern_policy::Protocol;
 
 use super::TABLE;
 use crate::labels::OVERHEARD;
-use crate::links::POD_LINK_KINDS;
 use crate::netlink::octets;
-use crate::nft::{Family, Field, Fragment, Hook, Rule, Set, SetKind, Verdict};
+use crate::network::links::POD_LINK_KINDS;
+use crate::nft::{Family, Field, Fragment, Hook, Rule, Set, SetKind};
 use crate::tables::layer::to_resolvers;
-use crate::tables::targets::within;
+use crate::tables::targets::in_ranges;
 use crate::world::{LocalPod, NodeState};
 
 /// After connection tracking, at -200, and before destination NAT.
@@ -46,39 +46,30 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
     out.rule(&prerouting, 2, Rule::new().lookup([Field::InputLink], &uplinks).accept());
     out.rules(&prerouting, 3, POD_LINK_KINDS.map(|kind| of_kind(kind).goto(&stranger)));
 
-    let drop = |rule: Rule| rule.then(Verdict::Drop);
     let link_local = || {
-        Rule::new().is(
-            Field::Source(Family::V6).masked((0xffc0_u128 << 112).to_be_bytes()),
-            (0xfe80_u128 << 112).to_be_bytes(),
-        )
+        let (mask, prefix) = (0xffc0_u128 << 112, 0xfe80_u128 << 112);
+        Rule::new().is(Field::Source(Family::V6).masked(mask.to_be_bytes()), prefix.to_be_bytes())
     };
     let mut rules = vec![
         // Neighbour and multicast discovery, which ends at this node.
         Rule::new().icmpv6(130, 143).is_not(Field::DestinationType, RTN_UNICAST.to_ne_bytes()).accept(),
-        drop(Rule::new().is(Field::ReturnLink, 0_u32.to_ne_bytes())),
+        Rule::new().is(Field::ReturnLink, 0_u32.to_ne_bytes()).drop(),
         // The reverse-path check lets this source through for DHCP, which virtual machines on a bridge need.
-        drop(of_kind("veth").is(Field::Source(Family::V4), [0; 4])),
+        of_kind("veth").is(Field::Source(Family::V4), [0; 4]).drop(),
         Rule::new().reply().accept(),
     ];
     // Whose look-up this is will be known a moment later, and its answer may matter then.
     rules.extend(to_resolvers(TABLE, false).map(|rule| rule.label(OVERHEARD).accept()));
     // No pod is known by its link-local address, from which it could reach the node unjudged.
     rules.push(link_local().protocol(Protocol::Udp).is(Field::Port, DHCPV6_CLIENT.to_be_bytes()).accept());
-    rules.push(drop(link_local()));
-    for family in Family::BOTH {
-        let of_family = node.held_ranges.iter().filter(|range| Family::of(range.first()) == family);
-        let held: Ranges = of_family.map(|range| range.bounds()).collect();
-        if !held.is_empty() {
-            // Dropped, not rejected: the pod's own retry gets through once it is classified.
-            rules.push(drop(within(out, TABLE, Rule::new(), Field::Source(family), &held)));
-        }
-    }
-    out.rules(&stranger, 0, rules);
+    rules.push(link_local().drop());
+    // Dropped, not rejected: the pod's own retry gets through once it is classified.
+    let private =
+        node.cluster.private.map(|plan| Rule::new().between(Field::Destination(Family::V6), plan.tenant_bounds()));
+    let held = in_ranges(out, TABLE, &Rule::new(), Field::Source, &node.held_ranges);
+    out.rules(&stranger, 0, rules.into_iter().chain(held.into_iter().chain(private).map(Rule::drop)));
 }
 
 fn of_kind(kind: &str) -> Rule {
-    let mut name = kind.as_bytes().to_vec();
-    name.resize(Field::InputKind.length(), 0);
-    Rule::new().is(Field::InputKind, name)
+    Rule::new().named(Field::InputKind, kind)
 }

@@ -5,7 +5,7 @@
 //! chain tenant_acme {
 //!     ip daddr @own_acme_ipv4 accept
 //!     ip daddr 192.0.2.0/24 tcp dport 443 accept
-//!     goto unlisted_pods
+//!     goto unlisted_pods_default
 //! }
 //! ```
 
@@ -57,7 +57,7 @@ pub fn allowlist(out: &mut Fragment, tenant: &str, allowlist: &Allowlist, node: 
             out.rule(&chain, 1, condition.accept());
         }
     }
-    let deny = Denier::Allowlist.chain(out, CallerKind::Pods, node.channel);
+    let deny = Denier::Allowlist.chain(out, CallerKind::Pods, None, node.channel);
     out.rule(&chain, LAST, Rule::new().goto(&deny));
 }
 

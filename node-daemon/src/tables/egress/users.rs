@@ -9,7 +9,7 @@
 //! chain users {
 //!     jump to_any
 //!     meta skuid vmap @ports_0
-//!     goto unlisted_users
+//!     goto unlisted_users_default
 //! }
 //! chain ports_ID { tcp dport 443 jump to_ID }
 //! chain to_ID { meta skuid . ip daddr & 255.255.255.0 @to_ID_ipv4_24 accept }
@@ -62,11 +62,7 @@ impl<'a> Class<'a> {
         }
         let set = self.set(place, range.prefix_len());
         let lookups = TABLE.chain(format!("to_{}_{}", self.id, place.name()));
-        let address = match range.first() == range.last() {
-            true => place.field().into(),
-            false => place.field().masked(octets(range.netmask())),
-        };
-        out.rule(&lookups, 0, Rule::new().lookup([Field::Uid.into(), address], &set).accept());
+        out.rule(&lookups, 0, Rule::new().lookup([Field::Uid.into(), place.field().prefix(range)], &set).accept());
         for ports in targets::ports(out, TABLE, self.ports, side) {
             out.rule(&self.chain(), 0, ports.jump(&lookups));
         }
@@ -96,7 +92,7 @@ pub fn allowlist(out: &mut Fragment, uid: u32, allowlist: &Allowlist, node: &Nod
         out.rule(&base, DISPATCH, Rule::new().lookup([Field::Uid], &users).goto(&chain));
     }
     out.key(&users, uid.to_ne_bytes());
-    let deny = Denier::Allowlist.chain(out, CallerKind::Users, node.channel);
+    let deny = Denier::Allowlist.chain(out, CallerKind::Users, None, node.channel);
     out.rule(&chain, LAST, Rule::new().goto(&deny));
 
     // The empty list sorts first. The tenant's own pods are among its addresses.

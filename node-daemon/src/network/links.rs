@@ -1,0 +1,249 @@
+//! Links, addresses and routes, one netlink request at a time.
+
+use std::io;
+use std::net::IpAddr;
+
+use netlink_packet_core::{Emitable, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, Parseable};
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage, CacheInfo};
+use netlink_packet_route::link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkMessage};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteScope, RouteType,
+};
+use postern_policy::Cidr;
+
+use crate::netlink::{NETLINK_ROUTE, Socket};
+
+/// The kinds of link that a pod's packets can arrive on.
+pub const POD_LINK_KINDS: [&str; 3] = ["veth", "bridge", "netkit"];
+/// The link group that tells the devices that Postern made from others of the same name.
+const OUR_GROUP: u32 = 9642;
+
+/// The first of each kind's messages `RTM_NEW…`, `RTM_DEL…` and `RTM_GET…`.
+const LINK: u16 = 16;
+const ADDRESS: u16 = 20;
+const ROUTE: u16 = 24;
+const DELETE: u16 = 1;
+const GET: u16 = 2;
+
+#[derive(Clone, Debug)]
+pub struct Link {
+    pub index: u32,
+    /// Such as `veth`. It is empty for hardware.
+    pub kind: String,
+    pub name: String,
+    pub mtu: u32,
+    pub up: bool,
+    pub ours: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub link: u32,
+    pub gateway: Option<IpAddr>,
+    /// The source for a socket that has not bound one.
+    pub source: Option<IpAddr>,
+}
+
+/// An address that is never chosen as a source by itself, so that it cannot displace the node's own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Address {
+    pub address: IpAddr,
+    pub prefix_len: u8,
+}
+
+pub struct Links(Socket);
+
+impl Links {
+    pub fn open() -> io::Result<Self> {
+        let socket = Socket::open(NETLINK_ROUTE)?;
+        socket.filter_dumps()?;
+        Ok(Self(socket))
+    }
+
+    fn get<M: Emitable + Parseable<[u8]>>(&mut self, kind: u16, request: &M) -> Option<M> {
+        let mut answer = None;
+        self.0.request(kind + GET, 0, &bytes(request), |payload| answer = M::parse(payload).ok()).ok()?;
+        answer
+    }
+
+    fn list<M: Emitable + Parseable<[u8]>>(&mut self, kind: u16, filter: &M) -> io::Result<Vec<M>> {
+        self.0.dump(kind + GET, &bytes(filter), |payload, found| found.extend(M::parse(payload)))
+    }
+
+    fn change(&mut self, message: u16, flags: u16, request: &impl Emitable) -> io::Result<()> {
+        self.0.request(message, flags, &bytes(request), |_| {})
+    }
+
+    pub fn by_index(&mut self, index: u32) -> Option<Link> {
+        self.get(LINK, &link_message(index, [])).map(link)
+    }
+
+    pub fn by_name(&mut self, name: &str) -> Option<Link> {
+        self.get(LINK, &link_message(0, [LinkAttribute::IfName(name.into())])).map(link)
+    }
+
+    pub fn create(&mut self, name: &str, kind: InfoKind) -> io::Result<()> {
+        let kind = LinkAttribute::LinkInfo(vec![LinkInfo::Kind(kind)]);
+        let request = link_message(0, [LinkAttribute::IfName(name.into()), LinkAttribute::Group(OUR_GROUP), kind]);
+        self.change(LINK, NLM_F_CREATE | NLM_F_EXCL, &request)
+    }
+
+    pub fn bring_up(&mut self, link: &Link, mtu: u32) -> io::Result<()> {
+        let mut request = link_message(link.index, [LinkAttribute::Mtu(mtu)]);
+        (request.header.flags, request.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
+        if link.up && link.mtu == mtu { Ok(()) } else { self.change(LINK, 0, &request) }
+    }
+
+    /// Leaves a device alone that someone else has made.
+    pub fn remove_ours(&mut self, name: &str) -> io::Result<()> {
+        let ours = self.by_name(name).filter(|link| link.ours);
+        ours.map_or(Ok(()), |link| self.change(LINK + DELETE, 0, &link_message(link.index, [])))
+    }
+
+    /// The IPv6 addresses of a link that have the form of an [`Address`].
+    pub fn addresses(&mut self, link: u32) -> io::Result<Vec<Address>> {
+        let mut filter = AddressMessage::default();
+        (filter.header.family, filter.header.index) = (AddressFamily::Inet6, link);
+        let deprecated = self
+            .list(ADDRESS, &filter)?
+            .into_iter()
+            .filter(|it| it.header.flags.contains(AddressHeaderFlags::Deprecated));
+        let addresses = deprecated.filter_map(|message| {
+            let address = message
+                .attributes
+                .iter()
+                .find_map(|it| if let AddressAttribute::Address(it) = it { Some(*it) } else { None })?;
+            Some(Address { address, prefix_len: message.header.prefix_len })
+        });
+        Ok(addresses.collect())
+    }
+
+    pub fn set_address(&mut self, link: u32, address: Address, present: bool) -> io::Result<()> {
+        let mut request = AddressMessage::default();
+        (request.header.family, request.header.index) = (family(address.address), link);
+        (request.header.prefix_len, request.header.flags) = (address.prefix_len, AddressHeaderFlags::Nodad);
+        let mut deprecated_for_ever = CacheInfo::default();
+        deprecated_for_ever.ifa_valid = u32::MAX;
+        request.attributes =
+            vec![AddressAttribute::Address(address.address), AddressAttribute::CacheInfo(deprecated_for_ever)];
+        if present {
+            self.change(ADDRESS, NLM_F_CREATE | NLM_F_REPLACE, &request)
+        } else {
+            self.change(ADDRESS + DELETE, 0, &request)
+        }
+    }
+
+    /// How a packet to `address` would leave. `None` if it would not.
+    pub fn route_to(&mut self, address: IpAddr) -> Option<Route> {
+        self.resolve(address, RouteFlags::empty(), RouteType::Unicast)
+    }
+
+    /// The link that has `address`.
+    pub fn holding(&mut self, address: IpAddr) -> Option<u32> {
+        self.resolve(address, RouteFlags::FibMatch, RouteType::Local).map(|route| route.link)
+    }
+
+    fn resolve(&mut self, address: IpAddr, flags: RouteFlags, kind: RouteType) -> Option<Route> {
+        let mut request = route_message(address.into());
+        request.header.flags = flags;
+        self.get(ROUTE, &request)
+            .filter(|answer| answer.header.kind == kind)
+            .and_then(|answer| route(&answer))
+            .map(|(_, it)| it)
+    }
+
+    /// The routes of the main table that carry this protocol number.
+    pub fn routes(&mut self, protocol: u8) -> io::Result<Vec<(Cidr, Route)>> {
+        let mut all = Vec::new();
+        for family in [AddressFamily::Inet, AddressFamily::Inet6] {
+            let mut filter = RouteMessage::default();
+            (filter.header.address_family, filter.header.table) = (family, RouteHeader::RT_TABLE_MAIN);
+            filter.header.protocol = protocol.into();
+            let ours =
+                self.list(ROUTE, &filter)?.into_iter().filter(|found| found.header.protocol == filter.header.protocol);
+            all.extend(ours.filter_map(|found| route(&found)));
+        }
+        Ok(all)
+    }
+
+    /// Never replaces or removes a route of another protocol number.
+    pub fn set_route(&mut self, protocol: u8, range: Cidr, route: Option<Route>) -> io::Result<()> {
+        let mut request = route_message(range);
+        (request.header.table, request.header.protocol) = (RouteHeader::RT_TABLE_MAIN, protocol.into());
+        let Some(route) = route else {
+            request.header.scope = RouteScope::NoWhere;
+            return self.change(ROUTE + DELETE, 0, &request);
+        };
+        request.header.kind = RouteType::Unicast;
+        request.attributes.push(RouteAttribute::Oif(route.link));
+        request.attributes.extend(route.gateway.map(|gateway| RouteAttribute::Gateway(gateway.into())));
+        request.attributes.extend(route.source.map(|source| RouteAttribute::PrefSource(source.into())));
+        self.change(ROUTE, NLM_F_CREATE | NLM_F_EXCL, &request)
+    }
+}
+
+fn bytes(message: &impl Emitable) -> Vec<u8> {
+    let mut bytes = vec![0; message.buffer_len()];
+    message.emit(&mut bytes);
+    bytes
+}
+
+fn family(address: IpAddr) -> AddressFamily {
+    if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
+}
+
+fn link_message(index: u32, attributes: impl Into<Vec<LinkAttribute>>) -> LinkMessage {
+    let mut message = LinkMessage::default();
+    (message.header.index, message.attributes) = (index, attributes.into());
+    message
+}
+
+fn link(message: LinkMessage) -> Link {
+    let up = message.header.flags.contains(LinkFlags::Up);
+    let mut link =
+        Link { index: message.header.index, kind: String::new(), name: String::new(), mtu: 0, up, ours: false };
+    for attribute in message.attributes {
+        match attribute {
+            LinkAttribute::IfName(name) => link.name = name,
+            LinkAttribute::Mtu(mtu) => link.mtu = mtu,
+            LinkAttribute::Group(group) => link.ours = group == OUR_GROUP,
+            LinkAttribute::LinkInfo(infos) => {
+                link.kind.extend(
+                    infos
+                        .iter()
+                        .filter_map(|it| if let LinkInfo::Kind(kind) = it { Some(kind.to_string()) } else { None }),
+                );
+            }
+            _ => {}
+        }
+    }
+    link
+}
+
+fn route_message(range: Cidr) -> RouteMessage {
+    let mut message = RouteMessage::default();
+    (message.header.address_family, message.header.destination_prefix_length) =
+        (family(range.first()), range.prefix_len());
+    message.attributes.push(RouteAttribute::Destination(range.first().into()));
+    message
+}
+
+fn route(message: &RouteMessage) -> Option<(Cidr, Route)> {
+    let plain = |address: &RouteAddress| match *address {
+        RouteAddress::Inet(address) => Some(IpAddr::V4(address)),
+        RouteAddress::Inet6(address) => Some(IpAddr::V6(address)),
+        _ => None,
+    };
+    let (mut destination, mut route) = (None, Route { link: 0, gateway: None, source: None });
+    for attribute in &message.attributes {
+        match attribute {
+            RouteAttribute::Destination(address) => destination = plain(address),
+            RouteAttribute::Gateway(address) => route.gateway = plain(address),
+            RouteAttribute::PrefSource(address) => route.source = plain(address),
+            RouteAttribute::Oif(link) => route.link = *link,
+            _ => {}
+        }
+    }
+    Some((Cidr::around(destination?, message.header.destination_prefix_length)?, route))
+}

@@ -1,0 +1,147 @@
+//! What the VPN's tunnel and the bridges' tunnel should be.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::PathBuf;
+use std::time::SystemTime;
+
+use anyhow::Context;
+use postern_policy::gateway::GatewaySecret;
+use postern_policy::{Cidr, PublicKey};
+
+use super::endpoints::Endpoints;
+use super::links::{Links, Route};
+use super::wireguard::{Implementation, Peer, Tunnel, Wanted};
+use super::{BRIDGE_DEVICE, Routes, Site, VPN_DEVICE};
+
+/// The headers of IPv6, UDP and WireGuard.
+const OVERHEAD: u32 = 80;
+/// Below this a link carries no IPv6.
+const LEAST_MTU: u32 = 1280;
+
+/// Where a gateway gets its keys.
+pub struct Keys {
+    /// The mounted Secret. Only a gateway node's pod has it.
+    pub file: Option<PathBuf>,
+    pub implementation: Implementation,
+}
+
+pub struct Tunnels {
+    file: Option<PathBuf>,
+    /// With the public key that it gives the VPN.
+    secret: Option<(GatewaySecret, PublicKey)>,
+    vpn: Tunnel,
+    bridges: Tunnel,
+    endpoints: Endpoints,
+    /// The bridges whose far end has no address, by their keys, each with the reason. They fail alone.
+    pub unresolved: BTreeMap<String, String>,
+}
+
+impl Tunnels {
+    pub fn new(Keys { file, implementation }: Keys) -> Self {
+        let [vpn, bridges] = [VPN_DEVICE, BRIDGE_DEVICE].map(|name| Tunnel::new(name, implementation));
+        Self { file, secret: None, vpn, bridges, endpoints: Endpoints::default(), unresolved: BTreeMap::new() }
+    }
+
+    /// `kernel` or `userspace`, once the VPN is up.
+    pub fn implementation(&self) -> Option<&'static str> {
+        self.vpn.implementation()
+    }
+
+    /// As of the last thorough look.
+    pub fn handshakes(&self) -> impl Iterator<Item = (PublicKey, SystemTime)> {
+        self.vpn.handshakes().chain(self.bridges.handshakes())
+    }
+
+    /// The kubelet updates the file some time after the Secret has changed.
+    fn secret(&mut self, site: &Site<'_>) -> anyhow::Result<GatewaySecret> {
+        if self.secret.as_ref().map(|(_, public)| *public) != site.fabric.vpn_key || self.secret.is_none() {
+            let file = self.file.as_ref().context("this daemon was started without the gateway's key")?;
+            let text = fs::read_to_string(file).context("reading the gateway's key")?;
+            let secret = GatewaySecret(text.trim().parse().context("reading the gateway's key")?);
+            self.secret = Some((secret.clone(), secret.vpn_key().public_key()));
+        }
+        let current =
+            self.secret.as_ref().filter(|(_, public)| site.fabric.vpn_key.is_none_or(|planned| planned == *public));
+        Ok(current.context("the gateway's key that is mounted is not yet the one in its Secret")?.0.clone())
+    }
+
+    pub(super) fn sync_vpn(
+        &mut self,
+        links: &mut Links,
+        site: Option<&Site<'_>>,
+        thorough: bool,
+    ) -> anyhow::Result<Routes> {
+        let Some(site) = site.filter(|site| site.world.node.is_gateway()) else {
+            return self.vpn.remove(links).map(|()| Routes::new());
+        };
+        let secret = self.secret(site)?;
+        let peers = site.world.tenants.values().flat_map(|tenant| &tenant.peers);
+        let wanted = Wanted {
+            key: secret.vpn_key(),
+            port: site.fabric.vpn_port,
+            mtu: mtu(links, site)?,
+            peers: peers
+                .map(|peer| (peer.key, Peer::at(peer.addresses.map(Cidr::from).into_iter().collect())))
+                .collect(),
+            preshared: Some(secret),
+        };
+        let link = self.vpn.sync(links, wanted, thorough)?;
+        let route = Route { link, gateway: None, source: None };
+        Ok([(site.plan.peer_range(), route), (site.fabric.vpn_pool, route)].into())
+    }
+
+    pub(super) fn sync_bridges(
+        &mut self,
+        links: &mut Links,
+        site: Option<&Site<'_>>,
+        thorough: bool,
+    ) -> anyhow::Result<Routes> {
+        self.unresolved.clear();
+        let device = match site.filter(|site| site.world.node.is_gateway()) {
+            Some(site) => Some(self.bridge_device(links, site, thorough)?),
+            None => self.bridges.remove(links).map(|()| None)?,
+        };
+        let mut routes = Routes::new();
+        for (site, bridge) in site.iter().flat_map(|site| site.world.bridges.values().map(move |bridge| (site, bridge)))
+        {
+            let Some(holder) = bridge.tunnel.holder.as_ref().and_then(|name| site.fabric.node(name)) else { continue };
+            for range in bridge.tunnel.remote.iter() {
+                let transit = holder.index.filter(|_| !range.is_ipv4() && site.world.node.index().is_some());
+                let gateway = holder.address(range.is_ipv4()).or(transit.map(|index| site.plan.transit_address(index)));
+                let source = site.own_address(range.is_ipv4()).filter(|&own| links.holding(own).is_some());
+                match device.filter(|_| site.world.node.holds(bridge)) {
+                    Some(link) => routes.extend([(range, Route { link, gateway: None, source })]),
+                    // Nodes without the family send nothing of it.
+                    None if gateway.is_none() => {}
+                    None => routes.extend([(range, Route { link: site.primary()?, gateway, source })]),
+                }
+            }
+        }
+        Ok(routes)
+    }
+
+    fn bridge_device(&mut self, links: &mut Links, site: &Site<'_>, thorough: bool) -> anyhow::Result<u32> {
+        let held = || site.world.held_bridges().map(|(_, bridge)| &bridge.tunnel);
+        self.endpoints.retain(|endpoint| held().any(|tunnel| tunnel.endpoint.as_deref() == Some(endpoint)));
+        let prefer_ipv4 = site.own_address(true).is_some();
+        let mut unresolved = BTreeMap::new();
+        let mut peers = BTreeMap::new();
+        for (key, bridge) in site.world.held_bridges() {
+            let endpoint =
+                bridge.tunnel.endpoint.as_ref().map(|endpoint| self.endpoints.resolve(endpoint, prefer_ipv4));
+            let endpoint = endpoint
+                .and_then(|found| found.map_err(|error| unresolved.insert(key.clone(), error.to_string())).ok());
+            peers.insert(bridge.tunnel.key, Peer { allowed: bridge.tunnel.remote.clone(), endpoint });
+        }
+        self.unresolved = unresolved;
+        let key = self.secret(site)?.bridge_key();
+        let wanted = Wanted { key, port: site.fabric.bridge_port, mtu: mtu(links, site)?, peers, preshared: None };
+        self.bridges.sync(links, wanted, thorough)
+    }
+}
+
+fn mtu(links: &mut Links, site: &Site<'_>) -> anyhow::Result<u32> {
+    let underlay = links.by_index(site.primary()?).context("the node's first link is gone")?;
+    Ok(underlay.mtu.saturating_sub(OVERHEAD).max(LEAST_MTU))
+}

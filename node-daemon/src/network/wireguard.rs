@@ -1,0 +1,205 @@
+//! One WireGuard device, kept equal to what is wanted by the smallest changes, so that sessions are not disturbed.
+
+mod kernel;
+mod userspace;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, bail};
+use netlink_packet_route::link::InfoKind;
+use nix::errno::Errno;
+use postern_policy::gateway::GatewaySecret;
+use postern_policy::{CidrList, PublicKey, SecretKey};
+
+use super::links::Links;
+
+/// Seconds between the packets that keep a path open to an endpoint that we dial.
+const KEEPALIVE: u16 = 25;
+/// After this long without a handshake a session is dead, and where it was last seen means nothing.
+const SESSION: Duration = Duration::from_secs(180);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Implementation {
+    /// The kernel's where it has one
+    Auto,
+    Kernel,
+    Userspace,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Peer {
+    pub allowed: CidrList,
+    /// Where to dial it, or where it was last seen.
+    pub endpoint: Option<SocketAddr>,
+}
+
+impl Peer {
+    /// One that dials in.
+    pub fn at(allowed: CidrList) -> Self {
+        Self { allowed, endpoint: None }
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Wanted {
+    pub key: SecretKey,
+    pub port: u16,
+    pub mtu: u32,
+    pub peers: BTreeMap<PublicKey, Peer>,
+    /// What each peer's preshared key follows from.
+    pub preshared: Option<GatewaySecret>,
+}
+
+/// A peer as a device has it, or is to have it.
+#[derive(Debug)]
+struct Entry {
+    key: PublicKey,
+    /// Setting no endpoint leaves the one that is there.
+    peer: Peer,
+    preshared: Option<SecretKey>,
+    keepalive: Option<u16>,
+    handshake: Option<SystemTime>,
+}
+
+#[derive(Debug, Default)]
+struct Observed {
+    public_key: Option<PublicKey>,
+    port: u16,
+    peers: Vec<Entry>,
+}
+
+trait Device {
+    fn observe(&mut self) -> anyhow::Result<Observed>;
+    fn configure(&mut self, key: &SecretKey, port: u16) -> anyhow::Result<()>;
+    fn update(&mut self, removed: &[PublicKey], set: Vec<Entry>) -> anyhow::Result<()>;
+    fn implementation(&self) -> &'static str;
+}
+
+pub struct Tunnel {
+    name: &'static str,
+    choice: Implementation,
+    device: Option<Box<dyn Device + Send>>,
+    /// What was last put in place without a failure.
+    applied: Option<Wanted>,
+    handshakes: Vec<(PublicKey, SystemTime)>,
+}
+
+impl Tunnel {
+    pub fn new(name: &'static str, choice: Implementation) -> Self {
+        Self { name, choice, device: None, applied: None, handshakes: Vec::new() }
+    }
+
+    pub fn implementation(&self) -> Option<&'static str> {
+        self.device.as_ref().map(|device| device.implementation())
+    }
+
+    pub fn handshakes(&self) -> impl Iterator<Item = (PublicKey, SystemTime)> {
+        self.handshakes.iter().copied()
+    }
+
+    pub fn remove(&mut self, links: &mut Links) -> anyhow::Result<()> {
+        *self = Self::new(self.name, self.choice);
+        links.remove_ours(self.name).with_context(|| format!("removing {}", self.name))
+    }
+
+    /// Returns the device's index.
+    pub fn sync(&mut self, links: &mut Links, wanted: Wanted, thorough: bool) -> anyhow::Result<u32> {
+        self.try_sync(links, wanted, thorough).with_context(|| format!("setting up {}", self.name))
+    }
+
+    fn try_sync(&mut self, links: &mut Links, wanted: Wanted, thorough: bool) -> anyhow::Result<u32> {
+        let mut before = self.applied.take();
+        let mut device = match self.device.take().filter(|_| links.by_name(self.name).is_some()) {
+            Some(device) => device,
+            None => self.open(links, wanted.mtu).inspect(|_| before = None)?,
+        };
+        let result = self.converge(device.as_mut(), &wanted, before.as_ref(), thorough);
+        self.device = Some(device);
+        result?;
+        let link = links.by_name(self.name).context("it is gone again")?;
+        links.bring_up(&link, wanted.mtu)?;
+        self.applied = Some(wanted);
+        Ok(link.index)
+    }
+
+    fn open(&self, links: &mut Links, mtu: u32) -> anyhow::Result<Box<dyn Device + Send>> {
+        let created = match (links.by_name(self.name), self.choice) {
+            (Some(link), _) if !link.ours => bail!("a device of that name exists that Postern did not make"),
+            (_, Implementation::Userspace) => links.remove_ours(self.name).and(Err(Errno::EOPNOTSUPP.into())),
+            (Some(_), _) => Ok(()),
+            (None, _) => links.create(self.name, InfoKind::Wireguard),
+        };
+        match created {
+            Ok(()) => Ok(Box::new(kernel::Kernel::open(self.name)?)),
+            Err(error)
+                if error.raw_os_error() == Some(Errno::EOPNOTSUPP as i32) && self.choice != Implementation::Kernel =>
+            {
+                Ok(Box::new(userspace::Userspace::start(self.name, mtu)?))
+            }
+            Err(error) => Err(error).context("creating a device of the kernel's WireGuard"),
+        }
+    }
+
+    fn converge(
+        &mut self,
+        device: &mut dyn Device,
+        wanted: &Wanted,
+        before: Option<&Wanted>,
+        thorough: bool,
+    ) -> anyhow::Result<()> {
+        let same_device = |before: &&Wanted| (&before.key, before.port) == (&wanted.key, wanted.port);
+        let is_news = |key: &PublicKey, peer: &Peer| before.and_then(|before| before.peers.get(key)) != Some(peer);
+        let (removed, set): (Vec<PublicKey>, Vec<Entry>) = match before.filter(same_device).filter(|_| !thorough) {
+            Some(before) => (
+                before.peers.keys().filter(|key| !wanted.peers.contains_key(key)).copied().collect(),
+                wanted
+                    .peers
+                    .iter()
+                    .filter(|(key, peer)| is_news(key, peer))
+                    .map(|(key, peer)| wanted.entry(key, peer))
+                    .collect(),
+            ),
+            None => {
+                let observed = device.observe()?;
+                if (observed.public_key, observed.port) != (Some(wanted.key.public_key()), wanted.port) {
+                    device.configure(&wanted.key, wanted.port)?;
+                }
+                self.handshakes =
+                    observed.peers.iter().filter_map(|entry| Some((entry.key, entry.handshake?))).collect();
+                let mut present: BTreeMap<PublicKey, Entry> =
+                    observed.peers.into_iter().map(|entry| (entry.key, entry)).collect();
+                let set = wanted.peers.iter().filter_map(|(key, peer)| {
+                    let redial = before.is_some() && is_news(key, peer);
+                    correction(wanted.entry(key, peer), present.remove(key), redial)
+                });
+                let set = set.collect();
+                (present.into_keys().collect(), set)
+            }
+        };
+        if removed.is_empty() && set.is_empty() {
+            return Ok(());
+        }
+        tracing::info!(device = self.name, removed = removed.len(), set = set.len(), "changing peers");
+        device.update(&removed, set)
+    }
+}
+
+impl Wanted {
+    fn entry(&self, key: &PublicKey, peer: &Peer) -> Entry {
+        let preshared = self.preshared.as_ref().map(|secret| secret.preshared_key(key));
+        Entry { key: *key, peer: peer.clone(), preshared, keepalive: peer.endpoint.map(|_| KEEPALIVE), handshake: None }
+    }
+}
+
+/// What to set, if `present` is not as `wanted`. The endpoint of a live session is where the peer really is, and is
+/// replaced only with `redial`.
+fn correction(mut wanted: Entry, present: Option<Entry>, redial: bool) -> Option<Entry> {
+    let Some(present) = present else { return Some(wanted) };
+    let alive = present.handshake.is_some_and(|time| time.elapsed().unwrap_or_default() < SESSION);
+    wanted.peer.endpoint.take_if(|endpoint| present.peer.endpoint == Some(*endpoint) || (alive && !redial));
+    let same = (&wanted.peer.allowed, &wanted.preshared, wanted.keepalive)
+        == (&present.peer.allowed, &present.preshared, present.keepalive);
+    (!same || wanted.peer.endpoint.is_some()).then_some(wanted)
+}

@@ -1,0 +1,146 @@
+//! WireGuard inside the daemon, on a tun device. Both end with the daemon, and peers then shake hands anew.
+
+use std::sync::{Arc, mpsc};
+use std::time::SystemTime;
+
+use anyhow::Context;
+use gotatun::device::{self, DefaultDeviceTransports, DeviceBuilder};
+use gotatun::tun::tun;
+use gotatun::tun::tun_async_device::TunDevice;
+use gotatun::x25519;
+use postern_policy::{Cidr, PublicKey, SecretKey};
+use tokio::runtime::{Builder, Runtime};
+
+use super::{Device, Entry, Observed, Peer};
+
+/// The kernel's default holds a few milliseconds of a fast tunnel.
+const SOCKET_BUFFER: usize = 7 << 20;
+const MOST_THREADS: usize = 4;
+
+type Engine = device::Device<DefaultDeviceTransports>;
+
+pub struct Userspace {
+    engine: Arc<Engine>,
+    /// Threads of its own, so that packets flow while the daemon's thread is busy. `None` only while dropping.
+    runtime: Option<Runtime>,
+}
+
+/// Runs a task on the runtime, and waits for it.
+fn wait<T: Send + 'static>(
+    runtime: &Runtime,
+    task: impl Future<Output = anyhow::Result<T>> + Send + 'static,
+) -> anyhow::Result<T> {
+    let (sender, receiver) = mpsc::channel();
+    runtime.spawn(async move { sender.send(task.await) });
+    receiver.recv().context("the tunnel's task has ended")?
+}
+
+/// A runtime cannot be dropped on a thread that belongs to another.
+fn stop(runtime: Runtime) {
+    if std::thread::spawn(|| drop(runtime)).join().is_err() {
+        tracing::warn!("the tunnel did not stop cleanly");
+    }
+}
+
+impl Userspace {
+    pub fn start(name: &'static str, mtu: u32) -> anyhow::Result<Self> {
+        let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MOST_THREADS);
+        let runtime = Builder::new_multi_thread().worker_threads(threads).thread_name(name).enable_all().build()?;
+        let engine = wait(&runtime, async move {
+            let mut configuration = tun::Configuration::default();
+            configuration.tun_name(name).mtu(u16::try_from(mtu).unwrap_or(u16::MAX));
+            let device =
+                TunDevice::from_tun_device(tun::create_as_async(&configuration).context("opening /dev/net/tun")?)?;
+            let sockets = DeviceBuilder::new().with_default_udp().udp_recv_buffer_size(SOCKET_BUFFER);
+            Ok(sockets.udp_send_buffer_size(SOCKET_BUFFER).with_ip(device).build().await?)
+        });
+        match engine {
+            Ok(engine) => Ok(Self { engine: Arc::new(engine), runtime: Some(runtime) }),
+            Err(error) => {
+                stop(runtime);
+                Err(error)
+            }
+        }
+    }
+
+    fn run<T: Send + 'static, F>(&self, task: impl FnOnce(Arc<Engine>) -> F) -> anyhow::Result<T>
+    where
+        F: Future<Output = anyhow::Result<T>> + Send + 'static,
+    {
+        wait(self.runtime.as_ref().context("the tunnel has stopped")?, task(Arc::clone(&self.engine)))
+    }
+}
+
+impl Drop for Userspace {
+    fn drop(&mut self) {
+        self.runtime.take().into_iter().for_each(stop);
+    }
+}
+
+impl Device for Userspace {
+    fn observe(&mut self) -> anyhow::Result<Observed> {
+        self.run(async |engine| {
+            let own = engine.read(async |it| (it.private_key().map(x25519::PublicKey::from), it.listen_port())).await;
+            let peers = engine.peers().await.into_iter().map(|found| Entry {
+                key: PublicKey(found.peer.public_key.to_bytes()),
+                peer: Peer {
+                    allowed: found
+                        .peer
+                        .allowed_ips
+                        .iter()
+                        .filter_map(|it| Cidr::around(it.ip(), it.prefix()))
+                        .collect(),
+                    endpoint: found.peer.endpoint,
+                },
+                preshared: found.peer.preshared_key.map(SecretKey::new),
+                keepalive: found.peer.keepalive,
+                handshake: found.stats.last_handshake.and_then(|ago| SystemTime::now().checked_sub(ago)),
+            });
+            Ok(Observed { public_key: own.0.map(|key| PublicKey(key.to_bytes())), port: own.1, peers: peers.collect() })
+        })
+    }
+
+    fn configure(&mut self, key: &SecretKey, port: u16) -> anyhow::Result<()> {
+        let key = x25519::StaticSecret::from(key.bytes());
+        self.run(async move |engine| {
+            engine.set_private_key(key).await?;
+            engine.set_listen_port(port).await.with_context(|| format!("listening on UDP port {port}"))
+        })
+    }
+
+    fn update(&mut self, removed: &[PublicKey], set: Vec<Entry>) -> anyhow::Result<()> {
+        let removed = removed.to_vec();
+        self.run(async move |engine| {
+            for key in removed {
+                engine.remove_peer(&key.0.into()).await?;
+            }
+            for entry in set {
+                set_peer(&engine, entry).await?;
+            }
+            Ok(())
+        })
+    }
+
+    fn implementation(&self) -> &'static str {
+        "userspace"
+    }
+}
+
+async fn set_peer(engine: &Engine, entry: Entry) -> anyhow::Result<()> {
+    let mut peer = device::Peer::new(entry.key.0.into());
+    peer.allowed_ips = entry.peer.allowed.iter().map(|range| range.to_string().parse()).collect::<Result<_, _>>()?;
+    (peer.endpoint, peer.keepalive) = (entry.peer.endpoint, entry.keepalive);
+    peer.preshared_key = entry.preshared.as_ref().map(SecretKey::bytes);
+    if !engine.add_peer(peer.clone()).await? {
+        let key = peer.public_key;
+        let change = move |known: &mut device::configure::PeerMut| {
+            known.clear_allowed_ips();
+            known.add_allowed_ips(peer.allowed_ips);
+            known.set_preshared_key(peer.preshared_key);
+            known.set_keepalive(peer.keepalive);
+            peer.endpoint.into_iter().for_each(|endpoint| known.set_endpoint(Some(endpoint)));
+        };
+        engine.write(async move |device| device.modify_peer(&key, change).await).await?;
+    }
+    Ok(())
+}

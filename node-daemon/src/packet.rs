@@ -1,0 +1,38 @@
+//! The headers of a packet that the kernel has handed over.
+
+use std::net::{IpAddr, SocketAddr};
+
+use etherparse::{LaxNetSlice, LaxSlicedPacket, TransportSlice};
+
+/// A protocol without ports has port 0.
+pub struct Packet<'a> {
+    pub protocol: u8,
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+    pub transport: Option<TransportSlice<'a>>,
+}
+
+impl<'a> Packet<'a> {
+    /// `bytes` begin with the IP header, and may end early.
+    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let sliced = LaxSlicedPacket::from_ip(bytes).ok()?;
+        let (source, destination, payload): (IpAddr, IpAddr, _) = match sliced.net.as_ref()? {
+            LaxNetSlice::Ipv4(ip) => {
+                (ip.header().source_addr().into(), ip.header().destination_addr().into(), ip.payload())
+            }
+            LaxNetSlice::Ipv6(ip) => {
+                (ip.header().source_addr().into(), ip.header().destination_addr().into(), ip.payload())
+            }
+            LaxNetSlice::Arp(_) => return None,
+        };
+        let protocol = payload.ip_number.0;
+        let ports = postern_policy::Protocol::from_number(protocol).and(payload.payload.first_chunk().copied());
+        let [from_high, from_low, to_high, to_low] = ports.unwrap_or_default();
+        Some(Self {
+            protocol,
+            source: SocketAddr::new(source, u16::from_be_bytes([from_high, from_low])),
+            destination: SocketAddr::new(destination, u16::from_be_bytes([to_high, to_low])),
+            transport: sliced.transport,
+        })
+    }
+}

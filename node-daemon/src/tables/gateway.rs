@@ -1,0 +1,92 @@
+//! `inet wg_forward`: a VPN peer reaches its own tenant's databases and exposed Services, and nothing else.
+//!
+//! Both directions are judged by the connection's original addresses, so a withdrawal stops both at once.
+//!
+//! ```text
+//! chain input { iifname "wg0" goto refuse }
+//! chain forward { iifname "wg0" goto from_peer; oifname "wg0" goto to_peer }
+//! chain reach {
+//!     ct original ip6 daddr DATABASES ct original ip6 saddr . ct original ip6 daddr & ANY_NODE @private accept
+//!     meta l4proto tcp ct original ip saddr . ct original ip daddr . ct original proto-dst @services_tcp_ipv4 accept
+//! }
+//! chain translate { iifname "wg0" masquerade }
+//! ```
+
+use std::sync::Arc;
+
+use postern_policy::Protocol;
+use postern_policy::gateway::REACHABLE_ROLES;
+
+use super::denial::reject;
+use super::layer::{BEFORE_MASQUERADE, state};
+use super::private::tenant_of;
+use crate::netlink::octets;
+use crate::network::VPN_DEVICE;
+use crate::nft::{Family, Field, Fragment, Hook, Rule, Set, SetKind, Table, Verdict};
+use crate::world::{NodeState, TenantState};
+
+const TABLE: Table = Table::Gateway;
+
+fn private() -> Arc<Set> {
+    TABLE.set("private", SetKind::Keys, &[Field::Opener(Family::V6), Field::Dialled(Family::V6)])
+}
+
+fn service_key(family: Family) -> [Field; 3] {
+    [Field::Opener(family), Field::Dialled(family), Field::DialledPort]
+}
+
+fn services(protocol: Protocol, family: Family) -> Arc<Set> {
+    TABLE.set(format!("services_{protocol}_{}", family.name()).to_lowercase(), SetKind::Keys, &service_key(family))
+}
+
+pub fn node(out: &mut Fragment, node: &NodeState) {
+    let Some(plan) = node.cluster.private.filter(|_| node.is_gateway()) else { return };
+    let [refuse, from_peer, to_peer, reach] = ["refuse", "from_peer", "to_peer", "reach"].map(|name| TABLE.chain(name));
+    let arriving = || Rule::new().named(Field::InputName, VPN_DEVICE);
+    let leaving = || Rule::new().named(Field::OutputName, VPN_DEVICE);
+    out.rule(&TABLE.base_chain("input", Hook::Input, 0), 0, arriving().goto(&refuse));
+    out.rule(&TABLE.base_chain("output", Hook::Output, 0), 0, leaving().original().goto(&refuse));
+    out.rules(
+        &TABLE.base_chain("forward", Hook::Forward, 0),
+        0,
+        [arriving().goto(&from_peer), leaving().goto(&to_peer)],
+    );
+    out.rules(&refuse, 0, [Rule::new().in_state(state::INVALID).drop()].into_iter().chain(reject()));
+    out.rules(&from_peer, 0, [Rule::new().original().jump(&reach), Rule::new().goto(&refuse)]);
+    out.rules(&to_peer, 0, [Rule::new().reply().jump(&reach), Rule::new().drop()]);
+
+    out.rule(&reach, 0, Rule::new().clamp_segments());
+    let dialled = Field::Dialled(Family::V6);
+    for indices in REACHABLE_ROLES.map(|role| role.indices()) {
+        let bounds = (plan.node_range(*indices.start()).bounds().0, plan.node_range(*indices.end()).bounds().1);
+        let own = Rule::new()
+            .between(dialled, bounds)
+            .lookup([Field::Opener(Family::V6).into(), tenant_of(dialled)], &private());
+        out.rule(&reach, 1, own.accept());
+    }
+    for (protocol, family) in
+        Protocol::ALL.into_iter().flat_map(|protocol| Family::BOTH.map(|family| (protocol, family)))
+    {
+        let tracked = Rule::new().is(Field::TrackedProtocol, [protocol.number()]);
+        out.rule(&reach, 2, tracked.lookup(service_key(family), &services(protocol, family)).accept());
+    }
+    // Any gateway can serve any peer, so replies must come back to this one. What goes to a private address has been
+    // given its tenant's by now.
+    out.rule(
+        &TABLE.base_chain("translate", Hook::SourceNat, BEFORE_MASQUERADE + 1),
+        0,
+        arriving().then(Verdict::Masquerade),
+    );
+}
+
+pub fn tenant(out: &mut Fragment, tenant: &TenantState, node: &NodeState) {
+    for address in tenant.peers.iter().flat_map(|peer| peer.addresses) {
+        if let Some((plan, tenancy)) = node.cluster.private.zip(tenant.tenancy.as_ref()).filter(|_| address.is_ipv6()) {
+            out.key(&private(), [octets(address), octets(plan.tenant_pattern(tenancy.uid))].concat());
+        }
+        for service in tenant.exposed.iter().filter(|service| service.address.is_ipv4() == address.is_ipv4()) {
+            let key = [&octets(address)[..], &octets(service.address), &service.port.to_be_bytes(), &[0; 2]].concat();
+            out.key(&services(service.protocol, Family::of(address)), key);
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! What holds for the whole node.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use postern_crds::internal::{Fabric, Member};
+use postern_policy::private::Role;
+use postern_policy::{CidrList, Cluster};
+
+use super::BridgeState;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct NodeState {
+    pub name: String,
+    pub cluster: Cluster,
+    pub fabric: Option<Arc<Fabric>>,
+    /// Whether anything, on any node, depends on who sent a packet. Until then none is checked for forgery.
+    pub guarded: bool,
+    /// Source addresses that send nothing new until they are classified.
+    pub held_ranges: CidrList,
+    /// The links that lead to other machines, whatever their kind.
+    pub uplinks: BTreeSet<u32>,
+    /// The number of our netfilter queue and of our log group.
+    pub channel: u16,
+}
+
+impl NodeState {
+    pub fn member(&self) -> Option<&Member> {
+        self.fabric.as_ref()?.node(&self.name)
+    }
+
+    pub fn index(&self) -> Option<u16> {
+        self.member()?.index
+    }
+
+    pub fn is_gateway(&self) -> bool {
+        self.index().and_then(Role::of_index) == Some(Role::Gateway)
+    }
+
+    pub fn holds(&self, bridge: &BridgeState) -> bool {
+        bridge.tunnel.holder.as_ref() == Some(&self.name)
+    }
+
+    /// Whether a tenant comes to the same on both.
+    pub fn is_same_for_tenants(&self, other: &Self) -> bool {
+        let pool = |node: &Self| node.fabric.as_ref().map(|fabric| fabric.vpn_pool);
+        self.cluster == other.cluster && self.index() == other.index() && pool(self) == pool(other)
+    }
+}

@@ -1,0 +1,75 @@
+//! A tenant's FederationGrants.
+
+use jiff::Timestamp;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use postern_crds::federation::{FederationGrant, Finding, TOKEN_KEY};
+use postern_crds::internal::{AllocationSpec, Feature, ServiceGrant, TenantContent, short_name};
+use postern_crds::status::Reason;
+use postern_policy::federation::Grant;
+use postern_runtime::Key;
+
+use crate::compile::{Context, Problem, Source, whole_seconds};
+use crate::deliver::Parcel;
+use crate::objects::UserObject;
+
+pub fn compile(namespace: &str, context: &mut Context<'_>, content: &mut TenantContent) -> Vec<Source> {
+    let sources = context.inputs.caches.grants.in_namespace(namespace).map(|(_, entry)| {
+        let mut source = Source::of(&entry.header);
+        let expiry = expiry(entry, &mut source, context);
+        source.show("expiresAt", whole_seconds(expiry));
+        match entry.object.grant_until(expiry) {
+            Ok(grant) => {
+                let now = context.now.into();
+                source.activity = Some(grant.activity(context.bridges, now).into());
+                source.changes_at = grant.next_change(now).and_then(|time| time.try_into().ok());
+                source.show("findings", Vec::from_iter(grant.findings(now).into_iter().map(Finding::from)));
+                let paths = direct_paths(&grant, expiry, &mut source, context);
+                source.context = format!("{paths:?}");
+                content.grants.extend(paths);
+                deliver_token(entry, &mut source, context);
+            }
+            Err(error) => source.note(Problem::new(Reason::InvalidSpec, error)),
+        }
+        source
+    });
+    sources.collect()
+}
+
+/// A restore gives the grant a new time of creation, and must not give it a new life.
+fn expiry(entry: &UserObject<FederationGrant>, source: &mut Source, context: &mut Context<'_>) -> Timestamp {
+    let own = entry.object.expiry(None);
+    if entry.object.spec.expires_at.is_some() {
+        return own;
+    }
+    let spec =
+        AllocationSpec { holder: entry.header.id.key.to_string(), public_key: None, expires_at: Some(Time(own)) };
+    let remembered = context.allocator.remembered(spec).map(|spec| spec.expires_at.as_ref().map(|time| time.0));
+    if remembered.is_none() {
+        source.note(Problem::waiting("its expiry is being recorded"));
+    }
+    entry.object.expiry(remembered.flatten())
+}
+
+/// The ways to the grant's Service through the peer's tunnels.
+fn direct_paths(grant: &Grant, expires: Timestamp, source: &mut Source, context: &Context<'_>) -> Vec<ServiceGrant> {
+    let Some(service) = grant.direct_service().filter(|_| grant.is_live(context.now.into())) else { return Vec::new() };
+    let bridges =
+        context.bridges.of_peer(&grant.peer).iter().filter(|bridge| bridge.is_active() && grant.may_use(bridge));
+    let paths = bridges.filter_map(|bridge| {
+        let sources = grant.sources_behind(bridge.tunnel.as_ref()?);
+        source.needs = &[Feature::Federation];
+        let ports =
+            context.service_ports(&Key::new(&grant.namespace, service)).map_err(|problem| source.note(problem)).ok()?;
+        Some(ServiceGrant { bridge: short_name(&bridge.name), sources, ports, expires })
+    });
+    paths.collect()
+}
+
+fn deliver_token(entry: &UserObject<FederationGrant>, source: &mut Source, context: &mut Context<'_>) {
+    let Some(key) = &context.keys.token else {
+        return source.note(Problem::waiting("the decision service's Secret has no usable key yet"));
+    };
+    let content = key.token(&entry.header.request.uid).reveal().to_owned();
+    let parcel = Parcel { owner: &entry.header, suffix: "token", key: TOKEN_KEY, content, status_field: "tokenSecret" };
+    source.deliver(parcel, context.deliveries);
+}

@@ -1,0 +1,101 @@
+//! Compiles what is stale, in the order in which one subject depends on another.
+
+use std::mem::take;
+
+use jiff::Timestamp;
+use postern_crds::internal::Subject;
+
+use super::Controller;
+use crate::allocate::Pool;
+use crate::compile::tenant::RESTRICTED_LABEL;
+use crate::compile::{self, Compiled, Context};
+use crate::objects::Kind;
+use crate::publish::Draft;
+
+impl Controller<'_> {
+    pub(super) fn compile(&mut self) {
+        for object in take(&mut self.stale.deleted) {
+            self.deliveries.forget(&object);
+            match object.kind {
+                Kind::Peer => self.allocator.release(&(Pool::Peer, object.key.to_string())),
+                Kind::Grant => self.allocator.release(&(Pool::Grant, object.key.to_string())),
+                _ => {}
+            }
+        }
+        if self.stale.plans.remove(&Subject::Cluster) {
+            self.compile_cluster();
+        }
+        // A node that has applied another Plan must have applied the cluster's that it builds on.
+        if self.plans.is_unsettled(&Subject::Cluster.to_string()) {
+            return;
+        }
+        self.widen();
+        for subject in take(&mut self.stale.plans) {
+            if let Some(Compiled { plan, sources }) = self.compile_one(&subject) {
+                self.alarms.extend(
+                    sources.iter().filter_map(|source| source.changes_at).min().map(|at| (at, subject.clone())),
+                );
+                self.statuses.compiled(&subject, sources);
+                self.plans.want(subject.to_string(), plan);
+            }
+        }
+        for namespace in take(&mut self.stale.rosters) {
+            let restricted = self.lifting.restricted.contains(&namespace);
+            let roster = restricted.then(|| compile::tenant::roster(&namespace, &self.inputs));
+            self.rosters.want(namespace, roster);
+        }
+    }
+
+    fn compile_cluster(&mut self) {
+        let cluster = compile::cluster::content(&self.inputs.caches, self.settings, &self.keys, &mut self.allocator);
+        self.plans.want(Subject::Cluster.to_string(), Some(Draft::new(&cluster)));
+        self.stale.plans.extend(self.inputs.tenants_on_the_fabric());
+        self.stale.all_bridges |= cluster != self.cluster;
+        self.cluster = cluster;
+    }
+
+    fn widen(&mut self) {
+        let (policies, bridges) = (take(&mut self.stale.all_policies), take(&mut self.stale.all_bridges));
+        let named =
+            self.inputs.names.keys().filter(|it| if matches!(it, Subject::Bridge(_)) { bridges } else { policies });
+        self.stale.plans.extend(named.cloned());
+        if bridges {
+            let caches = &self.inputs.caches;
+            let own_ranges = compile::cluster::own_ranges(caches, self.settings, &self.cluster.cluster);
+            self.bridges =
+                postern_crds::federation::bridges(caches.bridges.iter().map(|(_, it)| &it.object), &own_ranges);
+            self.stale.plans.extend(caches.grants.iter().map(|(key, _)| Subject::Tenant(key.namespace.clone())));
+        }
+    }
+
+    /// `None` if it cannot be compiled yet.
+    fn compile_one(&mut self, subject: &Subject) -> Option<Compiled> {
+        let mut context = Context {
+            settings: self.settings,
+            inputs: &self.inputs,
+            keys: &self.keys,
+            cluster: &self.cluster,
+            bridges: &self.bridges,
+            holders: &mut self.holders,
+            allocator: &mut self.allocator,
+            deliveries: &mut self.deliveries,
+            now: Timestamp::now(),
+        };
+        match subject {
+            Subject::Cluster | Subject::Feature(_) => None,
+            Subject::Bridge(_) => Some(compile::bridge::compile(subject, &context)),
+            Subject::Policy(_) => Some(compile::forwarding::compile(subject, &self.inputs, &self.cluster.cluster)),
+            Subject::Tenant(namespace) => {
+                let lingering = self.lifting.lingers(namespace, &self.inputs.caches)?;
+                let compiled = compile::tenant::compile(namespace, &mut context, lingering);
+                if compiled.plan.as_ref().is_some_and(|plan| plan.has_label(RESTRICTED_LABEL)) {
+                    self.lifting.restricted.insert(namespace.clone());
+                } else {
+                    self.lifting.restricted.remove(namespace);
+                }
+                self.stale.rosters.insert(namespace.clone());
+                Some(compiled)
+            }
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! The kinds that the operator watches, and what it keeps of each.
+
+use std::net::IpAddr;
+
+use futures::stream::{self, BoxStream};
+use futures::{Stream, StreamExt};
+use k8s_openapi::api::core::v1::{Node, Pod, Service};
+use k8s_openapi::api::networking::v1::ServiceCIDR;
+use kube::runtime::watcher::Config;
+use kube::{Api, Client};
+use postern_crds::federation::{FederationGrant, NetworkBridge};
+use postern_crds::internal::{NodeReport, NodeReportSpec};
+use postern_crds::{ForwardingPolicy, Tenant, TenantEgressRule, WireGuardPeer, service};
+use postern_policy::Cidr;
+use postern_policy::gateway::ServicePort;
+use postern_runtime::{Cache, Change, NodeView, PodView, watch};
+
+use crate::objects::{Header, Kind, ObjectId, UserObject};
+
+/// Declares each watched kind once: its cache, its event and its watch.
+macro_rules! watched {
+    ($($field:ident, $variant:ident: $kind:ty => $view:ty, $keep:expr;)+) => {
+        #[derive(Debug, Default)]
+        pub struct Caches {
+            $(pub $field: Cache<$view>,)+
+        }
+
+        impl Caches {
+            pub fn are_synced(&self) -> bool {
+                $(self.$field.is_synced())&&+
+            }
+        }
+
+        pub enum Event {
+            $($variant(Box<Change<$view>>),)+
+        }
+
+        pub fn watch_all(client: &Client) -> impl Stream<Item = Event> + Unpin + use<> {
+            let watches: Vec<BoxStream<'static, Event>> = vec![$(
+                watch(Api::<$kind>::all(client.clone()), Config::default(), $keep)
+                    .map(|change| Event::$variant(Box::new(change)))
+                    .boxed(),
+            )+];
+            stream::select_all(watches)
+        }
+    };
+}
+
+watched! {
+    tenants, Tenant: Tenant => UserObject<Tenant>, |it| UserObject::new(Kind::Tenant, it);
+    rules, Rule: TenantEgressRule => UserObject<TenantEgressRule>, |it| UserObject::new(Kind::EgressRule, it);
+    policies, Policy: ForwardingPolicy => UserObject<ForwardingPolicy>, |it| UserObject::new(Kind::Policy, it);
+    peers, Peer: WireGuardPeer => UserObject<WireGuardPeer>, |it| UserObject::new(Kind::Peer, it);
+    bridges, Bridge: NetworkBridge => UserObject<NetworkBridge>, |it| UserObject::new(Kind::Bridge, it);
+    grants, Grant: FederationGrant => UserObject<FederationGrant>, |it| UserObject::new(Kind::Grant, it);
+    pods, Pod: Pod => PodView, PodView::from;
+    nodes, Node: Node => NodeView, NodeView::from;
+    reports, Report: NodeReport => NodeReportSpec, |report| report.spec;
+    services, Service: Service => ServiceView, ServiceView::from;
+    service_ranges, ServiceRange: ServiceCIDR => Vec<Cidr>, service_ranges;
+}
+
+impl Caches {
+    pub fn header(&self, id: &ObjectId) -> Option<&Header> {
+        match id.kind {
+            Kind::Tenant => self.tenants.get(&id.key).map(|entry| &entry.header),
+            Kind::EgressRule => self.rules.get(&id.key).map(|entry| &entry.header),
+            Kind::Policy => self.policies.get(&id.key).map(|entry| &entry.header),
+            Kind::Peer => self.peers.get(&id.key).map(|entry| &entry.header),
+            Kind::Bridge => self.bridges.get(&id.key).map(|entry| &entry.header),
+            Kind::Grant => self.grants.get(&id.key).map(|entry| &entry.header),
+        }
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub struct ServiceView {
+    pub ports: Vec<ServicePort>,
+    pub exposed: bool,
+}
+
+impl ServiceView {
+    pub fn cluster_ips(&self) -> impl Iterator<Item = IpAddr> {
+        self.ports.iter().map(|port| port.address)
+    }
+}
+
+impl From<Service> for ServiceView {
+    fn from(service: Service) -> Self {
+        Self { ports: service::service_ports(&service), exposed: service::is_exposed(&service) }
+    }
+}
+
+fn service_ranges(range: ServiceCIDR) -> Vec<Cidr> {
+    range.spec.and_then(|spec| spec.cidrs).iter().flatten().filter_map(|text| text.parse().ok()).collect()
+}
