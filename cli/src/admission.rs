@@ -71,6 +71,7 @@ fn kind_of(document: &Document) -> Result<Option<&'static Kind>, InvalidField> {
 
 fn admit(kind: &'static Kind, object: &mut Value) -> Vec<InvalidField> {
     let mut request = object.take();
+    drop_nulls(&kind.schema, &mut request);
     if let Some(metadata) = request["metadata"].as_object_mut().filter(|_| !kind.namespaced) {
         metadata.remove("namespace");
     }
@@ -91,4 +92,17 @@ fn admit(kind: &'static Kind, object: &mut Value) -> Vec<InvalidField> {
         object["status"] = status;
     }
     invalid
+}
+
+/// To the API server a field that is null is not there, unless it may be null and must be one of some choices.
+fn drop_nulls(schema: &Value, value: &mut Value) {
+    match value {
+        Value::Object(fields) => fields.retain(|name, field| {
+            let schema = &schema["properties"][name];
+            drop_nulls(schema, field);
+            !field.is_null() || (schema["nullable"] == true && schema["enum"].is_array())
+        }),
+        Value::Array(items) => items.iter_mut().for_each(|item| drop_nulls(&schema["items"], item)),
+        _ => {}
+    }
 }

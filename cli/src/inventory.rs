@@ -2,6 +2,7 @@
 
 mod files;
 mod live;
+pub mod pod;
 
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -120,6 +121,10 @@ impl Inventory {
     /// A Tenant named after an exempt namespace has no effect.
     pub fn tenant(&self, name: &str) -> Option<&Tenant> {
         self.tenants.iter().find(|tenant| tenant.name_any() == name).filter(|_| !self.is_exempt(name))
+    }
+
+    pub fn scopes(&self, tenant: &str) -> Vec<String> {
+        self.tenant(tenant).map(|tenant| tenant.spec.scopes()).unwrap_or_default()
     }
 
     /// Of two Tenants that ask for one UID, the older has it.

@@ -9,7 +9,6 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
-use serde_json::Value;
 
 use self::yaml::Document;
 
@@ -41,7 +40,7 @@ impl fmt::Display for Remark {
 #[derive(Debug, Default)]
 pub struct Manifests {
     pub objects: Vec<Document>,
-    /// Files that are not YAML.
+    /// Files that are not YAML, or not manifests.
     pub malformed: Vec<Remark>,
 }
 
@@ -59,6 +58,8 @@ impl Manifests {
                 }
             }
         }
+        // A `helm template` that failed in a pipe must not pass for a clean result.
+        ensure!(!manifests.objects.is_empty() || !manifests.malformed.is_empty(), "the input holds no objects");
         Ok(manifests)
     }
 
@@ -66,21 +67,11 @@ impl Manifests {
         if document.kind().ends_with("List") && document.value["items"].is_array() {
             document.take_items("items").into_iter().for_each(|item| self.add(item));
         } else if document.value.is_object() {
-            drop_nulls(&mut document.value);
             self.objects.push(document);
+        } else if document.value[0]["apiVersion"].is_string() && document.value[0]["metadata"].is_object() {
+            self.malformed
+                .push(document.remark("", "kubectl takes no bare list: put it under `items` of a `kind: List`"));
         }
-    }
-}
-
-/// To the API server, a field that is null is a field that is not there.
-fn drop_nulls(value: &mut Value) {
-    match value {
-        Value::Object(fields) => {
-            fields.retain(|_, field| !field.is_null());
-            fields.values_mut().for_each(drop_nulls);
-        }
-        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
-        _ => {}
     }
 }
 

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use postern_policy::gateway::DEFAULT_PORTS;
 use postern_policy::{Cidr, CidrList, HostName, PublicKey, SecretKey};
 
-use crate::text::{self, MIB};
+use crate::text::{self, Foreign, MIB};
 
 const SERVICES_MARKER: &str = "hosting-cli:services";
 /// They are about a kernel device, which this client does not make. Above all, it runs no commands.
@@ -41,7 +41,7 @@ pub struct Service {
 }
 
 pub fn read(path: &Path) -> Result<String> {
-    text::read(path, MIB)
+    text::read(path, MIB, Foreign::Replace)
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -12,7 +12,7 @@ use postern_policy::{Caller, Transport, gateway};
 use super::answer::{Layer, Step};
 use super::federated;
 use super::question::{Question, Source};
-use crate::inventory::{Inventory, in_namespace, named};
+use crate::inventory::{Inventory, in_namespace, named, pod};
 use crate::status::Readiness;
 
 #[derive(Debug)]
@@ -46,7 +46,7 @@ impl Subject {
             "a source goes only with a caller federation:PEER"
         );
         let namespace = from.namespace(default).unwrap_or_default();
-        let scopes = inventory.tenant(namespace).map(|tenant| tenant.spec.scopes()).unwrap_or_default();
+        let scopes = inventory.scopes(namespace);
         let caller = match from {
             Source::Tenant(_) => Caller::of_tenant(Transport::Pod, namespace, &scopes),
             Source::ServiceAccount(account) => Caller::pod(namespace, &scopes, &account.name),
@@ -100,23 +100,21 @@ impl Subject {
         name: &str,
         notes: &mut Vec<String>,
     ) -> Result<Self> {
-        let spec = named(&inventory.pods, tenant, name).and_then(|pod| pod.spec.as_ref());
-        if spec.is_none() {
+        let found = named(&inventory.pods, tenant, name);
+        if found.is_none() {
             ensure!(!inventory.is_live, "there is no pod {name} in {tenant}; tenant:{tenant} stands for any pod there");
             notes.push(format!(
-                "the files hold no pod or workload {name} in {tenant}: its service account is taken to be default"
+                "the files hold no workload {tenant}/{name}: its service account is taken to be default"
             ));
         }
         ensure!(
-            spec.is_none_or(|spec| spec.host_network != Some(true)),
-            "the pod {name} uses hostNetwork, so it calls as a user of its node and not as a pod: ask about its uid:UID"
+            !found.is_some_and(pod::uses_host_network),
+            "the pod {name} uses hostNetwork, so it calls as a user of its node: ask about its uid:UID"
         );
-        let containers =
-            spec.into_iter().flat_map(|spec| spec.containers.iter().chain(spec.init_containers.iter().flatten()));
-        if containers.filter_map(|it| it.security_context.as_ref()).any(|it| it.privileged == Some(true)) {
+        if found.is_some_and(pod::is_privileged) {
             notes.push(format!("the pod {name} is privileged, so it can get around any rule"));
         }
-        let account = spec.and_then(|spec| spec.service_account_name.as_deref()).unwrap_or("default");
+        let account = found.map_or(pod::DEFAULT_ACCOUNT, pod::account);
         Ok(Self::of(Caller::pod(tenant, scopes, account), inventory, notes))
     }
 

@@ -3,13 +3,13 @@
 use std::net::IpAddr;
 
 use anyhow::{Result, ensure};
-use k8s_openapi::api::core::v1::{Pod, Service};
+use k8s_openapi::api::core::v1::Service;
 use kube::ResourceExt;
 use postern_crds::service::service_ports;
 use postern_policy::{Cluster, Connection, Endpoint, HostName, Protocol};
 
 use super::question::Question;
-use crate::inventory::{Inventory, in_namespace, named};
+use crate::inventory::{Inventory, in_namespace, named, pod};
 
 const SERVICE_LABEL: &str = "kubernetes.io/service-name";
 
@@ -56,7 +56,7 @@ pub fn connections(
             ends.push(dialled.clone());
         }
         connections.extend(ends.into_iter().map(|delivered| {
-            let mut own = tenant.into_iter().flat_map(|it| in_namespace(&inventory.pods, it)).flat_map(pod_addresses);
+            let mut own = tenant.into_iter().flat_map(|it| in_namespace(&inventory.pods, it)).flat_map(pod::addresses);
             let within_tenant = question.within_tenant || own.any(|address| Some(address) == delivered.address);
             Connection { protocol, dialled: dialled.clone(), delivered, within_tenant }
         }));
@@ -136,12 +136,4 @@ fn ready_endpoints(
     ends.sort_unstable();
     ends.dedup();
     ends
-}
-
-/// A pod on the host's network has none of its own, and a finished pod's may be another's by now.
-fn pod_addresses(pod: &Pod) -> impl Iterator<Item = IpAddr> {
-    let has_own = pod.spec.as_ref().is_none_or(|spec| spec.host_network != Some(true));
-    let status =
-        pod.status.iter().filter(move |it| has_own && !matches!(it.phase.as_deref(), Some("Succeeded" | "Failed")));
-    status.flat_map(|status| status.pod_ips.iter().flatten()).filter_map(|address| address.ip.parse().ok())
 }

@@ -74,10 +74,6 @@ impl Survey<'_> {
         }
     }
 
-    fn scopes(&self, tenant: &str) -> Vec<String> {
-        self.inventory.tenant(tenant).map(|it| it.spec.scopes()).unwrap_or_default()
-    }
-
     fn private_services(&self, tenant: &str) -> Vec<Card> {
         let holder = self.inventory.tenant(tenant).filter(|_| self.inventory.uid_of(tenant).is_some());
         let services = holder.into_iter().flat_map(|it| &it.spec.services);
@@ -113,7 +109,7 @@ impl Survey<'_> {
         }
         reach.extend(self.private_services(tenant).into_iter().map(|card| (card, true)));
         let user = self.inventory.uid_of(tenant).map(|uid| format!(" and UID {uid}")).unwrap_or_default();
-        let caller = Caller::of_tenant(Transport::Pod, tenant, &self.scopes(tenant));
+        let caller = Caller::of_tenant(Transport::Pod, tenant, &self.inventory.scopes(tenant));
         self.add(CardKind::Tenant, &caller, vec![format!("its pods{user}")], reach);
     }
 
@@ -126,7 +122,7 @@ impl Survey<'_> {
                 self.private_services(tenant).into_iter().chain(exposed.map(|it| service_card(tenant, &it.name_any())));
             let reach = cards.map(|card| (card, barred.is_none())).collect();
             let fingerprint = peer.spec.public_key.parse().map(|key| key.fingerprint()).unwrap_or_default();
-            let caller = Caller::peer(tenant, &self.scopes(tenant), &peer.name_any(), &fingerprint);
+            let caller = Caller::peer(tenant, &self.inventory.scopes(tenant), &peer.name_any(), &fingerprint);
             self.add(CardKind::Peer, &caller, peer.spec.display_name.iter().cloned().chain(barred).collect(), reach);
         }
     }

@@ -10,7 +10,7 @@ use serde_saphyr::{Spanned, UserMessageFormatter, budget, options};
 
 use super::Remark;
 use super::outline::Outline;
-use crate::text::{self, MIB};
+use crate::text::{self, Foreign, MIB};
 
 const LARGEST_FILE: u64 = 64 * MIB;
 
@@ -23,7 +23,7 @@ pub struct Document {
 
 /// The outer error is a file that cannot be read, and the inner one a file that is not YAML.
 pub fn read(path: &Path) -> Result<Result<Vec<Document>, Remark>> {
-    let text = text::read(path, LARGEST_FILE)?;
+    let text = text::read(path, LARGEST_FILE, Foreign::Refuse)?;
     let file: Arc<str> = path.display().to_string().into();
     let documents = parse(&text).and_then(|values| {
         let outlines = parse::<Spanned<Outline>>(&text)?.into_iter().map(Outline::placed);

@@ -25,6 +25,7 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Debug, Args)]
 pub struct Create {
+    /// The WireGuardPeer's name, such as laptop
     name: String,
     /// A name for people, such as "Work laptop"
     #[arg(long, value_name = "TEXT")]

@@ -75,6 +75,10 @@ fn input_that_cannot_be_checked_never_passes() {
     let laughs = (1..30).map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}, *a{0}]\n", n - 1));
     desk.write("laughs.yaml", format!("a0: &a0 x\n{}", laughs.collect::<String>()));
     desk.postern("check -f missing.yaml").gives(2, "cannot read missing.yaml");
+    desk.write("blank.yaml", "# nothing\n");
+    desk.write("bare.json", r#"[{"apiVersion": "postern.dev/v1alpha1", "kind": "Tenant", "metadata": {}}]"#);
+    desk.postern("check -f blank.yaml").gives(2, "holds no objects");
+    desk.postern("check -f bare.json").gives(1, "takes no bare list");
     desk.postern("check -f empty").gives(2, "holds no .yaml");
     desk.postern("check -f broken.yaml").gives(1, "error: broken.yaml:");
     desk.postern("check -f twice.yaml").gives(1, "error: twice.yaml:10: duplicate");

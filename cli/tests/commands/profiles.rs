@@ -24,6 +24,8 @@ fn a_file_saved_on_windows_gives_the_same_profile_and_no_listing_shows_a_key() {
     desk.write("windows.conf", utf16_with_crlf(&desk.read("laptop.conf")));
     desk.postern("import laptop.conf").gives(0, "");
     desk.postern("import windows.conf").gives(0, "");
+    desk.write("with-code-page.conf", [b"# Bj\xf6rn\n", desk.read("laptop.conf").as_bytes()].concat());
+    desk.postern("import with-code-page.conf").gives(0, "");
     let listing = desk.postern("profiles -o json").gives(0, "");
     assert_eq!(listing.json()[1]["addresses"], json!(["fd00:6d16:ffff::1", "10.250.0.1"]));
     assert_eq!(listing.json()[1]["services"], listing.json()[0]["services"]);

@@ -288,3 +288,9 @@ apiVersion: postern.dev/v1alpha1
 kind: FederationGrant
 metadata: {name: corpus-62}
 spec: {peer: p, remoteSubject: s, resourceKind: skill, permissionScopes: []}
+---
+# spec.ports[0].protocol: must be of type string, not null
+apiVersion: postern.dev/v1alpha1
+kind: TenantEgressRule
+metadata: {name: null-choice}
+spec: {cidr: 192.0.2.1, ports: [{port: 1, protocol: null}]}
