@@ -48,6 +48,46 @@ federation:
   # The UDP port of the bridges' tunnel on gateway nodes.
   port: 51821
 
+# The decision service: the Service postern-authz, port 8181.
+authz:
+  replicas: 2
+  # These apply without a restart, once the kubelet has updated the mounted ConfigMap.
+  settings:
+    # The proxies whose X-Forwarded-For, X-Sdwan-Network and calling instance count. Empty: nobody's do.
+    trustedProxies: []
+    # Which entry of X-Forwarded-For is the client: rightmost-untrusted or leftmost.
+    forwardedFor: rightmost-untrusted
+    # The clients that may make federated requests. Empty: all.
+    ipAllowlist: []
+    # Where the client's method and path are: forwarded-headers (Traefik, nginx) or request-line (Envoy).
+    originalRequest: forwarded-headers
+    instance:
+      # header: X-Calling-Instance. traefik, nginx or envoy: the client certificate, as that proxy forwards it.
+      from: header
+      uriPrefix: powernode://instance/
+    # What each path of your API asks for. The first match decides, and a request with no match is refused.
+    # Without a scope, GET, HEAD and OPTIONS need read, and other methods need write.
+    routes:
+      - {path: "/federation/{namespace}/{kind}/{id}/migrate/**", scope: migrate}
+      - {path: "/federation/{namespace}/{kind}/{id}/admin/**", scope: admin}
+      - {path: "/federation/{namespace}/{kind}/{id}/**"}
+      - {path: "/federation/{namespace}/{kind}"}
+  tls:
+    # A Secret with tls.crt and tls.key. Empty: plain HTTP.
+    secret: ""
+    # A Secret whose ca.crt must have signed the certificate of each caller. Empty: callers need none.
+    clientCASecret: ""
+  # How long a caller may idle, or take over a handshake, a request or reading an answer.
+  clientTimeoutSeconds: 10
+  # For each replica.
+  maxConnections: 2048
+  resources:
+    requests: {cpu: 20m, memory: 32Mi}
+  nodeSelector: {}
+  tolerations: []
+  priorityClassName: system-cluster-critical
+  podAnnotations: {}
+
 operator:
   replicas: 2
   resources:

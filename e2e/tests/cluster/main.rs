@@ -1,5 +1,6 @@
 //! Postern on a real cluster, seen from the outside. `e2e/suite.sh` runs it.
 
+mod decisions;
 mod disruptive;
 mod egress;
 mod forwarding;

@@ -1,0 +1,114 @@
+{{- $tls := .Values.authz.tls }}
+{{- if and $tls.clientCASecret (not $tls.secret) }}
+{{- fail "authz.tls.clientCASecret needs authz.tls.secret" }}
+{{- end }}
+{{- /* The pods carry no checksum of this: they read it again when it changes. */ -}}
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "postern.metadata" (list . "authz") | nindent 2 }}
+data:
+  settings.yaml: |
+    {{- toYaml .Values.authz.settings | nindent 4 }}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "postern.metadata" (list . "authz") | nindent 2 }}
+spec:
+  selector:
+    {{- include "postern.selector" "authz" | nindent 4 }}
+  ipFamilyPolicy: PreferDualStack
+  ports:
+    - {name: decisions, port: 8181, targetPort: 8181, appProtocol: {{ if $tls.secret }}https{{ else }}http{{ end }}}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  {{- include "postern.metadata" (list . "authz") | nindent 2 }}
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels:
+      {{- include "postern.selector" "authz" | nindent 6 }}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "postern.metadata" (list . "authz") | nindent 2 }}
+spec:
+  replicas: {{ .Values.authz.replicas }}
+  selector:
+    matchLabels:
+      {{- include "postern.selector" "authz" | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "postern.labels" . | nindent 8 }}
+        app.kubernetes.io/component: authz
+      {{- with .Values.authz.podAnnotations }}
+      annotations: {{ toJson . }}
+      {{- end }}
+    spec:
+      serviceAccountName: postern-authz
+      priorityClassName: {{ .Values.authz.priorityClassName | quote }}
+      {{- with .Values.imagePullSecrets }}
+      imagePullSecrets: {{ toJson . }}
+      {{- end }}
+      {{- with .Values.authz.nodeSelector }}
+      nodeSelector: {{ toJson . }}
+      {{- end }}
+      {{- with .Values.authz.tolerations }}
+      tolerations: {{ toJson . }}
+      {{- end }}
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              {{- include "postern.selector" "authz" | nindent 14 }}
+      containers:
+        - {{- include "postern.container" (list . "authz" 8080) | nindent 10 }}
+          args:
+            {{- include "postern.processArgs" (list . 8080) | nindent 12 }}
+            - --client-timeout={{ .Values.authz.clientTimeoutSeconds }}
+            - --max-connections={{ .Values.authz.maxConnections }}
+            {{- if $tls.secret }}
+            - --tls-cert=/etc/postern/tls/tls.crt
+            - --tls-key=/etc/postern/tls/tls.key
+            {{- end }}
+            {{- if $tls.clientCASecret }}
+            - --client-ca=/etc/postern/clients/ca.crt
+            {{- end }}
+          # It serves until the nodes have taken it out of the Service.
+          lifecycle:
+            preStop: {sleep: {seconds: 2}}
+          volumeMounts:
+            - {name: settings, mountPath: /etc/postern/settings, readOnly: true}
+            - {name: key, mountPath: /etc/postern/key, readOnly: true}
+            {{- if $tls.secret }}
+            - {name: tls, mountPath: /etc/postern/tls, readOnly: true}
+            {{- end }}
+            {{- if $tls.clientCASecret }}
+            - {name: clients, mountPath: /etc/postern/clients, readOnly: true}
+            {{- end }}
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 65534
+            runAsGroup: 65534
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
+      volumes:
+        - {name: settings, configMap: {name: postern-authz}}
+        # The operator makes this Secret, and the pods wait for it.
+        - {name: key, secret: {secretName: postern-authz}}
+        {{- with $tls.secret }}
+        - {name: tls, secret: {secretName: {{ quote . }}}}
+        {{- end }}
+        {{- with $tls.clientCASecret }}
+        - {name: clients, secret: {secretName: {{ quote . }}, items: [{key: ca.crt, path: ca.crt}]}}
+        {{- end }}
