@@ -1,6 +1,7 @@
 //! `NetworkBridge` and `FederationGrant`.
 
 mod bridge;
+mod expiry;
 mod grant;
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
@@ -9,6 +10,7 @@ use kube::CustomResourceExt;
 pub use self::bridge::{
     BridgeState, Ingress, NetworkBridge, NetworkBridgeSpec, NetworkBridgeStatus, Tunnel, bridges, reported_bridges,
 };
+pub use self::expiry::Expiry;
 pub use self::grant::{FederationGrant, FederationGrantSpec, FederationGrantStatus, Finding, Scope};
 
 /// The key of a grant's Secret that holds its bearer token.

@@ -1880,7 +1880,12 @@ spec:
                 description: "Omitted: 30 days after creation."
                 format: date-time
                 nullable: true
+                pattern: >-
+                  ^[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:]{8}(\.[0-9]{1,9})?(Z|[+-][01][0-9]:[0-5][0-9])$
                 type: string
+                x-kubernetes-validations:
+                - message: must be before the year 9999
+                  rule: self < timestamp('9999-01-01T00:00:00Z')
               grantor:
                 description: Who granted it, for the record.
                 maxLength: 253

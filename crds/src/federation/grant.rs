@@ -9,7 +9,7 @@ use postern_policy::federation as meaning;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::ID_PATTERN;
+use super::{Expiry, ID_PATTERN};
 use crate::fields::{CidrText, InvalidField, convert_all, mirrored_enum};
 use crate::status::{Activity, Status};
 
@@ -69,7 +69,7 @@ pub struct FederationGrantSpec {
     pub source_cidrs: Vec<CidrText>,
     /// Omitted: 30 days after creation.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub expires_at: Option<Time>,
+    pub expires_at: Option<Expiry>,
     /// Ends the grant for good.
     #[serde(default)]
     pub revoked: bool,

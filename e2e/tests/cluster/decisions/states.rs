@@ -71,3 +71,15 @@ fn a_revocation_can_neither_be_taken_back_nor_removed() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn an_expiry_that_postern_could_not_read_is_refused() -> Result<()> {
+    let _turn = cluster::shared();
+    let tenant = Tenant::new("never")?;
+    let (grant, _) = grant(&tenant, "skills", json!({"expiresAt": "9998-12-31T23:59:59.5+01:00"}))?;
+    for value in [json!("9999-12-31T23:59:59Z"), json!("2030-01-01T00:00:00.0123456789Z"), json!([])] {
+        let refusal = refusal(patch(&grant, json!({"expiresAt": value})));
+        assert!(refusal.contains("spec.expiresAt"), "{value}: {refusal:?}");
+    }
+    Ok(())
+}
