@@ -102,6 +102,6 @@ pub struct DnsRecord {
     pub rotate: bool,
     /// Truncates every answer over UDP.
     pub tcp_only: bool,
-    /// Answers the first query that has addresses with SERVFAIL.
-    pub fail_once: bool,
+    /// Answers with SERVFAIL.
+    pub fail: bool,
 }

@@ -1,10 +1,10 @@
 //! A DNS server whose answers a test sets by writing files.
 
-use std::collections::HashMap;
+use std::collections::hash_map::{Entry, HashMap};
 use std::io::{Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::{fs, iter, thread};
 
 use anyhow::{Context, Result};
@@ -16,7 +16,7 @@ use postern_e2e::protocol::{DnsRecord, Protocol};
 const LONGEST_ALIAS_CHAIN: usize = 8;
 
 pub fn serve(listen: SocketAddr, records: PathBuf) -> Result<()> {
-    let zone = Arc::new(Zone { records, queries: Mutex::default() });
+    let zone = Arc::new(Mutex::new(Zone { records, parsed: HashMap::new(), turns: HashMap::new() }));
     let (tcp, udp) = (TcpListener::bind(listen)?, UdpSocket::bind(listen)?);
 
     let tcp_zone = zone.clone();
@@ -30,32 +30,39 @@ pub fn serve(listen: SocketAddr, records: PathBuf) -> Result<()> {
     let mut buffer = [0; 4096];
     loop {
         let (count, client) = udp.recv_from(&mut buffer)?;
-        let sent = zone.respond(&buffer[..count], Protocol::Udp).and_then(|reply| Ok(udp.send_to(&reply, client)?));
+        let sent =
+            lock(&zone).respond(&buffer[..count], Protocol::Udp).and_then(|reply| Ok(udp.send_to(&reply, client)?));
         if let Err(error) = sent {
             eprintln!("cannot answer {client}: {error:#}");
         }
     }
 }
 
-fn serve_stream(zone: &Zone, mut stream: TcpStream) -> Result<()> {
+fn serve_stream(zone: &Mutex<Zone>, mut stream: TcpStream) -> Result<()> {
     loop {
         let mut length = [0; 2];
         stream.read_exact(&mut length)?;
         let mut query = vec![0; u16::from_be_bytes(length).into()];
         stream.read_exact(&mut query)?;
-        let reply = zone.respond(&query, Protocol::Tcp)?;
+        let reply = lock(zone).respond(&query, Protocol::Tcp)?;
         stream.write_all(&[&u16::try_from(reply.len())?.to_be_bytes()[..], &reply].concat())?;
     }
 }
 
+fn lock(zone: &Mutex<Zone>) -> MutexGuard<'_, Zone> {
+    zone.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 struct Zone {
     records: PathBuf,
-    /// How often each file has been asked for each family, apart for while it is set to fail.
-    queries: Mutex<HashMap<(String, RecordType, bool), usize>>,
+    /// Records by their JSON, since parsing a long one for every query would slow the tests down.
+    parsed: HashMap<Vec<u8>, Arc<DnsRecord>>,
+    /// How many answers each rotating file has given in each family.
+    turns: HashMap<(String, RecordType), usize>,
 }
 
 impl Zone {
-    fn respond(&self, query: &[u8], protocol: Protocol) -> Result<Vec<u8>> {
+    fn respond(&mut self, query: &[u8], protocol: Protocol) -> Result<Vec<u8>> {
         let query = Message::from_vec(query)?;
         let question = query.queries.first().context("no question")?;
         let mut reply = Message::response(query.metadata.id, OpCode::Query);
@@ -73,7 +80,7 @@ impl Zone {
     }
 
     fn answer(
-        &self,
+        &mut self,
         mut name: Name,
         kind: RecordType,
         protocol: Protocol,
@@ -81,6 +88,9 @@ impl Zone {
     ) -> Result<ResponseCode> {
         for _ in 0..LONGEST_ALIAS_CHAIN {
             let Some((file, record)) = self.find(&name)? else { return Ok(ResponseCode::NXDomain) };
+            if record.fail {
+                return Ok(ResponseCode::ServFail);
+            }
             if record.tcp_only && protocol == Protocol::Udp {
                 reply.metadata.truncation = true;
                 return Ok(ResponseCode::NoError);
@@ -93,14 +103,10 @@ impl Zone {
             }
 
             let mut data: Vec<RData> = record.addresses.iter().filter_map(|&address| of_kind(address, kind)).collect();
-            if !data.is_empty() {
-                let earlier = self.count_query(file, kind, &record);
-                if record.fail_once && earlier == 0 {
-                    return Ok(ResponseCode::ServFail);
-                }
-                if record.rotate {
-                    data = vec![data.swap_remove(earlier % data.len())];
-                }
+            if record.rotate && !data.is_empty() {
+                let turn = self.turns.entry((file, kind)).or_default();
+                data = vec![data.swap_remove(*turn % data.len())];
+                *turn += 1;
             }
             reply.add_answers(data.into_iter().map(|data| Record::from_rdata(name.clone(), record.ttl, data)));
             return Ok(ResponseCode::NoError);
@@ -109,24 +115,23 @@ impl Zone {
     }
 
     /// Finds the name's own file, or else that of the nearest wildcard above it.
-    fn find(&self, name: &Name) -> Result<Option<(String, DnsRecord)>> {
+    fn find(&mut self, name: &Name) -> Result<Option<(String, Arc<DnsRecord>)>> {
         let name = name.to_ascii().to_lowercase().replace('/', "");
         let name = name.trim_end_matches('.');
         let wildcards = name.match_indices('.').map(|(dot, _)| format!("*{}", &name[dot..]));
         for file in iter::once(name.to_owned()).chain(wildcards) {
             if let Ok(json) = fs::read(self.records.join(&file)) {
-                return Ok(Some((file, serde_json::from_slice(&json)?)));
+                let record = match self.parsed.entry(json) {
+                    Entry::Occupied(known) => known.get().clone(),
+                    Entry::Vacant(new) => {
+                        let record = Arc::new(serde_json::from_slice(new.key())?);
+                        new.insert(record).clone()
+                    }
+                };
+                return Ok(Some((file, record)));
             }
         }
         Ok(None)
-    }
-
-    /// Returns the number of earlier queries.
-    fn count_query(&self, file: String, kind: RecordType, record: &DnsRecord) -> usize {
-        let mut queries = self.queries.lock().unwrap_or_else(PoisonError::into_inner);
-        let count = queries.entry((file, kind, record.fail_once)).or_default();
-        *count += 1;
-        *count - 1
     }
 }
 

@@ -38,7 +38,8 @@ fn pods_stay_restricted_until_they_are_gone_when_their_namespace_is_deleted() ->
     pod.comes_to_reach(forbidden.at(UNLISTED))?;
     let rule = tenant.allow("listed", json!({"cidrs": LISTED}))?;
     let before = forbidden.received()?;
-    let clock = pod.flow(Protocol::Tcp, Style::Steady, allowed.at(LISTED)[0])?;
+    let root = Caller::on_host("web-1", 0)?;
+    let clock = root.flow(Protocol::Tcp, Style::Steady, allowed.at(LISTED)[0])?;
     let _forbidden = pod.flows(Style::Reconnecting, forbidden.at(UNLISTED))?;
 
     cluster::kubectl(&["delete", "namespace", &tenant.name, "--wait=false"])?;

@@ -46,7 +46,8 @@ fn none_of_1000_connections_to_fresh_names_with_ttl_0_is_refused() -> Result<()>
     let _turn = cluster::shared();
     let scene = Scene::new("fresh", "db-1")?;
     let (_object, user) = scene.tenant.claim_uid("db-1")?;
-    let addresses = (0..1200).map(nth_address);
+    // A few to spare, for queries that a resolver repeats.
+    let addresses = (0..1300).map(nth_address);
     dns::publish(&scene.name("*"), &DnsRecord { ttl: 0, rotate: true, ..dns::record(addresses) })?;
 
     let mut dialled = HashSet::new();
@@ -134,10 +135,12 @@ fn a_resolver_that_fails_once_costs_no_connection() -> Result<()> {
     scene.pod.reaches([scene.target("www")])?;
     let flows = scene.pod.flows(Style::Steady, scene.server.at([LISTED[0]]))?;
 
-    dns::publish(&scene.name("www"), &DnsRecord { fail_once: true, ..dns::record([nth_address(0)]) })?;
-    let failure = scene.pod.exec(&["nslookup", "-type=a", "-retry=1", &scene.name("www")]);
+    dns::publish(&scene.name("www"), &DnsRecord { fail: true, ..dns::record([]) })?;
+    let failure = scene.pod.look_up(&format!("{}.", scene.name("www")));
     assert!(failure.is_err(), "the resolver did not fail: {failure:?}");
     scene.pod.reaches(scene.server.at([LISTED[0]]))?;
+
+    dns::publish(&scene.name("www"), &dns::record([nth_address(0)]))?;
     scene.pod.reaches([scene.target("www")])?;
     flows.iter().try_for_each(|flow| flow.ends_without_loss())
 }

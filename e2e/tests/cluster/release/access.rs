@@ -108,26 +108,23 @@ fn credentials_of(pod: &Instance) -> Result<NamedTempFile> {
     Ok(file)
 }
 
+/// Tries to create an object that exists. Admission comes before storage, so `AlreadyExists` means that the write was
+/// admitted. A patch would not do: kubectl first gets the object, which Postern's accounts may not.
+fn create_again(object: &str, credentials: &NamedTempFile) -> Result<String> {
+    let mut copy = cluster::get(&[object])?;
+    copy["metadata"] = json!({"name": copy["metadata"]["name"]});
+    let arguments = ["create", "--dry-run=server", "--validate=false", "--filename=-", "--kubeconfig"];
+    cluster::run(cluster::program("kubectl").args(arguments).arg(credentials.path()), &copy.to_string())
+}
+
 #[test]
 fn a_daemon_can_write_its_own_nodes_report_and_no_other() -> Result<()> {
     let _turn = cluster::shared();
-    let credentials = credentials_of(&Instance::daemon("web-1")?)?;
-    let kubeconfig = format!("--kubeconfig={}", credentials.path().display());
-    // The daemon may not `get` a report, which kubectl does before it patches. Admission comes before storage, so a
-    // creation that fails only because the report exists has been admitted.
-    let create = |node| {
-        let mut report = cluster::get(&["nodereports.postern.dev", node])?;
-        report["metadata"] = json!({"name": node});
-        let arguments = ["create", "--dry-run=server", "--validate=false", "--filename=-", &kubeconfig];
-        cluster::run(cluster::program("kubectl").args(arguments), &report.to_string())
-    };
-
-    assert_refused(create("web-1"), "AlreadyExists");
-    assert_refused(create("db-1"), "ValidatingAdmissionPolicy");
+    let daemon = credentials_of(&Instance::daemon("web-1")?)?;
+    assert_refused(create_again("nodereports.postern.dev/web-1", &daemon), "AlreadyExists");
+    assert_refused(create_again("nodereports.postern.dev/db-1", &daemon), "ValidatingAdmissionPolicy");
     Ok(())
 }
-
-const TOUCH: [&str; 3] = ["--dry-run=server", "--type=merge", r#"--patch={"metadata":{"labels":{"touched":"yes"}}}"#];
 
 #[test]
 fn not_even_an_administrator_can_write_plans_or_rosters_but_the_operator_can() -> Result<()> {
@@ -139,12 +136,11 @@ fn not_even_an_administrator_can_write_plans_or_rosters_but_the_operator_can() -
         let rosters = kubectl(&["get", "rosters.postern.dev", "--output=name"])?;
         rosters.lines().find(|name| name.contains(&tenant.name)).map(String::from).ok_or(anyhow::anyhow!("no roster"))
     })?;
-    let credentials = credentials_of(&Instance::leader()?)?;
-    let as_operator = format!("--kubeconfig={}", credentials.path().display());
+    let operator = credentials_of(&Instance::leader()?)?;
 
     for object in [format!("plans.postern.dev/tenant.{}", tenant.name), roster] {
-        kubectl(&[&["patch", &object, &as_operator][..], &TOUCH].concat())?;
-        assert_refused(kubectl(&[&["patch", &object][..], &TOUCH].concat()), "ValidatingAdmissionPolicy");
+        assert_refused(create_again(&object, &operator), "AlreadyExists");
+        assert_refused(kubectl(&["label", &object, "touched=yes", "--dry-run=server"]), "ValidatingAdmissionPolicy");
         assert_refused(kubectl(&["delete", &object, "--dry-run=server"]), "ValidatingAdmissionPolicy");
     }
     Ok(())

@@ -38,7 +38,8 @@ fn the_chart_refuses_a_misspelt_or_mistyped_value() -> Result<()> {
 fn applying_the_installed_manifests_again_changes_nothing() -> Result<()> {
     let _turn = cluster::shared();
     let manifests = helm(&["get", "manifest", "postern", "--namespace", NAMESPACE])?;
-    let diff = ["diff", "--server-side", "--field-manager=gitops", "--namespace", NAMESPACE, "--filename=-"];
+    // Helm owns the fields, and GitOps tools take them over in the same way.
+    let diff = ["diff", "--server-side", "--force-conflicts", "--namespace", NAMESPACE, "--filename=-"];
     assert_eq!(cluster::run(cluster::program("kubectl").args(diff), &manifests)?, "");
     Ok(())
 }
