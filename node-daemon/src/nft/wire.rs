@@ -169,7 +169,7 @@ impl Transaction {
                 Item::Chain(chain) => body.text(NFTA_RULE_CHAIN, &chain.name),
                 Item::Rule { chain, rule, .. } => {
                     body.text(NFTA_RULE_CHAIN, &chain.name);
-                    body.nest(NFTA_RULE_EXPRESSIONS, |list| expression::write_rule(list, rule, features));
+                    body.nest(NFTA_RULE_EXPRESSIONS, |list| expression::write_rule(list, rule, item.table(), features));
                 }
                 Item::Table(_) | Item::Element { .. } => {}
             }

@@ -6,11 +6,12 @@ use rustables::sys::*;
 
 use super::Features;
 use crate::netlink::Writer;
-use crate::nft::item::{Chain, SetKind};
+use crate::nft::item::{Chain, SetKind, Table};
 use crate::nft::rule::{Comparison, Family, Field, Load, Rule, Step, Verdict};
 
 const ACCEPT: i32 = 1;
 const DROP: i32 = 0;
+const ICMPV6_ADMIN_PROHIBITED: u8 = 1;
 /// The first register that holds data, in the numbering that counts in 32 bits.
 const FIRST: u32 = NFT_REG32_00;
 
@@ -32,7 +33,7 @@ fn value(data: &mut Writer, kind: u16, bytes: &[u8]) {
     data.nest(kind, |value| value.put(NFTA_DATA_VALUE, bytes));
 }
 
-pub fn write_rule(list: &mut Writer, rule: &Rule, features: Features) {
+pub fn write_rule(list: &mut Writer, rule: &Rule, table: Table, features: Features) {
     if let Some(family) = rule.family {
         numbers(list, "meta", &[(NFTA_META_KEY, NFT_META_NFPROTO), (NFTA_META_DREG, FIRST)]);
         compare(list, Comparison::Equal, &[family_number(family)]);
@@ -76,7 +77,7 @@ pub fn write_rule(list: &mut Writer, rule: &Rule, features: Features) {
                 numbers(list, "nat", &[&kind[..], &[(NFTA_NAT_REG_ADDR_MIN, FIRST)]].concat());
             }
             Step::ClampSegments => clamp_segments(list),
-            Step::Verdict(decided) => verdict(list, decided, features),
+            Step::Verdict(decided) => verdict(list, decided, table, features),
         }
         loaded = if let Step::Compare(what, ..) = step { Some(what) } else { None };
     }
@@ -210,7 +211,7 @@ pub fn write_verdict(data: &mut Writer, code: i32, chain: Option<&Arc<Chain>>) {
     });
 }
 
-fn verdict(list: &mut Writer, verdict: &Verdict, features: Features) {
+fn verdict(list: &mut Writer, verdict: &Verdict, table: Table, features: Features) {
     let decide = |list: &mut Writer, code: i32, chain: Option<&Arc<Chain>>| {
         immediate(list, NFT_REG_VERDICT, |data| write_verdict(data, code, chain));
     };
@@ -222,6 +223,11 @@ fn verdict(list: &mut Writer, verdict: &Verdict, features: Features) {
         Verdict::Goto(chain) => decide(list, NFT_GOTO, Some(chain)),
         Verdict::Masquerade => numbers(list, "masq", &[]),
         Verdict::Reset => numbers(list, "reject", &[(NFTA_REJECT_TYPE, NFT_REJECT_TCP_RST)]),
+        // An ip6 table accepts the form for both families, and then drops the packet without a word.
+        Verdict::Prohibit if table.is_ipv6_only() => expression(list, "reject", |data| {
+            data.be32(NFTA_REJECT_TYPE, NFT_REJECT_ICMP_UNREACH);
+            data.put(NFTA_REJECT_ICMP_CODE, &[ICMPV6_ADMIN_PROHIBITED]);
+        }),
         Verdict::Prohibit => expression(list, "reject", |data| {
             data.be32(NFTA_REJECT_TYPE, NFT_REJECT_ICMPX_UNREACH);
             data.put(NFTA_REJECT_ICMP_CODE, &[NFT_REJECT_ICMPX_ADMIN_PROHIBITED as u8]);
