@@ -33,6 +33,11 @@ pub fn tenant(out: &mut Fragment, tenant: &TenantState, node: &NodeState) {
     }
 }
 
+/// Lets private addresses pass an allowlist. A tenant's own are not egress, and this module's table rejects the others.
+pub fn exemption(node: &NodeState) -> Option<Rule> {
+    node.cluster.private.map(|plan| Rule::new().between(DESTINATION, plan.tenant_bounds()).accept())
+}
+
 /// An address with its node's index cleared, which leaves the cluster and the tenant.
 pub fn tenant_of(address: Field) -> Load {
     address.masked(AddressPlan::ANY_NODE.octets())

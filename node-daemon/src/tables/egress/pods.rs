@@ -20,6 +20,7 @@ use crate::netlink::octets;
 use crate::nft::{Chain, Family, Field, Fragment, Rule, Set, SetKind};
 use crate::tables::denial::Denier;
 use crate::tables::layer::{self, CallerKind, DISPATCH, caller_set};
+use crate::tables::private;
 use crate::tables::targets::{self, Learnt, Place};
 use crate::world::{NodeState, list_id};
 
@@ -51,6 +52,7 @@ pub fn allowlist(out: &mut Fragment, tenant: &str, allowlist: &Allowlist, node: 
     for family in Family::BOTH {
         out.rule(&chain, 0, Rule::new().lookup([Field::Destination(family)], &members(tenant, family)).accept());
     }
+    out.rules(&chain, 0, private::exemption(node));
     for rule in &allowlist.rules {
         let learnt = |place: Place| (vec![place.field()], hosts(tenant, &rule.target, place));
         for condition in targets::conditions(out, TABLE, &rule.target, &node.cluster, learnt) {

@@ -28,6 +28,7 @@ use crate::netlink::octets;
 use crate::nft::{Chain, Family, Field, Fragment, Rule, Set, SetKind};
 use crate::tables::denial::Denier;
 use crate::tables::layer::{self, CallerKind, DISPATCH};
+use crate::tables::private;
 use crate::tables::targets::{self, Learnt, Place};
 use crate::world::NodeState;
 
@@ -92,6 +93,7 @@ pub fn allowlist(out: &mut Fragment, uid: u32, allowlist: &Allowlist, node: &Nod
         out.rule(&base, DISPATCH, Rule::new().lookup([Field::Uid], &users).goto(&chain));
     }
     out.key(&users, uid.to_ne_bytes());
+    out.rules(&chain, 0, private::exemption(node));
     let deny = Denier::Allowlist.chain(out, CallerKind::Users, None, node.channel);
     out.rule(&chain, LAST, Rule::new().goto(&deny));
 
