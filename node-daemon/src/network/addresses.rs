@@ -64,7 +64,7 @@ fn tenant_device(links: &mut Links) -> anyhow::Result<u32> {
     Ok(device.index)
 }
 
-fn make_equal(
+pub fn make_equal(
     links: &mut Links,
     link: u32,
     wanted: &BTreeSet<Address>,

@@ -101,14 +101,14 @@ impl Links {
         ours.map_or(Ok(()), |link| self.change(LINK + DELETE, 0, &link_message(link.index, [])))
     }
 
-    /// The IPv6 addresses of a link that have the form of an [`Address`].
+    /// The addresses of a link that have the form of an [`Address`].
     pub fn addresses(&mut self, link: u32) -> io::Result<Vec<Address>> {
         let mut filter = AddressMessage::default();
-        (filter.header.family, filter.header.index) = (AddressFamily::Inet6, link);
+        filter.header.index = link;
         let deprecated = self
             .list(ADDRESS, &filter)?
             .into_iter()
-            .filter(|it| it.header.flags.contains(AddressHeaderFlags::Deprecated));
+            .filter(|it| it.header.index == link && it.header.flags.contains(AddressHeaderFlags::Deprecated));
         let addresses = deprecated.filter_map(|message| {
             let address = message
                 .attributes
@@ -127,6 +127,7 @@ impl Links {
         deprecated_for_ever.ifa_valid = u32::MAX;
         request.attributes =
             vec![AddressAttribute::Address(address.address), AddressAttribute::CacheInfo(deprecated_for_ever)];
+        request.attributes.extend(address.address.is_ipv4().then_some(AddressAttribute::Local(address.address)));
         if present {
             self.change(ADDRESS, NLM_F_CREATE | NLM_F_REPLACE, &request)
         } else {

@@ -10,9 +10,9 @@ use postern_policy::gateway::GatewaySecret;
 use postern_policy::{Cidr, PublicKey};
 
 use super::endpoints::Endpoints;
-use super::links::{Links, Route};
+use super::links::{Address, Links, Route};
 use super::wireguard::{Implementation, Peer, Tunnel, Wanted};
-use super::{BRIDGE_DEVICE, Routes, Site, VPN_DEVICE};
+use super::{BRIDGE_DEVICE, Routes, Site, VPN_DEVICE, addresses};
 
 /// The headers of IPv6, UDP and WireGuard.
 const OVERHEAD: u32 = 80;
@@ -87,8 +87,12 @@ impl Tunnels {
             preshared: Some(secret),
         };
         let link = self.vpn.sync(links, wanted, thorough)?;
-        let route = Route { link, gateway: None, source: None };
-        Ok([(site.plan.peer_range(), route), (site.fabric.vpn_pool, route)].into())
+        // A client drops an ICMP error, such as a rejection, unless it comes from within its AllowedIPs.
+        let own = Address { address: site.fabric.vpn_pool.first(), prefix_len: 32 };
+        addresses::make_equal(links, link, &[own].into(), |it| it.address.is_ipv4())?;
+        let transit = site.world.node.index().map(|index| site.plan.transit_address(index));
+        let from = |source| Route { link, gateway: None, source };
+        Ok([(site.plan.peer_range(), from(transit)), (site.fabric.vpn_pool, from(Some(own.address)))].into())
     }
 
     pub(super) fn sync_bridges(

@@ -53,7 +53,11 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
     );
     out.rules(&refuse, 0, [Rule::new().in_state(state::INVALID).drop()].into_iter().chain(reject()));
     out.rules(&from_peer, 0, [Rule::new().original().jump(&reach), Rule::new().goto(&refuse)]);
-    out.rules(&to_peer, 0, [Rule::new().reply().jump(&reach), Rule::new().drop()]);
+    out.rules(
+        &to_peer,
+        0,
+        [Rule::new().original().goto(&refuse), Rule::new().reply().jump(&reach), Rule::new().drop()],
+    );
 
     out.rule(&reach, 0, Rule::new().clamp_segments());
     let dialled = Field::Dialled(Family::V6);

@@ -93,12 +93,15 @@ fn admit(
     }
     let (settings, cluster) = (context.settings, &context.cluster.cluster);
     let endpoint = cluster::endpoint(settings.gateway_endpoint.as_ref(), gateways[0], settings.gateway_port);
+    let private = cluster.private.map(|plan| plan.whole());
+    // The gateway's ICMP errors come from the pool's first address.
+    let gateway = settings.gateway_ipv4_pool.first().into();
     let config = ClientConfig {
         addresses,
         gateway_key: keys.vpn,
         preshared_key: keys.secret.preshared_key(&key),
         endpoint: endpoint.ok_or_else(|| Problem::waiting("the gateway node has no address yet"))?,
-        routed: cluster.private.map(|plan| plan.whole()).into_iter().chain(cluster.service_ranges.iter()).collect(),
+        routed: private.into_iter().chain(cluster.service_ranges.iter()).chain([gateway]).collect(),
         services: &reach.services,
     };
     let parcel = Parcel {
