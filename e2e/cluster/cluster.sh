@@ -22,7 +22,8 @@ Usage: cluster.sh COMMAND
   logs             print the state of the cluster and the end of its logs
   down             stop the cluster and remove its state
 
-Environment: CLUSTER_DIR (default .cluster), PROFILE (release, dev), KUBE_PROXY_MODE (nftables, iptables)
+Environment: CLUSTER_DIR (default .cluster), PROFILE (release, dev), KUBE_PROXY_MODE (nftables, iptables),
+             CLUSTER_SITE (0; 1 for two nodes and other ranges)
 USAGE
 }
 
@@ -54,7 +55,7 @@ start() {
   create_pki
 
   env -i STATE="$STATE" HARNESS="$HARNESS" CNI_DIR="$(cni_dir)" KUBE_PROXY_MODE="${KUBE_PROXY_MODE:-nftables}" \
-    PATH="$STATE/bin:$(tools_dir kubernetes):$(tools_dir coredns):$PATH:/usr/sbin:/sbin" \
+    CLUSTER_SITE="$SITE" PATH="$STATE/bin:$(tools_dir kubernetes):$(tools_dir coredns):$PATH:/usr/sbin:/sbin" \
     setsid --fork "$HARNESS/keeper.sh" </dev/null &>"$STATE/logs/keeper.log"
   wait_for 20 test -s "$STATE/run/port" || die "the cluster did not start"
   (umask 077 && kubeconfig admin "https://127.0.0.1:$(<"$STATE/run/port")" >"$STATE/kubeconfig")

@@ -11,6 +11,10 @@ for setting in /proc/sys/net/bridge/bridge-nf-call-ip{,6}tables; do
   [[ ! -e $setting ]] || echo 0 >"$setting"
 done
 ip link add switch up type bridge mcast_snooping 0
+# Lets `exec switch` enter these namespaces, to plug more in.
+read -r pid _ </proc/self/stat
+mkdir -p "$STATE/run/switch"
+echo "$pid" >"$STATE/run/switch/pid"
 
 for host in "${HOSTS[@]}"; do
   kind=${ROLE[$host]:+node}

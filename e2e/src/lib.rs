@@ -1,6 +1,7 @@
 //! What the end-to-end suite needs to drive a cluster from the outside, as a user would: `kubectl`, `helm`, and
 //! commands in pods and on hosts. It knows nothing of Postern's own crates.
 
+mod background;
 mod caller;
 pub mod cluster;
 pub mod dns;
@@ -9,11 +10,16 @@ pub mod postern;
 pub mod protocol;
 mod server;
 mod session;
+mod site;
 mod tenant;
+mod visitor;
 mod wait;
 
+pub use background::Background;
 pub use caller::{Caller, Flow};
 pub use object::Object;
 pub use server::Server;
+pub use site::Site;
 pub use tenant::{Pod, Tenant};
+pub use visitor::{KeyPair, Visitor};
 pub use wait::eventually;

@@ -6,7 +6,7 @@ tlsCertFile: /run/cluster/pki/@NODE@.crt
 tlsPrivateKeyFile: /run/cluster/pki/@NODE@.key
 containerRuntimeEndpoint: unix:///run/containerd/containerd.sock
 clusterDomain: cluster.local
-clusterDNS: [10.96.0.10]
+clusterDNS: [10.@SERVICES@.0.10]
 resolvConf: /etc/resolv.conf
 
 # The lease is renewed four times in this period, which lets the controller notice a dead node in 20 seconds.

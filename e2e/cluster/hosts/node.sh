@@ -17,7 +17,8 @@ echo 1000000 | shadow /proc/sys/kernel/keys/root_maxkeys
 echo 25000000 | shadow /proc/sys/kernel/keys/root_maxbytes
 
 echo 1 | tee /proc/sys/net/ipv4/ip_forward /proc/sys/net/ipv6/conf/all/forwarding >/dev/null
-nft --file "$HARNESS/config/masquerade.nft"
+render "$HARNESS/config/masquerade.nft" "$HOST" >/run/masquerade.nft
+nft --file /run/masquerade.nft
 
 mkdir -p /run/cni/net.d
 ln -s "$CNI_DIR" /run/cni/bin

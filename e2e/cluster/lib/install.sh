@@ -34,7 +34,7 @@ install_nodes() {
 
 install_dns() {
   local node
-  kubectl create -f "$HARNESS/manifests/coredns.yaml" >/dev/null
+  render "$HARNESS/manifests/coredns.yaml" cache-1 | kubectl create -f - >/dev/null
   kubectl wait --for=condition=Ready --timeout=120s nodes --all >/dev/null
   kubectl --namespace kube-system rollout status --timeout=120s deployment/coredns >/dev/null
   for node in "${NODES[@]}"; do

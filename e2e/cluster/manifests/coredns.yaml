@@ -67,8 +67,8 @@ metadata:
 spec:
   selector: {k8s-app: kube-dns}
   ipFamilyPolicy: RequireDualStack
-  clusterIP: 10.96.0.10
-  clusterIPs: [10.96.0.10, "fd00:10:96::a"]
+  clusterIP: 10.@SERVICES@.0.10
+  clusterIPs: [10.@SERVICES@.0.10, "fd00:10:@SERVICES@::a"]
   ports:
     - {name: dns, port: 53, protocol: UDP}
     - {name: dns-tcp, port: 53, protocol: TCP}

@@ -1,11 +1,14 @@
 //! Postern on a real cluster, seen from the outside. `e2e/suite.sh` runs it.
 
+mod bridges;
 mod decisions;
 mod disruptive;
 mod egress;
 mod forwarding;
 mod hosts;
+mod private;
 mod release;
+mod vpn;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
