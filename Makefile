@@ -10,7 +10,7 @@ export CLUSTER_DIR
 CLUSTER := e2e/cluster/cluster.sh
 
 .NOTPARALLEL:
-.PHONY: help deps build generate lint test e2e image demo cluster-up cluster-down
+.PHONY: help deps build generate lint test e2e image demo bench-vpn cluster-up cluster-down
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -43,6 +43,9 @@ image: build ## Write the image postern:dev to dist/postern.tar
 
 demo: deps build ## Show an egress rule at work on a cluster that lasts as long as the demo
 	@CLUSTER_DIR=$(CLUSTER_DIR)/demo $(CLUSTER) run scripts/demo.sh
+
+bench-vpn: deps build ## Compare the userspace gateway and `postern proxy` with wireguard-go, on a fresh cluster
+	@CLUSTER_DIR=$(CLUSTER_DIR)/bench $(CLUSTER) run e2e/bench-vpn.sh
 
 cluster-up: deps build ## Start the local cluster with Postern; if it is up, load the new build into it
 	@$(CLUSTER) up
