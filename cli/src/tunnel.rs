@@ -9,7 +9,9 @@
 //! up no other connection.
 
 mod connection;
+mod header;
 mod link;
+mod losses;
 mod stack;
 mod switch;
 

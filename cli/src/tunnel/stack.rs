@@ -9,8 +9,10 @@ use smoltcp::phy::{Checksum, Device, DeviceCapabilities, Medium, RxToken, TxToke
 use smoltcp::socket::tcp::{CongestionControl, ConnectError, Socket, SocketBuffer};
 use smoltcp::wire::{HardwareAddress, IpCidr};
 
-/// The most that can be in flight, which at 40 ms from the gateway allows 200 Mbit/s down and 50 Mbit/s up. smoltcp
-/// repairs one lost segment per time-out beyond the first, so a larger burst would cost more in losses than it gains.
+use super::header::Header;
+use super::losses::Losses;
+
+/// The most that can be in flight, which at 40 ms from the gateway allows 200 Mbit/s down and 50 Mbit/s up.
 const RECEIVE_BUFFER: usize = 1024 * 1024;
 const SEND_BUFFER: usize = 256 * 1024;
 /// smoltcp never waits less than a second before it retransmits. A faster clock makes that Linux's 200 ms.
@@ -26,6 +28,9 @@ pub struct Stack {
     handle: SocketHandle,
     wire: Wire,
     started: Instant,
+    /// How far its clock has been put forward.
+    skipped: Duration,
+    losses: Losses,
 }
 
 impl Stack {
@@ -44,7 +49,15 @@ impl Stack {
         let mut interface = interface(from.ip(), &mut wire);
         socket.connect(interface.context(), to, from)?;
         let mut sockets = SocketSet::new(Vec::new());
-        Ok(Self { interface, handle: sockets.add(socket), sockets, wire, started: Instant::now() })
+        Ok(Self {
+            interface,
+            handle: sockets.add(socket),
+            sockets,
+            wire,
+            started: Instant::now(),
+            skipped: Duration::ZERO,
+            losses: Losses::default(),
+        })
     }
 
     /// The answer to a segment for a port that is not open.
@@ -59,12 +72,19 @@ impl Stack {
     }
 
     fn now(&self) -> smoltcp::time::Instant {
-        smoltcp::time::Instant::ZERO + (self.started.elapsed() * CLOCK_RATE).into()
+        smoltcp::time::Instant::ZERO + ((self.started.elapsed() + self.skipped) * CLOCK_RATE).into()
     }
 
     pub fn take_in(&mut self, segment: Packet) {
+        let has_losses = Header::of(&segment).is_some_and(|header| self.losses.remain_after(header.payload));
         self.wire.arrived = Some(segment);
         self.interface.poll_ingress_single(self.now(), &mut self.wire, &mut self.sockets);
+        if has_losses && self.socket().send_queue() > 0 {
+            // With nothing else to send, the next timer is the one that retransmits.
+            self.departing();
+            let wait = self.next_timer();
+            self.skipped += wait;
+        }
     }
 
     /// All that is due to be sent. The caller empties it.

@@ -1,0 +1,53 @@
+//! The little that is read of a packet outside the TCP stack.
+
+use std::net::IpAddr;
+
+use smoltcp::wire::{
+    IPV4_HEADER_LEN, IPV6_HEADER_LEN, Icmpv4Message, Icmpv6Message, IpProtocol, Ipv4Packet, Ipv6Packet,
+};
+
+const ICMP_HEADER_LEN: usize = 8;
+
+pub struct Header<'a> {
+    pub from: IpAddr,
+    pub to: IpAddr,
+    protocol: IpProtocol,
+    pub payload: &'a [u8],
+}
+
+impl<'a> Header<'a> {
+    /// It takes a packet that was cut short too, as an ICMP error quotes it.
+    pub fn of(packet: &'a [u8]) -> Option<Self> {
+        match packet.first()? >> 4 {
+            4 if packet.len() >= IPV4_HEADER_LEN => {
+                let ip = Ipv4Packet::new_unchecked(packet);
+                let payload = packet.get(ip.header_len().into()..)?;
+                Some(Self { from: ip.src_addr().into(), to: ip.dst_addr().into(), protocol: ip.next_header(), payload })
+            }
+            6 => {
+                let (ip, payload) = (Ipv6Packet::new_unchecked(packet), packet.get(IPV6_HEADER_LEN..)?);
+                Some(Self { from: ip.src_addr().into(), to: ip.dst_addr().into(), protocol: ip.next_header(), payload })
+            }
+            _ => None,
+        }
+    }
+
+    pub fn tcp_destination_port(&self) -> Option<u16> {
+        port_at(self.payload, 2).filter(|_| self.protocol == IpProtocol::Tcp)
+    }
+
+    /// The source port of the TCP segment that this packet calls undeliverable, if it does.
+    pub fn unreachable_port(&self) -> Option<u16> {
+        let unreachable: u8 = match self.protocol {
+            IpProtocol::Icmp => Icmpv4Message::DstUnreachable.into(),
+            IpProtocol::Icmpv6 => Icmpv6Message::DstUnreachable.into(),
+            _ => return None,
+        };
+        let quoted = Self::of(self.payload.get(ICMP_HEADER_LEN..)?)?;
+        port_at(quoted.payload, 0).filter(|_| self.payload[0] == unreachable && quoted.protocol == IpProtocol::Tcp)
+    }
+}
+
+fn port_at(segment: &[u8], offset: usize) -> Option<u16> {
+    segment.get(offset..)?.first_chunk().copied().map(u16::from_be_bytes)
+}
