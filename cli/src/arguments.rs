@@ -8,7 +8,7 @@ use clap_complete::Shell;
 use crate::client::{self, profiles};
 use crate::cluster::Access;
 use crate::output::Output;
-use crate::{bridge, check, explain, grant, graph, peer, retry, status};
+use crate::{bridge, check, doctor, explain, grant, graph, peer, retry, status};
 
 /// Who may reach what in a multi-tenant Kubernetes cluster.
 #[derive(Debug, Parser)]
@@ -30,6 +30,8 @@ pub enum Command {
     Status(status::ShowStatus),
     /// Make the nodes try a failed object again at once
     Retry(retry::Retry),
+    /// Find what keeps nodes and namespaces from enforcing, and say how to mend it
+    Doctor(doctor::Doctor),
     /// Draw who may reach what
     Graph(graph::Draw),
     /// Manage the devices that may dial in to a tenant

@@ -2,6 +2,7 @@
 
 mod answer;
 mod caller;
+mod crossings;
 mod destination;
 mod federated;
 mod layers;

@@ -6,6 +6,7 @@ mod bridge;
 mod check;
 mod client;
 mod cluster;
+mod doctor;
 mod duration;
 mod explain;
 mod grant;
@@ -64,6 +65,7 @@ async fn dispatch(Arguments { access, command }: Arguments, out: &mut dyn Write)
         Command::Explain(command) => return command.run(&access, out).await,
         Command::Check(command) => return command.run(&access, out),
         Command::Status(command) => return command.run(&access, out).await,
+        Command::Doctor(command) => return command.run(&access, out).await,
         Command::Retry(command) => command.run(&access, out).await?,
         Command::Graph(command) => command.run(&access, out).await?,
         Command::Peer(command) => command.run(&access, out).await?,

@@ -9,6 +9,7 @@ use postern_policy::{Connection, DNS_PORT, Exemption, Layers, Target, Transport,
 
 use super::answer::{Layer, Outcome, Step};
 use super::caller::{Standing, Subject, not_in_force};
+use super::crossings::Claims;
 use crate::inventory::{Inventory, in_namespace};
 use crate::output::count;
 
@@ -36,12 +37,19 @@ pub fn judge(
     notes: &mut Vec<String>,
 ) -> (bool, Vec<Step>) {
     let tenancy = tenancy(inventory, subject, connection, notes);
-    let of_policies = Layers::of_policies(&inventory.cluster, policies.iter().collect());
-    let layers = Layers { allowlist: subject.allowlist.as_ref(), tenancy: tenancy.as_ref(), ..of_policies };
+    let claims = Claims::of(inventory);
+    let layers = Layers {
+        cluster: &inventory.cluster,
+        allowlist: subject.allowlist.as_ref(),
+        tenancy: tenancy.as_ref(),
+        crossings: &claims.crossings(),
+        policies: policies.iter().collect(),
+    };
     let verdict = layers.judge(&subject.caller, connection);
 
     let mut steps = Vec::from_iter(subject.gate.clone());
     steps.extend(verdict.private.map(private_step));
+    steps.extend(verdict.crossing.map(|crossing| claims.step(crossing)));
     if subject.standing == Standing::Subject {
         steps.extend(verdict.exemption.map(exemption_step));
         steps.extend(verdict.egress.map(|decision| allowlist_step(inventory, subject, decision)));

@@ -16,3 +16,6 @@
 - {from: "federation:partner", source: 203.0.113.9, to: "ledger.bank.svc:443", expect: denied}
 - {from: "federation:partner", source: 203.0.113.200, to: "10.96.0.20:80", expect: denied, by: NetworkBridge/partner-paused}
 - {from: "federation:friend", source: 203.0.113.9, to: "10.96.0.20:80", expect: denied}
+- {from: "tenant:bank", to: "203.0.113.1:443", expect: allowed, by: NetworkBridge/partner-trusted}
+- {from: "tenant:other", to: "203.0.113.1:443", expect: denied, by: NetworkBridge/partner-trusted}
+- {from: "tenant:bank", to: "203.0.113.200:443", expect: denied, by: NetworkBridge/partner-paused}
