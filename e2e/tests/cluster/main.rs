@@ -1,6 +1,7 @@
 //! Postern on a real cluster, seen from the outside. `e2e/suite.sh` runs it.
 
 mod bridges;
+mod cli;
 mod decisions;
 mod disruptive;
 mod egress;
