@@ -19,6 +19,7 @@ deps: ## Install missing system packages; put Kubernetes, Helm, CoreDNS and the 
 	@scripts/packages.sh all
 	@scripts/tools.sh
 	@scripts/proxies.sh >/dev/null
+	@scripts/guest.sh 6.1 && scripts/guest.sh 6.12
 
 build: ## Build the programs (PROFILE=release|dev)
 	@scripts/packages.sh build
@@ -33,6 +34,7 @@ lint: deps ## Check formatting, lints, the chart and the generated files
 
 test: lint build ## Run everything: lint, the crates' tests, and the end-to-end suite on a fresh cluster
 	cargo test --workspace --locked
+	@scripts/guest-tests.sh
 	@CLUSTER_DIR=$(CLUSTER_DIR)/test $(CLUSTER) run e2e/suite.sh
 
 e2e: ## Run the end-to-end suite on the cluster that is up (ONLY=part_of_a_name)

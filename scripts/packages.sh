@@ -29,14 +29,17 @@ if [[ ${1:?usage: packages.sh build|all} == all ]]; then
   need mariadb mariadb-client-core
   need mariadb-install-db mariadb-server-core
   need redis-cli redis-tools
+  need modprobe kmod
   need nft nftables
   need openssl openssl
+  need qemu-system-x86_64 qemu-system-x86
   need runc runc
   need setpriv util-linux
   need shellcheck shellcheck
   need socat socat
   need wg wireguard-tools
   need wireguard-go wireguard-go
+  need xz xz-utils
   python3 -m pip --version &>/dev/null || missing+=(python3-pip)
   cni_dir >/dev/null || missing+=(containernetworking-plugins)
   cargo clippy --version &>/dev/null || rustup component add clippy

@@ -12,11 +12,11 @@ use serde_json::json;
 use crate::lab::{Client, Daemon, Host, Lab, fresh_port};
 use crate::scenario::Scenario;
 
-fn connects(lab: &Lab, uid: u32, to: &str) -> bool {
+pub fn connects(lab: &Lab, uid: u32, to: &str) -> bool {
     Client::new(&lab.node, uid, Some(Tcp), fresh_port(), to.parse().unwrap()).passes(&lab.listeners)
 }
 
-fn restricted() -> Scenario {
+pub fn restricted() -> Scenario {
     Scenario::default().with_rule("acme", json!({"cidr": "192.0.2.0/24"}))
 }
 

@@ -73,7 +73,7 @@ pub struct Lab {
     pub node: Host,
     pub pods: Vec<Host>,
     pub listeners: Listeners,
-    _outside: Host,
+    pub outside: Host,
 }
 
 impl Lab {
@@ -111,7 +111,7 @@ impl Lab {
             |hook: &str| format!("chain {hook} {{ type nat hook {hook} priority -100\n{} }}\n", translations.concat());
         node.nft(&format!("table inet services {{\n{}{} }}\n", chain("prerouting"), chain("output")));
         node.sysctl("ipv4/ping_group_range", "0 0");
-        Self { listeners: Listeners::on(pods.iter().chain([&node, &outside])), node, pods, _outside: outside }
+        Self { listeners: Listeners::on(pods.iter().chain([&node, &outside])), node, pods, outside }
     }
 
     /// A pod as the `ptp` plugin attaches it.

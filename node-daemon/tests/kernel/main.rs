@@ -3,6 +3,8 @@
 
 mod failures;
 mod flows;
+mod guest;
 mod lab;
+mod lookups;
 mod property;
 mod scenario;

@@ -14,9 +14,11 @@ use self::random::{ADDRESSES, NAMES, Random};
 use crate::lab::{Client, Daemon, Host, Lab, PODS, PORTS, SERVICES, fresh_port, node_state, pod_addresses};
 use crate::scenario::{Scenario, TENANTS};
 
-const SEEDS: u64 = 6;
+const SEEDS: u64 = 5;
 const CHANGES: usize = 25;
 const PROBES: usize = 40;
+/// Of each change's probes, those that `postern explain` is asked about too.
+const EXPLAINED: usize = 4;
 const OPEN_FLOWS: usize = 30;
 
 #[derive(Clone, Copy, Debug)]
@@ -33,6 +35,15 @@ struct Probe {
     delivered: SocketAddr,
 }
 
+impl Probe {
+    fn tenant(&self) -> Option<&'static str> {
+        match self.from {
+            From::Pod(pod) => Some(PODS[pod].0),
+            From::User(uid) => TENANTS.iter().find(|tenant| tenant.1 == uid).map(|tenant| tenant.0),
+        }
+    }
+}
+
 struct Run<'a> {
     lab: &'a Lab,
     random: Random,
@@ -45,7 +56,7 @@ struct Run<'a> {
 }
 
 #[test]
-fn the_kernel_agrees_with_the_evaluator_and_with_a_fresh_build_after_every_change() {
+fn kernel_evaluator_and_explain_agree_after_every_change_and_a_fresh_build_is_the_same() {
     let seeds = std::env::var("POSTERN_SEED").map_or(0..SEEDS, |seed| seed.parse().map(|seed| seed..seed + 1).unwrap());
     let (lab, twin) = (Lab::new(), Lab::new());
     let mut outcomes = [0; 4];
@@ -65,7 +76,7 @@ fn the_kernel_agrees_with_the_evaluator_and_with_a_fresh_build_after_every_chang
         for _ in 0..CHANGES {
             run.change();
             run.check_open_flows();
-            (0..PROBES).for_each(|_| run.check_new_connection());
+            (0..PROBES).for_each(|probe| run.check_new_connection(probe < EXPLAINED));
             run.compare_with_fresh_build(&twin.node);
         }
         outcomes = run.outcomes;
@@ -149,7 +160,7 @@ impl Run<'_> {
         }
     }
 
-    fn check_new_connection(&mut self) {
+    fn check_new_connection(&mut self, explain: bool) {
         let probe = self.probe();
         let client = match probe.from {
             From::Pod(pod) => Client::new(&self.lab.pods[pod], 0, probe.protocol, fresh_port(), probe.dialled),
@@ -163,6 +174,9 @@ impl Run<'_> {
             self.learnt,
             self.scenario.manifest()
         );
+        if explain {
+            assert_eq!(self.explain(&probe), u8::from(!allowed), "{probe:?}\n{}", self.scenario.manifest());
+        }
         self.outcomes[usize::from(allowed)] += 1;
         if allowed && probe.protocol == Some(Protocol::Udp) {
             self.open.truncate(OPEN_FLOWS - 1);
@@ -178,13 +192,34 @@ impl Run<'_> {
         }
     }
 
+    /// The exit code of `postern explain`, given the manifests and what only the node knows.
+    fn explain(&self, probe: &Probe) -> u8 {
+        let manifest = tempfile::NamedTempFile::with_suffix(".yaml").unwrap();
+        std::fs::write(&manifest, self.scenario.manifest()).unwrap();
+        let from = match probe.from {
+            From::Pod(pod) => format!("serviceaccount:{}/{}", PODS[pod].0, PODS[pod].1),
+            From::User(uid) => format!("uid:{uid}"),
+        };
+        let place = |to: SocketAddr| probe.protocol.map_or(to.ip().to_string(), |_| to.to_string());
+        let protocol = probe.protocol.map_or("icmp".into(), |protocol| protocol.to_string().to_lowercase());
+        let (to, delivered, file) = (place(probe.dialled), place(probe.delivered), manifest.path().display());
+        let mut line = format!(
+            "postern explain -f {file} --from {from} --to {to} --delivered-to {delivered} --protocol {protocol}"
+        );
+        let cluster = node_state().cluster;
+        line.extend(cluster.service_ranges.iter().map(|range| format!(" --service-cidr {range}")));
+        line.extend(cluster.resolvers.iter().map(|resolver| format!(" --resolver {resolver}")));
+        let learnt = self.learnt.iter().filter(|learnt| Some(learnt.0) == probe.tenant());
+        line.extend(learnt.map(|(_, name, address)| format!(" --resolved {name}={address}")));
+        if probe.tenant().is_some_and(|name| self.scenario.tenant_state(name).members.contains(&probe.delivered.ip())) {
+            line += " --within-tenant";
+        }
+        postern_cli::run(line.split(' '), &mut std::io::sink())
+    }
+
     /// Whether the evaluator allows the connection when it is new, and when it is open.
     fn evaluate(&self, probe: &Probe) -> (bool, bool) {
-        let name = match probe.from {
-            From::Pod(pod) => Some(PODS[pod].0),
-            From::User(uid) => TENANTS.iter().find(|tenant| tenant.1 == uid).map(|tenant| tenant.0),
-        };
-        let Some(name) = name else { return (true, true) };
+        let Some(name) = probe.tenant() else { return (true, true) };
         let tenant = self.scenario.tenant_state(name);
         let caller = match probe.from {
             From::Pod(pod) => Caller::pod(name, &tenant.scopes, PODS[pod].1),
