@@ -10,7 +10,7 @@ export CLUSTER_DIR
 CLUSTER := e2e/cluster/cluster.sh
 
 .NOTPARALLEL:
-.PHONY: help deps build generate lint test e2e image demo bench-vpn cluster-up cluster-down
+.PHONY: help deps build generate lint test e2e image demo bench bench-vpn cluster-up cluster-down
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -39,6 +39,10 @@ test: lint build ## Run everything: lint, the crates' tests, and the end-to-end 
 
 e2e: ## Run the end-to-end suite on the cluster that is up (ONLY=part_of_a_name)
 	@e2e/suite.sh $(ONLY)
+
+bench: ## Measure the rules in the kernel and the decision service, and write target/bench.json (root)
+	@scripts/packages.sh all
+	@scripts/bench.sh
 
 image: build ## Write the image postern:dev to dist/postern.tar
 	@image/archive.sh dist/postern.tar

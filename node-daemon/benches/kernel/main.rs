@@ -1,0 +1,79 @@
+//! What the rules cost in the kernel, each figure beside its baseline from the same run. It needs root, and works in
+//! network namespaces that have no way out. The last line is JSON.
+#![expect(clippy::unwrap_used, reason = "a benchmark that cannot run must stop")]
+
+#[path = "../../tests/kernel/lab/host.rs"]
+#[expect(dead_code, reason = "the tests use more of it")]
+mod host;
+mod packets;
+mod rulesets;
+
+use std::time::Instant;
+
+use postern_node::dns::Names;
+use postern_node::enforcer::Enforcer;
+use postern_node::nft::Kernel;
+use postern_node::world::Update;
+use serde_json::{Value, json};
+
+use self::host::Host;
+use self::packets::nanoseconds_per_packet;
+
+const TENANTS: [u32; 3] = [100, 1000, 10_000];
+const LOADS: usize = 3;
+
+fn main() {
+    let by_tenants = TENANTS.map(measure);
+    let [few, many] = [10, 1000].map(|rules| with_postern(rulesets::postern(100, rules)).0);
+    let [few, many] = nanoseconds_per_packet([&few, &many], rulesets::uid(99));
+    println!(
+        "established flow: {many:.0} ns a packet under 1,000 rules, {few:.0} ns under 10: {:.2} times",
+        many / few
+    );
+    println!(
+        "{}",
+        json!({"kernel": by_tenants, "policy": {"rules10Ns": few, "rules1000Ns": many, "ratio": many / few}})
+    );
+}
+
+/// With the seconds that loading took.
+fn with_postern(updates: Vec<Update>) -> (Host, f64) {
+    let host = Host::new();
+    let mut enforcer = Enforcer::new(host.run(|| Kernel::open(true).unwrap()));
+    let started = Instant::now();
+    assert_eq!(enforcer.apply(updates, &Names::none()).into_values().next(), None);
+    (host, started.elapsed().as_secs_f64())
+}
+
+fn with_nft(ruleset: &str) -> (Host, f64) {
+    let host = Host::new();
+    let started = Instant::now();
+    host.nft(ruleset);
+    (host, started.elapsed().as_secs_f64())
+}
+
+fn fastest(load: impl Fn() -> (Host, f64)) -> (Host, f64) {
+    (0..LOADS).map(|_| load()).min_by(|one, other| one.1.total_cmp(&other.1)).unwrap()
+}
+
+fn measure(tenants: u32) -> Value {
+    let (postern, load) = fastest(|| with_postern(rulesets::postern(tenants, 10)));
+    let (_, nft_load) = {
+        let listed = rulesets::loadable(&postern.nft("list ruleset"));
+        fastest(|| with_nft(&listed))
+    };
+    let (tracking, jumps) = (with_nft(rulesets::TRACKING).0, with_nft(&rulesets::one_jump_for_each_uid(tenants)).0);
+    let [packet, tracking, jumps] = nanoseconds_per_packet([&postern, &tracking, &jumps], rulesets::uid(tenants - 1));
+    println!(
+        "{tenants} tenants: {packet:.0} ns a packet, {:.2} times tracking alone ({tracking:.0} ns) and {:.3} times a jump \
+         for each UID ({jumps:.0} ns); loaded in {load:.3} s, {:.2} times nft -f ({nft_load:.3} s)",
+        packet / tracking,
+        packet / jumps,
+        load / nft_load,
+    );
+    json!({
+        "tenants": tenants,
+        "packet": {"posternNs": packet, "trackingNs": tracking, "jumpsNs": jumps, "ratio": packet / tracking},
+        "load": {"posternSeconds": load, "nftSeconds": nft_load, "ratio": load / nft_load},
+    })
+}

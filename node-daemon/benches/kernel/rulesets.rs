@@ -1,0 +1,73 @@
+//! The rulesets that are compared. Each tenant has ten CIDRs, the last of which holds the destination.
+
+use std::sync::Arc;
+
+use postern_node::world::{NodeState, PolicyState, TenantState, Update};
+use postern_policy::private::{AddressPlan, Listener, Tenancy};
+use serde_json::{from_value, json};
+
+pub const TRACKING: &str =
+    "table inet tracking { chain output { type filter hook output priority 0; ct state invalid drop; }; }";
+
+pub fn uid(tenant: u32) -> u32 {
+    5000 + tenant
+}
+
+fn cidrs(tenant: u32) -> Vec<String> {
+    let own = (0..9).map(|n| format!("{}.{}.{}.0/24", 20 + n, tenant / 256, tenant % 256));
+    own.chain(["127.0.0.0/8".to_owned()]).collect()
+}
+
+/// A web node with allowlists, private addresses, and a policy over every caller whose first rule names hosts.
+pub fn postern(tenants: u32, policy_rules: u32) -> Vec<Update> {
+    let fabric = json!({
+        "nodes": [{"name": "web", "index": 1, "addresses": []}],
+        "podRanges": [], "vpnPort": 1, "vpnPool": "10.250.0.0/16", "vpnKey": null, "bridgePort": 2,
+    });
+    let cluster = json!({
+        "serviceRanges": ["10.96.0.0/16"], "resolvers": ["10.96.0.10"], "exemptNamespaces": [], "private": AddressPlan::new("dev"),
+    });
+    let node = NodeState {
+        name: "web".into(),
+        cluster: from_value(cluster).unwrap(),
+        fabric: from_value(fabric).unwrap(),
+        guarded: true,
+        held_ranges: from_value(json!(["10.244.0.0/24"])).unwrap(),
+        ..NodeState::default()
+    };
+    let rules = (0..policy_rules).map(|n| {
+        let by_range = json!({"cidrs": [format!("100.64.{}.{}", n / 256, n % 256)], "ports": [{"first": 25, "last": 25}]});
+        json!({"name": n.to_string(), "action": "Deny", "target": if n == 0 { json!({"hosts": ["*.example"]}) } else { by_range }})
+    });
+    let policy = from_value(json!({"name": "all", "default": "Allow", "rules": Vec::from_iter(rules)})).unwrap();
+    let tenants = (0..tenants).map(|n| {
+        let tenant = TenantState {
+            uid: Some(uid(n)),
+            egress: from_value(json!([{"name": "rule", "target": {"cidrs": cidrs(n)}}])).unwrap(),
+            tenancy: Some(Tenancy { uid: uid(n), listeners: vec![Listener { index: 257, port: 3306 }] }),
+            ..TenantState::default()
+        };
+        Update::Tenant(format!("tenant-{n}"), Some(Arc::new(tenant)))
+    });
+    let shared = [Update::Node(Arc::new(node)), Update::Policy("all".into(), Some(Arc::new(PolicyState::new(policy))))];
+    shared.into_iter().chain(tenants).collect()
+}
+
+/// A listing, without the flags and the queue, which `nft` lists but cannot load on every kernel.
+pub fn loadable(listing: &str) -> String {
+    let lines = listing.lines().filter(|line| !line.starts_with("\tflags") && !line.contains(" queue "));
+    lines.flat_map(|line| [line, "\n"]).collect()
+}
+
+/// The obvious layout, whose cost grows with the number of tenants.
+pub fn one_jump_for_each_uid(tenants: u32) -> String {
+    let chains = (0..tenants).map(|n| {
+        let accepts: String = cidrs(n).iter().map(|cidr| format!("ip daddr {cidr} accept\n")).collect();
+        format!("chain tenant_{n} {{\n{accepts}reject\n}}\n")
+    });
+    let jumps: String = (0..tenants).map(|n| format!("meta skuid {} jump tenant_{n}\n", uid(n))).collect();
+    format!(
+        "table inet jumps {{\n{}chain output {{\ntype filter hook output priority 1\n{jumps}}}\n}}\n",
+        String::from_iter(chains)
+    )
+}
