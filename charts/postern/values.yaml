@@ -22,6 +22,9 @@ holdUnclassifiedPods: true
 # The ranges that pods' addresses come from, for a CNI that does not use the Nodes' podCIDRs.
 podCIDRs: []
 
+# `helm uninstall` has every node remove Postern's rules, devices and routes. Without it they stay as they are.
+cleanUpOnUninstall: true
+
 dns:
   # The Service of the cluster's DNS.
   service: kube-system/kube-dns

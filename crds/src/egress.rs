@@ -61,13 +61,40 @@ impl TenantEgressRuleSpec {
     }
 }
 
+/// The most rules, and the most CIDRs and hosts in all of them, that one tenant can have in force.
+pub const MOST_RULES: usize = 1000;
+pub const MOST_DESTINATIONS: usize = 50_000;
+
+/// What each of one tenant's rules opens, oldest first. Past a limit it is the youngest that open nothing.
+pub fn targets<'a>(
+    rules: impl IntoIterator<Item = &'a TenantEgressRule>,
+) -> Vec<(&'a TenantEgressRule, Result<Target, InvalidField>)> {
+    let mut rules = Vec::from_iter(rules);
+    rules.sort_by_key(|rule| (&rule.metadata.creation_timestamp, &rule.metadata.name));
+    let (mut rules_left, mut destinations_left) = (MOST_RULES, MOST_DESTINATIONS);
+    let mut admit = |spec: &TenantEgressRuleSpec| {
+        let too_many = |what: String| InvalidField::new("spec", format_args!("a tenant can have at most {what}"));
+        let rules = rules_left.checked_sub(1).ok_or_else(|| too_many(format!("{MOST_RULES} rules")))?;
+        let destinations = (destinations_left
+            .checked_sub(spec.cidr.iter().len() + spec.cidrs.len() + spec.hosts.len()))
+        .ok_or_else(|| too_many(format!("{MOST_DESTINATIONS} CIDRs and hosts in all its rules")))?;
+        spec.target().inspect(|_| (rules_left, destinations_left) = (rules, destinations))
+    };
+    rules.into_iter().map(|rule| (rule, admit(&rule.spec))).collect()
+}
+
 /// The allowlist that one tenant's rules make, or `None` if it has no rules. A rule that cannot be compiled still
 /// restricts, and opens nothing.
 pub fn allowlist<'a>(rules: impl IntoIterator<Item = &'a TenantEgressRule>) -> Option<Allowlist> {
-    let mut rules = rules.into_iter().peekable();
-    rules.peek()?;
-    let compiled = rules.filter_map(|rule| Some(Rule { name: rule.name_any(), target: rule.spec.target().ok()? }));
-    Some(Allowlist { rules: compiled.collect() })
+    allowlist_of(targets(rules))
+}
+
+/// [`allowlist`] for a caller that has looked at the [`targets`].
+pub fn allowlist_of(targets: Vec<(&TenantEgressRule, Result<Target, InvalidField>)>) -> Option<Allowlist> {
+    let restricted = !targets.is_empty();
+    let rules =
+        targets.into_iter().filter_map(|(rule, target)| Some(Rule { name: rule.name_any(), target: target.ok()? }));
+    restricted.then(|| Allowlist { rules: rules.collect() })
 }
 
 #[cfg(test)]
@@ -89,5 +116,24 @@ mod tests {
             assert_eq!(allowlist([&rule]), Some(Allowlist::default()));
         }
         assert_eq!(allowlist([]), None);
+    }
+
+    #[test]
+    fn past_a_tenants_limits_only_the_rules_that_do_not_fit_open_nothing() {
+        let rule = |name: usize, cidrs: usize| {
+            TenantEgressRule::new(&format!("{name:04}"), from_value(json!({"cidrs": vec!["::1"; cidrs]})).unwrap())
+        };
+        let refusals = |rules: &[TenantEgressRule]| {
+            Vec::from_iter(
+                targets(rules).into_iter().filter_map(|(rule, target)| Some((rule.name_any(), target.err()?.cause))),
+            )
+        };
+        let large = [rule(0, 25_000), rule(1, 24_999), rule(2, 2), rule(3, 1)];
+        assert_eq!(
+            refusals(&large),
+            [("0002".into(), "a tenant can have at most 50000 CIDRs and hosts in all its rules".into())]
+        );
+        let many = Vec::from_iter((0..=MOST_RULES).map(|name| rule(name, 1)));
+        assert_eq!(refusals(&many), [("1000".into(), "a tenant can have at most 1000 rules".into())]);
     }
 }

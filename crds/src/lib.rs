@@ -5,7 +5,7 @@
 #![expect(clippy::duplicated_attributes, reason = "each printer column has its own `type_`")]
 
 mod definitions;
-mod egress;
+pub mod egress;
 pub mod federation;
 pub mod fields;
 pub mod forwarding;

@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::TenantSpec;
+use crate::federation::Expiry;
 use crate::fields::KeyText;
 use crate::status::{Activity, Status};
 
@@ -40,7 +41,7 @@ pub struct WireGuardPeerSpec {
     pub subscription_id: Option<String>,
     /// When the gateway cuts the peer off. Omitted: never.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub expires_at: Option<Time>,
+    pub expires_at: Option<Expiry>,
     /// Cuts the peer off, and keeps its address.
     #[serde(default)]
     pub suspended: bool,

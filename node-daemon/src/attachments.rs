@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
@@ -38,6 +38,7 @@ struct Attachment {
 #[derive(Debug, Default)]
 pub struct Moves {
     pub tenants: BTreeSet<String>,
+    pub addresses: BTreeSet<IpAddr>,
     /// Addresses whose pod has gone. Its connections may still be tracked.
     pub released: BTreeSet<IpAddr>,
 }
@@ -50,13 +51,16 @@ pub struct Attachments {
 }
 
 impl Attachments {
-    pub fn load(state_dir: &Path) -> Self {
-        let file = state_dir.join("attachments.jsonl");
+    pub fn load(file: PathBuf) -> Self {
         Self { by_address: state::read(&file).into_iter().collect(), file, astray: BTreeMap::new() }
     }
 
     pub fn tenants(&self) -> impl Iterator<Item = &String> {
         self.by_address.values().map(|attachment| &attachment.namespace)
+    }
+
+    pub fn has(&self, address: IpAddr) -> bool {
+        self.by_address.contains_key(&address)
     }
 
     pub fn pods_of(&self, namespace: &str) -> Vec<LocalPod> {
@@ -78,6 +82,7 @@ impl Attachments {
         now: Instant,
     ) -> Moves {
         let newcomer = pods.iter().any(|(_, pod)| !pod.host_network && !pod.finished && pod.addresses.is_empty());
+        let boot = recent_boot();
         let astray = std::mem::take(&mut self.astray);
         let mut attached = BTreeMap::new();
         for (address, (key, pod)) in claimants(pods) {
@@ -86,6 +91,8 @@ impl Attachments {
                 Some(known) if pod.running_since <= known.running_since => Some(known.clone()),
                 // The address may already be that of a pod that the API shows without one.
                 _ if pod.terminating && newcomer => known.cloned(),
+                // The API has not caught up with the reboot, after which any pod can have been given the address.
+                None if pod.running_since.zip(boot).is_some_and(|(since, boot)| since < boot) => None,
                 _ => attach(address, key, pod, uplinks, links),
             };
             if attachment.is_none() && !pod.terminating && pod.running_since.is_some() {
@@ -98,6 +105,7 @@ impl Attachments {
         for address in self.by_address.keys().chain(attached.keys()) {
             let (old, new) = (self.by_address.get(address), attached.get(address));
             if old != new {
+                moves.addresses.insert(*address);
                 moves.tenants.extend(old.into_iter().chain(new).map(|attachment| attachment.namespace.clone()));
             }
             if old.is_some_and(|old| new.is_none_or(|new| new.pod_uid != old.pod_uid)) {
@@ -129,6 +137,13 @@ impl Attachments {
             })
         })
     }
+}
+
+/// When the node booted, unless that is long ago. A clock that was set forward since must not hold a pod for ever.
+fn recent_boot() -> Option<Timestamp> {
+    let uptime: f64 = std::fs::read_to_string("/proc/uptime").ok()?.split(' ').next()?.parse().ok()?;
+    let uptime = Duration::try_from_secs_f64(uptime).ok().filter(|&uptime| uptime < Duration::from_secs(600))?;
+    Timestamp::now().checked_sub(uptime).ok()
 }
 
 /// Of several pods that list one address, the youngest that is not shutting down has it.

@@ -2,6 +2,7 @@
 
 mod converge;
 mod lookups;
+mod retire;
 mod wiring;
 
 use std::collections::BTreeMap;
@@ -30,6 +31,7 @@ use crate::metrics::Metrics;
 use crate::network::{Keys, Network, Tunnels};
 use crate::nft::{Kernel, Monitor};
 use crate::report::Report;
+use crate::saved::{self, Restored, Saver};
 use crate::setbacks::Setbacks;
 use crate::settings::Settings;
 use crate::surroundings::Surroundings;
@@ -47,6 +49,7 @@ pub struct Daemon<'a> {
     handshakes: Handshakes,
     conntrack: Conntrack,
     names: Names,
+    saver: Saver,
     setbacks: Setbacks,
     /// Bound only once there is a world to judge by. Until then answers pass, as they do with no daemon.
     listener: Option<AsyncFd<Listener>>,
@@ -57,18 +60,20 @@ pub struct Daemon<'a> {
     awaited: BTreeMap<Subject, Instant>,
     next_sweep: Option<Instant>,
     next_inspection: Instant,
-    /// Whether the kernel has ever held this daemon's rules rather than its predecessor's.
-    has_enforced: bool,
+    /// Whether the kernel holds rules that a predecessor made.
+    inherited: bool,
     last_forgetting: Instant,
     /// All but the failures, which are added when it is sent.
     report: NodeReportSpec,
 }
 
 impl<'a> Daemon<'a> {
-    /// Opens its sockets, and changes nothing in the kernel.
+    /// Opens its sockets. It changes the kernel only to restore the saved rules after a reboot.
     pub fn open(settings: &'a Settings, metrics: Metrics) -> anyhow::Result<Self> {
         let now = Timestamp::now().as_second();
-        fs::create_dir_all(&settings.state_dir).context("creating --state-dir")?;
+        let folders = &settings.folders;
+        fs::create_dir_all(&folders.state_dir).context("creating --state-dir")?;
+        fs::create_dir_all(&folders.data_dir).context("creating --data-dir")?;
         let kernel = Kernel::open(settings.lock_tables).context("opening nftables")?;
         let monitor = (!kernel.locks()).then(|| kernel.monitor().and_then(watched)).transpose();
         let limits = Limits {
@@ -76,6 +81,16 @@ impl<'a> Daemon<'a> {
             per_tenant: settings.dns_max_addresses_per_tenant as usize,
         };
         let keys = Keys { file: settings.gateway_key.clone(), implementation: settings.wireguard };
+        let tables_locked = kernel.locks();
+        let mut enforcer = Enforcer::new(kernel);
+        let restored = saved::restore(&mut enforcer, &folders.saved());
+        let inherited = matches!(restored, Ok(Restored::Done | Restored::NotNeeded));
+        match restored {
+            Ok(Restored::Done) => tracing::info!("the saved rules are in force"),
+            Ok(Restored::Ignored(reason)) => tracing::warn!("{reason}"),
+            Ok(Restored::NotNeeded | Restored::NothingSaved) => {}
+            Err(error) => tracing::warn!(error = format!("{error:#}"), "restoring the saved rules failed"),
+        }
         Ok(Self {
             report: NodeReportSpec {
                 boot_id: fs::read_to_string("/proc/sys/kernel/random/boot_id")
@@ -89,25 +104,27 @@ impl<'a> Daemon<'a> {
                 more_failures: false,
                 gaps: BTreeMap::new(),
                 wireguard: None,
+                retired: false,
                 handshakes: Vec::new(),
-                tables_locked: kernel.locks(),
+                tables_locked,
             },
             settings,
             metrics,
             intent: Intent::default(),
             surroundings: Surroundings::open(settings).context("opening the routing table")?,
             monitor: monitor.context("watching nftables, which needs the capability NET_ADMIN")?,
-            enforcer: Enforcer::new(kernel),
+            enforcer,
             network: Network::open(Tunnels::new(keys)).context("opening the routing table")?,
             handshakes: Handshakes::default(),
             conntrack: Conntrack::open().context("opening connection tracking")?,
-            names: Names::load(&settings.state_dir, limits, now),
+            names: Names::load(folders.names(), limits, now),
+            saver: Saver::new(folders.saved()),
             setbacks: Setbacks::default(),
             listener: None,
             denials: None,
             awaited: BTreeMap::new(),
             next_sweep: None,
-            has_enforced: false,
+            inherited,
             next_inspection: Instant::now(),
             last_forgetting: Instant::now(),
         })
@@ -115,7 +132,7 @@ impl<'a> Daemon<'a> {
 
     /// Returns only if one of its own sockets breaks.
     pub async fn run(
-        mut self,
+        &mut self,
         mut events: impl Stream<Item = Event> + Unpin,
         reports: Sender<Option<Report>>,
         readiness: Readiness,
@@ -126,7 +143,12 @@ impl<'a> Daemon<'a> {
         tracing::info!(tables_locked = self.report.tables_locked, "caches synced");
         loop {
             let now = Instant::now();
-            self.converge(now);
+            if self.intent.retired {
+                self.retire(now);
+            } else {
+                self.converge(now);
+            }
+            self.save(now);
             self.serve_lookups(now)?;
             if let Some(denials) =
                 self.denials.as_mut().map(AsyncFd::get_mut).filter(|it| it.due().is_some_and(|due| due <= now))
@@ -134,7 +156,7 @@ impl<'a> Daemon<'a> {
                 let (kernel, world) = self.enforcer.kernel_and_world();
                 denials.count(kernel, world, Some(&self.metrics), now);
             }
-            readiness.set(self.enforcer.has_adopted());
+            readiness.set(self.enforcer.has_adopted() || self.intent.retired);
             let report = self.report();
             reports.send_if_modified(|sent| std::mem::replace(sent, report.clone()) != report);
 
@@ -144,11 +166,27 @@ impl<'a> Daemon<'a> {
         }
     }
 
+    /// The rules stay in force.
+    pub fn stop(mut self) {
+        if self.enforcer.has_adopted() {
+            self.saver.flush(self.enforcer.world());
+        }
+    }
+
+    fn save(&mut self, now: Instant) {
+        if self.enforcer.has_adopted() {
+            self.saver.save_if_due(self.enforcer.world(), now);
+        } else {
+            self.saver.cancel();
+        }
+    }
+
     async fn wait(&mut self, events: &mut (impl Stream<Item = Event> + Unpin)) -> io::Result<()> {
         let deadlines = [
             self.setbacks.next_due(),
             self.awaited.values().min().copied(),
             self.next_sweep,
+            self.saver.due(),
             self.intent.next_expiry().map(instant_of),
             self.next_lookup_work(),
             self.denials.as_ref().and_then(|denials| denials.get_ref().due()),

@@ -1,5 +1,6 @@
 //! Puts updates in force: all in one transaction if the kernel takes it, else each as far as it can go alone.
 
+mod fallback;
 mod impact;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -8,11 +9,12 @@ use std::sync::Arc;
 
 use postern_crds::internal::Subject;
 
+use self::fallback::needs;
 pub use self::impact::FollowUp;
 use crate::dns::Names;
-use crate::nft::{Item, Kernel, Ledger, Proposal, Refusal, Set, Table};
+use crate::nft::{Item, Kernel, Ledger, Proposal, Refusal, Set};
 use crate::tables::{self, Part};
-use crate::world::{TenantState, Update, World};
+use crate::world::{Update, World};
 
 /// The subjects that are not in force, each with the reason.
 pub type Failures = BTreeMap<Subject, String>;
@@ -68,13 +70,12 @@ impl Enforcer {
         let mut failures = Failures::new();
         let updates = if self.adopted { updates } else { self.adopt(updates, names, &mut failures) };
         let mut refused = self.settle(updates, names, &mut failures);
-        // A tenant whose first rules were refused must not stay open meanwhile.
-        refused.retain(|update| match update {
-            Update::Tenant(name, _) => self.world.tenants.get(name).is_none_or(|old| old.egress.is_none()),
-            _ => false,
-        });
-        let refused = self.settle(refused.iter().filter_map(closed).collect(), names, &mut Failures::new());
-        self.settle(refused.iter().filter_map(held).collect(), names, &mut Failures::new());
+        for step in [fallback::without_new_allowlist, fallback::last_resort] {
+            let stricter = refused.iter().filter_map(|update| step(update, &self.world)).collect();
+            let mut further = Failures::new();
+            refused = self.settle(stricter, names, &mut further);
+            failures.extend(further.remove_entry(&Subject::Cluster));
+        }
         failures
     }
 
@@ -94,9 +95,9 @@ impl Enforcer {
                 let stricter = match refusal.foreign_table() {
                     Some(table) if needs(update, table) => {
                         failures.insert(update.subject(), refusal.to_string());
-                        held(update)
+                        fallback::without_own_table(update)
                     }
-                    None => closed(update).inspect(|_| postponed.push(update.clone())),
+                    None => fallback::closed(update).inspect(|_| postponed.push(update.clone())),
                     Some(_) => None,
                 };
                 changed |= stricter.is_some();
@@ -159,35 +160,5 @@ impl Enforcer {
         tracing::debug!(added = changes.added.len(), removed = changes.removed.len(), "committed");
         self.ledger.commit(proposal);
         Ok(())
-    }
-}
-
-fn needs(update: &Update, table: Table) -> bool {
-    match update {
-        Update::Tenant(_, Some(tenant)) => table == Table::Egress && tenant.is_restricted_here(),
-        Update::Bridge(_, Some(_)) => table == Table::Federation,
-        Update::Policy(_, Some(_)) => table == Table::Forwarding,
-        _ => false,
-    }
-}
-
-/// A restricted tenant with nothing on its allowlist.
-fn closed(update: &Update) -> Option<Update> {
-    let Update::Tenant(name, Some(tenant)) = update else { return None };
-    let tenant =
-        (!tenant.egress_rules().is_empty()).then(|| TenantState { egress: Some(Arc::default()), ..(**tenant).clone() });
-    Some(Update::Tenant(name.clone(), Some(Arc::new(tenant?))))
-}
-
-/// The most that can be done without the update's own table: pods that are not classified are held.
-fn held(update: &Update) -> Option<Update> {
-    match update {
-        Update::Tenant(name, Some(tenant)) => {
-            let unclassified = TenantState { egress: None, pods: Vec::new(), ..(**tenant).clone() };
-            Some(Update::Tenant(name.clone(), Some(Arc::new(unclassified))))
-        }
-        Update::Bridge(key, Some(_)) => Some(Update::Bridge(key.clone(), None)),
-        Update::Policy(key, Some(_)) => Some(Update::Policy(key.clone(), None)),
-        _ => None,
     }
 }

@@ -15,8 +15,9 @@ use postern_runtime::{Cache, NodeView, PodView};
 
 use self::tenant::PlannedTenant;
 pub use self::watches::{Event, watch_all};
+use crate::attachments::Attachments;
 use crate::documents::Documents;
-use crate::world::{BridgeState, LocalPod, NodeState, PolicyState, TenantState};
+use crate::world::{BridgeState, NodeState, PolicyState, TenantState};
 
 #[derive(Default)]
 pub struct Intent {
@@ -25,6 +26,8 @@ pub struct Intent {
     nodes: Cache<NodeView>,
     pub pods: Cache<PodView>,
     pub cluster: Option<Cluster>,
+    /// Whether Postern is being uninstalled.
+    pub retired: bool,
     pub fabric: Option<Arc<Fabric>>,
     pub bridges: BTreeMap<String, Arc<BridgeState>>,
     tenants: BTreeMap<String, PlannedTenant>,
@@ -83,19 +86,27 @@ impl Intent {
         self.policies.get(key).cloned()
     }
 
+    /// These addresses have come to a pod here, or left one.
+    pub fn note_local_addresses(&mut self, addresses: &BTreeSet<IpAddr>) {
+        let listing = self.members.iter().filter(|(_, members)| !addresses.is_disjoint(members));
+        self.stale.extend(listing.map(|(tenant, _)| Subject::Tenant(tenant.clone())));
+    }
+
     pub fn has_roster(&self, tenant: &str) -> bool {
         self.members.contains_key(tenant)
     }
 
     /// `None` for a namespace with neither a Plan nor a pod here.
-    pub fn tenant(&mut self, name: &str, pods: Vec<LocalPod>, node: &NodeState) -> Option<TenantState> {
+    pub fn tenant(&mut self, name: &str, attachments: &Attachments, node: &NodeState) -> Option<TenantState> {
+        let pods = attachments.pods_of(name);
         let Some((planned, view)) = self.tenants.get(name).zip(self.node()) else {
             return (!pods.is_empty()).then(|| TenantState { pods, ..TenantState::default() });
         };
         let now = Timestamp::now();
         let mut tenant = TenantState { pods, ..planned.on_node(node, &view.labels, now) };
         if tenant.is_restricted_here() {
-            let elsewhere = self.members.get(name).into_iter().flatten().copied();
+            // A Roster can be behind. Of this node's own addresses we know better.
+            let elsewhere = self.members.get(name).into_iter().flatten().copied().filter(|&it| !attachments.has(it));
             tenant.members = elsewhere.chain(tenant.pods.iter().map(|pod| pod.address)).collect();
         }
         self.expiries
@@ -143,8 +154,8 @@ impl Intent {
     fn read(&mut self, subject: &Subject, text: Option<&str>) -> anyhow::Result<()> {
         match (subject, text) {
             (Subject::Cluster, Some(text)) => {
-                let ClusterContent { cluster, fabric } = serde_json::from_str(text)?;
-                (self.cluster, self.fabric) = (Some(cluster), fabric.map(Arc::new));
+                let ClusterContent { cluster, fabric, retired } = serde_json::from_str(text)?;
+                (self.cluster, self.fabric, self.retired) = (Some(cluster), fabric.map(Arc::new), retired);
             }
             // The other Plans mean nothing without the cluster's, so its last version stands.
             (Subject::Cluster, None) | (Subject::Feature(_), _) => {}

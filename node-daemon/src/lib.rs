@@ -4,6 +4,7 @@
 #![doc(hidden)]
 
 mod attachments;
+pub mod cleanup;
 pub mod conntrack;
 pub mod daemon;
 mod denials;
@@ -19,6 +20,7 @@ pub mod network;
 pub mod nft;
 mod packet;
 pub mod report;
+pub mod saved;
 mod setbacks;
 pub mod settings;
 mod state;

@@ -3,30 +3,61 @@
 use anyhow::Context;
 use clap::Parser;
 use postern_node::daemon::Daemon;
+use postern_node::enforcer::Enforcer;
 use postern_node::metrics::Metrics;
-use postern_node::settings::Settings;
-use postern_node::{intent, report};
+use postern_node::network::wireguard::Implementation;
+use postern_node::network::{Keys, Network, Tunnels};
+use postern_node::nft::Kernel;
+use postern_node::saved::{self, Restored};
+use postern_node::settings::{Command, CommandLine, Folders, Settings};
+use postern_node::{cleanup, intent, report};
 use postern_runtime::Readiness;
 use prometheus_client::registry::Registry;
 
+fn main() -> anyhow::Result<()> {
+    let line = CommandLine::parse();
+    match line.command {
+        Some(Command::Restore(folders)) => restore(&folders),
+        Some(Command::Cleanup(folders)) => clean_up(&folders),
+        None => run(&line.settings),
+    }
+}
+
 // The main thread talks to the kernel and may block. The one worker keeps the network and the probes going.
 #[tokio::main(worker_threads = 1)]
-async fn main() -> anyhow::Result<()> {
-    let settings = Settings::parse();
+async fn run(settings: &Settings) -> anyhow::Result<()> {
     settings.process.start_logging()?;
     let terminated = postern_runtime::terminated()?;
-    let client = kube::Client::try_default().await.context("finding the API server")?;
-
     let mut registry = Registry::with_prefix("postern");
-    let daemon = Daemon::open(&settings, Metrics::register(&mut registry))?;
+    let mut daemon = Daemon::open(settings, Metrics::register(&mut registry))?;
+    let client = kube::Client::try_default().await.context("finding the API server")?;
     let readiness = Readiness::default();
     settings.process.serve(registry, readiness.clone()).await?;
 
     let (reports, to_publish) = tokio::sync::watch::channel(None);
     tokio::spawn(report::publish(client.clone(), settings.node_name.clone(), to_publish));
     tokio::select! {
-        ended = daemon.run(intent::watch_all(&client, &settings.node_name), reports, readiness) => Ok(ended?),
-        // The rules stay in force.
-        () = terminated => Ok(()),
+        ended = daemon.run(intent::watch_all(&client, &settings.node_name), reports, readiness) => ended?,
+        () = terminated => {}
     }
+    daemon.stop();
+    Ok(())
+}
+
+fn restore(folders: &Folders) -> anyhow::Result<()> {
+    let mut enforcer = Enforcer::new(Kernel::open(true).context("opening nftables")?);
+    match saved::restore(&mut enforcer, &folders.saved())? {
+        Restored::Done => println!("the saved rules are in force"),
+        Restored::NotNeeded => println!("Postern's tables exist already, and are left as they are"),
+        Restored::NothingSaved => println!("nothing is saved"),
+        Restored::Ignored(reason) => eprintln!("{reason}"),
+    }
+    Ok(())
+}
+
+fn clean_up(folders: &Folders) -> anyhow::Result<()> {
+    let mut network = Network::open(Tunnels::new(Keys { file: None, implementation: Implementation::Auto }))?;
+    cleanup::clean_up(&mut Kernel::open(true).context("opening nftables")?, &mut network, folders)?;
+    println!("nothing of Postern's is left on this node");
+    Ok(())
 }

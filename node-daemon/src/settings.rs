@@ -9,14 +9,58 @@ use crate::network::wireguard::Implementation;
 
 /// Enforces Postern's Plans in this node's kernel, and reports what is in force.
 #[derive(Debug, clap::Parser)]
-#[command(name = "postern-node", version)]
+#[command(name = "postern-node", version, args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
 #[command(mut_arg("listen", |listen| listen.default_value("[::]:9642")))]
+pub struct CommandLine {
+    #[command(subcommand)]
+    pub command: Option<Command>,
+    #[command(flatten)]
+    pub settings: Settings,
+}
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Put the rules that were last in force back after a reboot, with no API server
+    Restore(Folders),
+    /// Remove all that Postern has made on this node, whose daemon must have stopped
+    Cleanup(Folders),
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Folders {
+    /// A folder that outlives the daemon and is empty after a reboot
+    #[arg(long, value_name = "DIR", default_value = "/run/postern")]
+    pub state_dir: PathBuf,
+    /// A folder that outlives a reboot
+    #[arg(long, value_name = "DIR", default_value = "/var/lib/postern")]
+    pub data_dir: PathBuf,
+}
+
+impl Folders {
+    pub fn attachments(&self) -> PathBuf {
+        self.state_dir.join("attachments.jsonl")
+    }
+
+    pub fn names(&self) -> PathBuf {
+        self.state_dir.join("names.jsonl")
+    }
+
+    pub fn saved(&self) -> PathBuf {
+        self.data_dir.join("applied.json")
+    }
+
+    pub fn files(&self) -> [PathBuf; 3] {
+        [self.attachments(), self.names(), self.saved()]
+    }
+}
+
+#[derive(Debug, clap::Args)]
 pub struct Settings {
     /// The name of this node
-    #[arg(long, env = "POSTERN_NODE_NAME")]
+    #[arg(long, env = "POSTERN_NODE_NAME", required = true, default_value = "", hide_default_value = true)]
     pub node_name: String,
     /// The UID of this daemon's pod, by which the operator knows that a report is current
-    #[arg(long, env = "POSTERN_POD_UID")]
+    #[arg(long, env = "POSTERN_POD_UID", required = true, default_value = "", hide_default_value = true)]
     pub pod_uid: String,
     /// A range that pods' addresses come from, in place of the Node's podCIDRs [repeatable]
     #[arg(long = "pod-cidr", value_name = "CIDR")]
@@ -48,9 +92,8 @@ pub struct Settings {
     /// A writable mount of /proc/sys/net, through which to set the sysctls that features need
     #[arg(long, value_name = "DIR")]
     pub set_sysctls: Option<PathBuf>,
-    /// A folder that outlives the daemon and is empty after a reboot
-    #[arg(long, default_value = "/run/postern")]
-    pub state_dir: PathBuf,
+    #[command(flatten)]
+    pub folders: Folders,
     #[command(flatten)]
     pub process: postern_runtime::Options,
 }

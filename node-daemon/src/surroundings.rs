@@ -27,7 +27,7 @@ impl Surroundings {
     pub fn open(settings: &Settings) -> io::Result<Self> {
         Ok(Self {
             links: Links::open()?,
-            attachments: Attachments::load(&settings.state_dir),
+            attachments: Attachments::load(settings.folders.attachments()),
             uplinks: BTreeSet::new(),
             held_ranges: CidrList::default(),
             resolvers: Vec::new(),

@@ -24,6 +24,7 @@ use crate::metrics::Metrics;
 use crate::publish::{Progress, Publisher};
 use crate::settings::Settings;
 use crate::status::{Fleet, Statuses};
+use crate::taints::Taints;
 
 /// How many waiting events are taken in before they are acted on.
 const BATCH: usize = 1000;
@@ -47,6 +48,7 @@ struct Controller<'a> {
     plans: Publisher<Plan>,
     rosters: Publisher<Roster>,
     statuses: Statuses,
+    taints: Taints,
 }
 
 /// Runs until it is dropped, which also ends its writes.
@@ -68,6 +70,7 @@ pub async fn run(client: &Client, settings: &Settings, metrics: &Metrics) {
         deliveries: Deliveries::new(client, metrics),
         plans: Publisher::new(client, metrics),
         rosters: Publisher::new(client, metrics),
+        taints: Taints::new(client),
         statuses: Statuses::new(client, &settings.identity, metrics),
     };
     // A rule that has not been listed yet would look deleted.
@@ -106,6 +109,7 @@ impl Controller<'_> {
             () = self.plans.changed() => {}
             () = self.rosters.changed() => {}
             () = self.statuses.changed() => {}
+            () = self.taints.changed() => stale.fleet = true,
             namespace = self.lifting.answered() => drop(stale.plans.insert(Subject::Tenant(namespace))),
             holders = self.allocator.changed() => stale.plans.extend(holders.iter().map(subject_of)),
             owner = self.deliveries.changed() => drop(stale.plans.insert(Subject::Tenant(owner.key.namespace))),
@@ -145,7 +149,9 @@ impl Controller<'_> {
         self.compile();
         self.follow_publishers();
         if take(&mut self.stale.fleet) {
-            self.statuses.set_fleet(Fleet::of(&self.inputs.caches, &self.settings.namespace));
+            let fleet = Fleet::of(&self.inputs.caches, &self.settings.namespace);
+            self.taints.lift(&fleet, &self.inputs.caches);
+            self.statuses.set_fleet(fleet);
         }
         self.statuses.advance(&self.inputs, take(&mut self.stale.statuses));
     }

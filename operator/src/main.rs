@@ -13,6 +13,8 @@ mod objects;
 mod publish;
 mod settings;
 mod status;
+mod taints;
+mod uninstall;
 
 use anyhow::Context;
 use clap::Parser;
@@ -20,7 +22,7 @@ use postern_runtime::Readiness;
 use prometheus_client::registry::Registry;
 
 use crate::metrics::Metrics;
-use crate::settings::Settings;
+use crate::settings::{Command, Settings};
 
 #[tokio::main(worker_threads = 2)]
 async fn main() -> anyhow::Result<()> {
@@ -28,6 +30,9 @@ async fn main() -> anyhow::Result<()> {
     settings.process.start_logging()?;
     let terminated = postern_runtime::terminated()?;
     let client = kube::Client::try_default().await.context("finding the API server")?;
+    if let Some(Command::Uninstall) = settings.command {
+        return uninstall::run(&client, &settings).await;
+    }
 
     let mut registry = Registry::with_prefix("postern");
     let metrics = Metrics::register(&mut registry);

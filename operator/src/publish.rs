@@ -90,8 +90,9 @@ impl<K: Published> Publisher<K> {
         self.stored.iter().filter_map(move |(name, stored)| Some((name.as_str(), stored.labels.get(label)?.as_str())))
     }
 
-    pub fn is_unsettled(&self, name: &str) -> bool {
-        self.wanted.contains_key(name)
+    /// Whether the document is on its way to being stored, with no failure so far.
+    pub fn is_imminent(&self, name: &str) -> bool {
+        self.wanted.get(name).is_some_and(|wanted| wanted.failures == 0)
     }
 
     pub fn want(&mut self, name: String, draft: Option<Draft>) {
@@ -164,10 +165,16 @@ impl<K: Published> Publisher<K> {
             Change::Replace(all) => {
                 self.synced = true;
                 let present: BTreeSet<&String> = all.iter().map(|(key, _)| &key.name).collect();
-                self.deleted.retain(|name, _| present.contains(name));
+                self.deleted.clear();
                 let gone: Vec<String> = self.stored.keys().filter(|name| !present.contains(name)).cloned().collect();
                 gone.iter().for_each(|name| self.saw_gone(name));
-                all.into_iter().for_each(|(key, stored)| self.saw(key.name, stored));
+                // A list is believed even where its versions are lower: after a restore of etcd they all are.
+                for (key, stored) in all {
+                    if self.stored.get(&key.name).is_some_and(|known| known.version > stored.version) {
+                        self.stored.remove(&key.name);
+                    }
+                    self.saw(key.name, stored);
+                }
             }
         }
     }

@@ -9,6 +9,8 @@ use postern_runtime::Key;
 #[derive(Debug, clap::Parser)]
 #[command(name = "postern-operator", version)]
 pub struct Settings {
+    #[command(subcommand)]
+    pub command: Option<Command>,
     /// The namespace that Postern runs in
     #[arg(long, env = "POSTERN_NAMESPACE", default_value = "postern-system")]
     pub namespace: String,
@@ -47,6 +49,12 @@ pub struct Settings {
     pub federation_port: u16,
     #[command(flatten)]
     pub process: postern_runtime::Options,
+}
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Stop the operator, set every object Ready=False, and have the nodes remove all that Postern has made
+    Uninstall,
 }
 
 fn namespaced(text: &str) -> Result<Key, &'static str> {

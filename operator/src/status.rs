@@ -16,7 +16,7 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use self::conditions::{Assessment, Rollout};
-pub use self::fleet::Fleet;
+pub use self::fleet::{Fleet, Health};
 use self::lanes::{Lane, Lanes};
 use self::write::{Update, Writer};
 use crate::compile::Source;
@@ -70,6 +70,16 @@ impl Statuses {
             writing: BTreeSet::new(),
             writes: JoinSet::new(),
         }
+    }
+
+    /// For when every object must be written, and soon.
+    pub fn unpaced(mut self) -> Self {
+        self.lanes.paced = false;
+        self
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.writing.is_empty() && self.lanes.next_due().is_none()
     }
 
     /// Replaces a subject's objects. One that is as it was keeps its progress, so that a change of one rule leaves

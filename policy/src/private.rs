@@ -144,7 +144,7 @@ pub struct Listener {
 }
 
 /// What makes some private addresses a tenant's own.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tenancy {
     pub uid: u32,
     pub listeners: Vec<Listener>,

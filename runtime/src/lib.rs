@@ -9,5 +9,5 @@ mod watch;
 pub use backoff::backoff;
 pub use cache::{Cache, Key, Transition};
 pub use process::{Options, Readiness, StartError, terminated};
-pub use views::{NodeView, PodView};
+pub use views::{NodeView, PodView, STARTUP_TAINT};
 pub use watch::{Change, version, watch};

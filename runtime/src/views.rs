@@ -7,6 +7,9 @@ use jiff::Timestamp;
 use k8s_openapi::api::core::v1::{Node, Pod, SecurityContext};
 use postern_policy::CidrList;
 
+/// The key of a taint that a new node can register with. The operator lifts it once the node enforces.
+pub const STARTUP_TAINT: &str = "postern.dev/unenforced";
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PodView {
     pub uid: String,
@@ -60,6 +63,7 @@ pub struct NodeView {
     pub uid: String,
     pub labels: BTreeMap<String, String>,
     pub ready: bool,
+    pub startup_taint: bool,
     pub boot_id: String,
     pub pod_ranges: CidrList,
     /// Its internal addresses, then its external ones.
@@ -74,6 +78,7 @@ impl From<Node> for NodeView {
             |kind: &'static str| status.addresses.iter().flatten().filter(move |address| address.type_ == kind);
         Self {
             uid: node.metadata.uid.unwrap_or_default(),
+            startup_taint: spec.taints.iter().flatten().any(|taint| taint.key == STARTUP_TAINT),
             labels: node.metadata.labels.unwrap_or_default(),
             ready: status.conditions.iter().flatten().any(|c| c.type_ == "Ready" && c.status == "True"),
             pod_ranges: pod_ranges.filter_map(|range| range.parse().ok()).collect(),

@@ -1026,7 +1026,12 @@ spec:
                 description: "When the gateway cuts the peer off. Omitted: never."
                 format: date-time
                 nullable: true
+                pattern: >-
+                  ^[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:]{8}(\.[0-9]{1,9})?(Z|[+-][01][0-9]:[0-5][0-9])$
                 type: string
+                x-kubernetes-validations:
+                - message: must be before the year 9999
+                  rule: self < timestamp('9999-01-01T00:00:00Z')
               publicKey:
                 description: The device's public key. Its private key never reaches the cluster.
                 maxLength: 128
@@ -1395,6 +1400,11 @@ spec:
               podUid:
                 description: The UID of the daemon's pod.
                 type: string
+              retired:
+                description: >-
+                  Whether the node was told that Postern is being uninstalled. It then enforces
+                  nothing.
+                type: boolean
               startedAt:
                 description: When the daemon's process started, by the node's clock.
                 format: date-time

@@ -27,8 +27,7 @@ labels:
 {{- define "postern.container" -}}
 {{- $root := index . 0 -}}
 name: {{ index . 1 }}
-image: {{ printf "%s:%s" $root.Values.image.repository (default $root.Chart.AppVersion $root.Values.image.tag) | quote }}
-imagePullPolicy: {{ $root.Values.image.pullPolicy }}
+{{ include "postern.image" $root }}
 command: [/usr/local/bin/postern-{{ index . 1 }}]
 ports:
   - {name: metrics, containerPort: {{ index . 2 }}}
@@ -67,4 +66,34 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: postern-{{ index . 1 }}}
 subjects:
   - {kind: ServiceAccount, name: postern-{{ index . 1 }}, namespace: {{ $root.Release.Namespace | quote }}}
+{{- end }}
+
+{{- define "postern.image" -}}
+image: {{ printf "%s:%s" .Values.image.repository (default .Chart.AppVersion .Values.image.tag) | quote }}
+imagePullPolicy: {{ .Values.image.pullPolicy }}
+{{- end }}
+
+{{- define "postern.unprivileged" -}}
+securityContext:
+  runAsNonRoot: true
+  runAsUser: 65534
+  runAsGroup: 65534
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
+  seccompProfile: {type: RuntimeDefault}
+{{- end }}
+
+{{/* Where, and as whom, a pod of the operator runs. */}}
+{{- define "postern.operatorPod" -}}
+serviceAccountName: postern-operator
+priorityClassName: {{ .Values.operator.priorityClassName | quote }}
+{{- with .Values.imagePullSecrets }}
+imagePullSecrets: {{ toJson . }}
+{{- end }}
+{{- with .Values.operator.nodeSelector }}
+nodeSelector: {{ toJson . }}
+{{- end }}
+{{- /* If every node starts with the taint, the operator must run on one to lift it. */}}
+tolerations: {{ append .Values.operator.tolerations (dict "key" "postern.dev/unenforced" "operator" "Exists") | toJson }}
 {{- end }}

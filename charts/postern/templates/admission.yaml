@@ -17,6 +17,12 @@
     "resources" (list "nodereports" "nodereports/*")
     "expression" (printf "request.userInfo.username == '%s-node' && request.userInfo.?extra[?'authentication.kubernetes.io/node-name'].orValue([]) == [object.metadata.name]" $account)
     "message" "only the daemon on a node may write that node's report")
+  "postern-taints" (dict
+    "group" ""
+    "operations" (list "UPDATE")
+    "resources" (list "nodes")
+    "expression" (printf "!(%s) || (object.spec.?taints.orValue([]) == oldObject.spec.?taints.orValue([]).filter(taint, taint.key != 'postern.dev/unenforced') && object.spec.?unschedulable == oldObject.spec.?unschedulable && object.metadata.?labels == oldObject.metadata.?labels && object.metadata.?annotations == oldObject.metadata.?annotations)" $isOperator)
+    "message" "Postern's operator may only lift its own taint from a node")
   "postern-secrets" (dict
     "group" ""
     "operations" (list "CREATE" "UPDATE")

@@ -78,6 +78,7 @@ spec:
             seccompProfile: {type: RuntimeDefault}
           volumeMounts:
             - {name: state, mountPath: /run/postern}
+            - {name: data, mountPath: /var/lib/postern}
             {{- if not $.Values.dns.resolvers }}
             - {name: resolv-conf, mountPath: /host/resolv.conf, readOnly: true}
             {{- end }}
@@ -93,6 +94,8 @@ spec:
       volumes:
         - name: state
           hostPath: {path: /run/postern, type: DirectoryOrCreate}
+        - name: data
+          hostPath: {path: /var/lib/postern, type: DirectoryOrCreate}
         {{- if not $.Values.dns.resolvers }}
         - name: resolv-conf
           hostPath: {path: /etc/resolv.conf, type: File}

@@ -32,6 +32,10 @@ rules:
   - apiGroups: [""]
     resources: [nodes, pods, services]
     verbs: [list, watch]
+  # An admission policy narrows this to lifting the start-up taint.
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [get, patch]
   - apiGroups: [""]
     resources: [namespaces]
     verbs: [get]

@@ -6,9 +6,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 use jiff::{Timestamp, Unit};
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::api::{DeleteParams, PostParams, Preconditions};
 use kube::{Client, ResourceExt};
+use postern_crds::federation::Expiry;
 use postern_crds::fields::KeyText;
 use postern_crds::{WireGuardPeer, WireGuardPeerSpec};
 use postern_policy::SecretKey;
@@ -98,7 +98,7 @@ impl Create {
             display_name: self.display_name.clone(),
             public_key: KeyText(public_key(key).to_string()),
             subscription_id: self.subscription.clone(),
-            expires_at: expiry.context("--ttl is too long")?.map(Time),
+            expires_at: expiry.context("--ttl is too long")?.map(Expiry),
             suspended: false,
         };
         Ok(WireGuardPeer::new(&self.name, spec))

@@ -25,6 +25,9 @@ pub struct ClusterContent {
     /// Present exactly when the cluster has private addresses.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fabric: Option<Fabric>,
+    /// Postern is being uninstalled: each node removes all that it has made, whatever the other Plans say.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub retired: bool,
 }
 
 /// A Plan `tenant.NAMESPACE`.

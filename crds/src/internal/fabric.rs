@@ -6,7 +6,7 @@ use postern_policy::private::AddressPlan;
 use postern_policy::{Cidr, CidrList, PublicKey};
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Fabric {
     /// Every node, by name.

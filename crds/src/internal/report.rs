@@ -53,6 +53,9 @@ pub struct NodeReportSpec {
     /// Whether the kernel keeps other programs from changing Postern's tables.
     #[serde(default)]
     pub tables_locked: bool,
+    /// Whether the node was told that Postern is being uninstalled. It then enforces nothing.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub retired: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -21,10 +21,11 @@ const ROSTER_WAIT: Duration = Duration::from_secs(2);
 const SECOND_SWEEP: Duration = Duration::from_millis(300);
 
 /// Sysctls, files and WireGuard devices send no news of their changes.
-const INSPECTION: Duration = Duration::from_secs(5);
+pub(super) const INSPECTION: Duration = Duration::from_secs(5);
 
 impl Daemon<'_> {
     pub(super) fn converge(&mut self, now: Instant) {
+        self.report.retired = false;
         let inspecting = self.next_inspection <= now;
         if inspecting {
             self.next_inspection = now + INSPECTION;
@@ -65,6 +66,7 @@ impl Daemon<'_> {
 
     fn look_around(&mut self, now: Instant) {
         let moves = self.surroundings.look(&self.intent, self.settings, now);
+        self.intent.note_local_addresses(&moves.addresses);
         self.intent.stale.extend(moves.tenants.into_iter().map(Subject::Tenant));
         if moves.released.is_empty() {
             return;
@@ -119,12 +121,13 @@ impl Daemon<'_> {
         if updates.iter().any(|update| matches!(update, Update::Bridge(..))) {
             self.withdraw_bridge_routes();
         }
-        let mut failures = match self.intent.unreadable.values().next().filter(|_| !self.has_enforced) {
+        let mut failures = match self.intent.unreadable.values().next().filter(|_| self.inherited) {
             // What the last daemon made of that Plan is in force, and better than anything that this one could do.
             Some(reason) => Failures::from([(Subject::Cluster, reason.clone())]),
             None => self.enforcer.apply(updates, &self.names),
         };
-        self.has_enforced |= self.enforcer.has_adopted();
+        self.inherited &= !self.enforcer.has_adopted();
+        self.saver.note_change(now);
         let follow_up = self.enforcer.take_follow_up();
         if self.enforcer.has_adopted() && (follow_up.sweep || self.setbacks.has(&Subject::Cluster)) {
             self.next_sweep = Some(now + SECOND_SWEEP);
@@ -153,7 +156,7 @@ impl Daemon<'_> {
             Subject::Bridge(key) => Some(Update::Bridge(key.clone(), self.intent.bridges.get(key).cloned())),
             Subject::Policy(key) => Some(Update::Policy(key.clone(), self.intent.policy(key))),
             Subject::Tenant(name) => {
-                let tenant = self.intent.tenant(name, self.surroundings.attachments.pods_of(name), node?);
+                let tenant = self.intent.tenant(name, &self.surroundings.attachments, node?);
                 let until = self.awaited.remove(subject).unwrap_or(now + ROSTER_WAIT);
                 let needs_roster = tenant.as_ref().is_some_and(TenantState::is_restricted_here);
                 if needs_roster && !self.intent.has_roster(name) && self.enforcer.has_adopted() && now < until {

@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem::take;
 use std::net::IpAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use postern_policy::HostName;
 
@@ -20,7 +20,7 @@ type Time = i64;
 /// A tenant, an address, its name, and when that expires; `None` if it has.
 type Line = (String, IpAddr, HostName, Option<Time>);
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Limits {
     pub grace_seconds: u32,
     /// How many pairs of name and address a tenant can have current, and how many more remembered.
@@ -34,6 +34,7 @@ struct Learnt {
     expired: usize,
 }
 
+#[derive(Default)]
 pub struct Names {
     limits: Limits,
     tenants: BTreeMap<String, Learnt>,
@@ -48,19 +49,15 @@ pub struct Names {
 }
 
 impl Names {
+    /// For applying rules when nothing is to be learnt.
+    pub fn none() -> Self {
+        Self::default()
+    }
+
     /// What was current when the last daemon stopped gets a new grace period: it was not there to see it renewed.
-    pub fn load(state_dir: &Path, limits: Limits, now: Time) -> Self {
-        let file = state_dir.join("names.jsonl");
+    pub fn load(file: PathBuf, limits: Limits, now: Time) -> Self {
         let lines: Vec<Line> = state::read(&file);
-        let mut names = Self {
-            limits,
-            tenants: BTreeMap::new(),
-            changed: BTreeSet::new(),
-            next_expiry: None,
-            file,
-            unsaved: Vec::new(),
-            room_in_file: 0,
-        };
+        let mut names = Self { limits, file, ..Self::default() };
         let earliest = now + Time::from(limits.grace_seconds);
         for (tenant, address, name, expiry) in lines {
             names.set(&tenant, address, name, expiry.map(|expiry| expiry.max(earliest)));
@@ -201,7 +198,7 @@ mod tests {
     #[test]
     fn a_name_is_current_for_its_ttl_and_the_grace_and_remembered_while_in_use() {
         let folder = tempfile::tempdir().unwrap();
-        let mut names = Names::load(folder.path(), LIMITS, 0);
+        let mut names = Names::load(folder.path().join("names"), LIMITS, 0);
         names.learn("acme", &name(), address(1), 5, 100);
         names.learn("acme", &name(), address(1), 0, 101);
         names.expire(115);
@@ -216,13 +213,13 @@ mod tests {
     #[test]
     fn a_tenant_at_its_limit_loses_its_own_oldest_name_and_a_successor_knows_the_rest() {
         let folder = tempfile::tempdir().unwrap();
-        let mut names = Names::load(folder.path(), LIMITS, 0);
+        let mut names = Names::load(folder.path().join("names"), LIMITS, 0);
         names.learn("other", &name(), address(1), 0, 0);
         for n in 1..=3 {
             assert_eq!(names.learn("acme", &name(), address(n), 0, n.into()), u64::from(n == 3));
             names.take_changes();
         }
-        let mut successor = Names::load(folder.path(), LIMITS, 1000);
+        let mut successor = Names::load(folder.path().join("names"), LIMITS, 1000);
         successor.expire(1009);
         let current =
             [("other", 1), ("acme", 1), ("acme", 2), ("acme", 3)].map(|(t, n)| successor.current(t, address(n)).len());

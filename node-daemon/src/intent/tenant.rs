@@ -59,6 +59,7 @@ impl PlannedTenant {
                     Some(LocalPeer {
                         name: peer.name.clone(),
                         key: peer.key,
+                        expires: peer.expires,
                         addresses: fabric.peer_addresses(plan, peer.number)?,
                     })
                 });

@@ -33,9 +33,10 @@ impl Refusal {
         self.table.filter(|_| self.cause.raw_os_error() == Some(Errno::EPERM as i32))
     }
 
-    /// Whether the kernel holds something other than what we thought it did.
+    /// Whether the kernel holds something that we did not know of. What is missing from an unlocked table, the monitor
+    /// reports; here `ENOENT` is as likely to be a module that the kernel lacks.
     pub fn suggests_drift(&self) -> bool {
-        matches!(self.cause.raw_os_error().map(Errno::from_raw), Some(Errno::EEXIST | Errno::ENOENT))
+        self.cause.raw_os_error() == Some(Errno::EEXIST as i32)
     }
 }
 
@@ -59,6 +60,16 @@ impl Kernel {
 
     pub fn locks(&self) -> bool {
         self.features.lock
+    }
+
+    pub fn has(&mut self, table: Table) -> io::Result<bool> {
+        Ok(wire::tables(&mut self.socket, self.features)?.iter().any(|found| found.table == table))
+    }
+
+    /// One of our tables that another process has locked.
+    pub fn foreign_table(&mut self) -> io::Result<Option<Table>> {
+        let mut tables = wire::tables(&mut self.socket, self.features)?.into_iter();
+        Ok(tables.find(|found| found.owner.is_some_and(|owner| owner != self.socket.port())).map(|found| found.table))
     }
 
     pub fn commit(&mut self, changes: &Changes) -> Result<(), Refusal> {

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use postern_policy::{Cidr, Protocol};
 
 use super::item::{Chain, Set};
@@ -38,6 +39,8 @@ pub enum Field {
     InputLink,
     /// `meta iifkind`.
     InputKind,
+    /// `meta time`: nanoseconds since 1970.
+    Time,
     /// `iifname`.
     InputName,
     /// `oifname`.
@@ -86,6 +89,7 @@ impl Field {
             | Self::Direction
             | Self::TcpFlags => 1,
             Self::Port | Self::DialledPort => 2,
+            Self::Time => 8,
             Self::InputKind | Self::InputName | Self::OutputName | Self::Labels => 16,
             _ if self.family() == Some(Family::V6) => 16,
             _ => 4,
@@ -241,6 +245,12 @@ impl Rule {
 
     pub fn outside_range(self, field: Field, range: Cidr) -> Self {
         self.is_not(field.prefix(range), octets(range.first()))
+    }
+
+    /// `meta time < END`
+    pub fn before(self, end: Timestamp) -> Self {
+        let last = u64::try_from(end.as_nanosecond().max(1) - 1).unwrap_or(u64::MAX);
+        self.step(Step::Compare(Field::Time.into(), Comparison::AtMost, last.to_be_bytes().into()))
     }
 
     pub fn protocol(self, protocol: Protocol) -> Self {

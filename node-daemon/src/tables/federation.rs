@@ -88,7 +88,7 @@ pub fn bridge(out: &mut Fragment, key: &str, bridge: &BridgeState, node: &NodeSt
         let rules =
             [Rule::new().reply().accept(), Rule::new().jump(&opened(key)), Rule::new().in_state(state::INVALID).drop()];
         out.rules(&entering, 0, rules.into_iter().chain(reject()));
-        open(out, key, remote, &bridge.tunnel.ingress);
+        open(out, key, &Rule::new(), remote, &bridge.tunnel.ingress);
     }
 }
 
@@ -120,9 +120,10 @@ fn sending(out: &mut Fragment, key: &str, bridge: &BridgeState, kind: CallerKind
     rules
 }
 
-fn open(out: &mut Fragment, bridge: &str, sources: &CidrList, ports: &[ServicePort]) {
+fn open(out: &mut Fragment, bridge: &str, when: &Rule, sources: &CidrList, ports: &[ServicePort]) {
     for port in ports {
-        let to_service = Rule::new()
+        let to_service = when
+            .clone()
             .in_range(Field::Dialled(Family::of(port.address)), port.address.into())
             .is(Field::TrackedProtocol, [port.protocol.number()])
             .is(Field::DialledPort, port.port.to_be_bytes());
@@ -133,7 +134,10 @@ fn open(out: &mut Fragment, bridge: &str, sources: &CidrList, ports: &[ServicePo
 }
 
 pub fn tenant(out: &mut Fragment, name: &str, tenant: &TenantState, world: &World) {
-    tenant.grants.iter().for_each(|grant| open(out, &grant.bridge, &grant.sources, &grant.ports));
+    for grant in &tenant.grants {
+        // The daemon removes a grant when it expires. The rule's own test holds while no daemon does.
+        open(out, &grant.bridge, &Rule::new().before(grant.expires), &grant.sources, &grant.ports);
+    }
     for crossing in world.crossings().iter().filter(|crossing| crossing.senders.iter().any(|sender| sender == name)) {
         tenant.residents().for_each(|caller| out.key(&senders(crossing.bridge, caller.field()), caller.key()));
     }

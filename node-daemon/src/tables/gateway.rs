@@ -12,8 +12,10 @@
 //! chain translate { iifname "wg0" masquerade }
 //! ```
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use postern_policy::Protocol;
 use postern_policy::gateway::REACHABLE_ROLES;
 
@@ -83,7 +85,25 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
     );
 }
 
+/// The daemon removes a peer when it expires. This holds while no daemon does.
+///
+/// ```text
+/// chain reach { ct original ip saddr vmap @expiring_ipv4 }
+/// chain until_TIME { meta time < TIME return; goto refuse }
+/// ```
+fn expire(out: &mut Fragment, address: IpAddr, end: Timestamp) {
+    let family = Family::of(address);
+    let expiring = TABLE.set(format!("expiring_{}", family.name()), SetKind::Jumps, &[Field::Opener(family)]);
+    out.rule(&TABLE.chain("reach"), 0, Rule::new().lookup([Field::Opener(family)], &expiring));
+    let until = TABLE.chain(format!("until_{}", end.as_nanosecond()));
+    out.rules(&until, 0, [Rule::new().before(end).then(Verdict::Return), Rule::new().goto(&TABLE.chain("refuse"))]);
+    out.jump(&expiring, octets(address), &until);
+}
+
 pub fn tenant(out: &mut Fragment, tenant: &TenantState, node: &NodeState) {
+    for (peer, end) in tenant.peers.iter().filter_map(|peer| Some((peer, peer.expires?))) {
+        peer.addresses.into_iter().for_each(|address| expire(out, address, end));
+    }
     for address in tenant.peers.iter().flat_map(|peer| peer.addresses) {
         if let Some((plan, tenancy)) = node.cluster.private.zip(tenant.tenancy.as_ref()).filter(|_| address.is_ipv6()) {
             out.key(&private(), [octets(address), octets(plan.tenant_pattern(tenancy.uid))].concat());

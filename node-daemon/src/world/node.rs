@@ -7,9 +7,11 @@ use postern_crds::internal::{Fabric, Member};
 use postern_policy::private::Role;
 use postern_policy::{CidrList, Cluster};
 
+use serde::{Deserialize, Serialize};
+
 use super::BridgeState;
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct NodeState {
     pub name: String,
     pub cluster: Cluster,

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use postern_crds::internal::ServiceGrant;
 use postern_policy::egress::{Allowlist, Rule};
 use postern_policy::gateway::ServicePort;
@@ -33,6 +34,7 @@ pub struct LocalPeer {
     pub name: String,
     pub key: PublicKey,
     pub addresses: [IpAddr; 2],
+    pub expires: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

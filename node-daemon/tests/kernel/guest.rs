@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use jiff::{SignedDuration, Timestamp};
 use postern_node::network::wireguard::Implementation;
 use postern_node::network::{Keys, Network, Tunnels};
 use postern_node::world::{LocalPeer, NodeState, TenantState, Update};
@@ -26,9 +27,10 @@ fn gateway() -> Update {
 }
 
 /// Peer N has the private key of 32 times the byte N.
-fn tenant_with_peers(numbers: &[u8]) -> Update {
+fn tenant_with_peers(numbers: &[u8], expires: Timestamp) -> Update {
     let peer = |&number: &u8| LocalPeer {
         name: number.to_string(),
+        expires: Some(expires),
         key: SecretKey::new([number; 32]).public_key(),
         addresses: [AddressPlan::new("dev").peer_address(number.into()), [10, 250, 0, number].into()],
     };
@@ -47,16 +49,17 @@ fn with_wireguard_a_new_daemon_adopts_the_device_and_its_sessions() {
     let (lab, secret) = (Lab::new(), GatewaySecret(SecretKey::new([9; 32])));
     let key_file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&key_file, secret.0.reveal()).unwrap();
-    let run_a_daemon = |peers: &[u8]| {
+    let run_a_daemon = |peers: &[u8], expires: Timestamp| {
         let keys = Keys { file: Some(key_file.path().into()), implementation: Implementation::Auto };
         let (mut daemon, mut network) =
             (Daemon::start(&lab.node, true), lab.node.run(|| Network::open(Tunnels::new(keys)).unwrap()));
-        daemon.apply(vec![gateway(), tenant_with_peers(peers)]);
+        daemon.apply(vec![gateway(), tenant_with_peers(peers, expires)]);
         lab.node.run(|| network.sync(daemon.enforcer.world(), true)).into_values().for_each(Result::unwrap);
         assert_eq!(network.tunnels.implementation(), Some("kernel"));
         network.tunnels.handshakes().count()
     };
-    assert_eq!(run_a_daemon(&[1]), 0);
+    let later = Timestamp::now() + SignedDuration::from_hours(1);
+    assert_eq!(run_a_daemon(&[1], later), 0);
     let tenant0 = lab.node.command("ip", &["-details", "address", "show", "tenant0"], "");
     assert!(tenant0.contains(" dummy ") && tenant0.contains("fd00:6d16:301::1388/128"), "{tenant0}");
 
@@ -82,11 +85,15 @@ fn with_wireguard_a_new_daemon_adopts_the_device_and_its_sessions() {
     };
     let before = sessions();
     assert!(before[0].contains(" 172.30.0.1:"));
-    assert_eq!(run_a_daemon(&[1, 2]), 1);
+    assert_eq!(run_a_daemon(&[1, 2], later), 1);
     assert!(reaches("10.96.0.6:443"));
     assert_eq!((sessions().len(), &sessions()[0]), (2, &before[0]));
 
-    run_a_daemon(&[2]);
+    // No daemon is running when this expiry is checked, and the device still has the peer.
+    run_a_daemon(&[1, 2], Timestamp::now());
+    assert!(!reaches("10.96.0.6:443"));
+
+    run_a_daemon(&[2], later);
     assert!(sessions().len() == 1 && !sessions()[0].contains(&laptop.public_key().to_string()));
 }
 

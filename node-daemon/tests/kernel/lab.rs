@@ -143,7 +143,7 @@ impl Daemon {
     pub fn start(node: &Host, lock: bool) -> Self {
         let state = tempfile::tempdir().unwrap();
         let (kernel, conntrack) = node.run(|| (Kernel::open(lock).unwrap(), Conntrack::open().unwrap()));
-        let names = Names::load(state.path(), Limits { grace_seconds: 0, per_tenant: 1000 }, 0);
+        let names = Names::load(state.path().join("names"), Limits { grace_seconds: 0, per_tenant: 1000 }, 0);
         Self { enforcer: Enforcer::new(kernel), names, conntrack, _state: state }
     }
 

@@ -7,4 +7,5 @@ mod guest;
 mod lab;
 mod lookups;
 mod property;
+mod reboot;
 mod scenario;

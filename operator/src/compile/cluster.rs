@@ -39,7 +39,7 @@ pub fn content(caches: &Caches, settings: &Settings, keys: &Keys, allocator: &mu
         exempt_namespaces: settings.exempt_namespaces.iter().cloned().chain(always_exempt).collect(),
         private: fabric.is_some().then(|| AddressPlan::new(&settings.cluster_id)),
     };
-    ClusterContent { cluster, fabric }
+    ClusterContent { cluster, fabric, retired: false }
 }
 
 fn member(name: &str, node: &NodeView, allocator: &mut Allocator) -> Member {

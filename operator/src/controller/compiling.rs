@@ -25,8 +25,9 @@ impl Controller<'_> {
         if self.stale.plans.remove(&Subject::Cluster) {
             self.compile_cluster();
         }
-        // A node that has applied another Plan must have applied the cluster's that it builds on.
-        if self.plans.is_unsettled(&Subject::Cluster.to_string()) {
+        // A node that has applied another Plan must have applied the cluster's that it builds on. If that cannot be
+        // written, restrictions must still get through.
+        if self.plans.is_imminent(&Subject::Cluster.to_string()) {
             return;
         }
         self.widen();

@@ -61,6 +61,15 @@ watched! {
 }
 
 impl Caches {
+    /// Every user's object.
+    pub fn headers(&self) -> impl Iterator<Item = &Header> {
+        fn of<K>(cache: &Cache<UserObject<K>>) -> impl Iterator<Item = &Header> {
+            cache.iter().map(|(_, entry)| &entry.header)
+        }
+        let Self { tenants, rules, policies, peers, bridges, grants, .. } = self;
+        of(tenants).chain(of(rules)).chain(of(policies)).chain(of(peers)).chain(of(bridges)).chain(of(grants))
+    }
+
     pub fn header(&self, id: &ObjectId) -> Option<&Header> {
         match id.kind {
             Kind::Tenant => self.tenants.get(&id.key).map(|entry| &entry.header),

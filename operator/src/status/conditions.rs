@@ -52,7 +52,7 @@ impl<'a> Tally<'a> {
                 }
             };
             // A failure that the report had no room for may concern the Plan's newest version.
-            let needed = if report.more_failures { rollout.latest } else { rollout.since };
+            let needed = if report.more_failures { rollout.latest } else { rollout.since }.filter(|_| !report.retired);
             if let Some(failure) = report.failures.iter().find(|failure| plans.contains(&failure.plan)) {
                 tally.counts.failed += 1;
                 tally.failures.push(NodeFailure {
@@ -214,6 +214,7 @@ mod tests {
             (failing("tenant.other"), "Applied", None),
             (reporting(9, json!({})), "Progressing", Some(RECONCILING)),
             (reporting(19, json!({"moreFailures": true})), "Progressing", Some(RECONCILING)),
+            (reporting(20, json!({"retired": true})), "Progressing", Some(RECONCILING)),
             (Health::Silent, "NodeNotReporting", Some(RECONCILING)),
             (failing("tenant.acme"), "ApplyFailed", Some(RECONCILING)),
             (failing("cluster"), "ApplyFailed", Some(RECONCILING)),

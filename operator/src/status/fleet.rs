@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use postern_crds::internal::NodeReportSpec;
+use postern_crds::internal::{Feature, NodeReportSpec, Subject};
 use postern_policy::private::Role;
 use postern_runtime::{NodeView, PodView};
 
@@ -34,6 +34,19 @@ impl Health {
             Some(report) => Self::Reporting(Arc::clone(report)),
             None => Self::Silent,
         }
+    }
+
+    /// A daemon's first report comes after it has applied every Plan that it found. A tunnel that is down opens nothing.
+    pub fn enforces(&self) -> bool {
+        let Self::Reporting(report) = self else { return false };
+        let may_leak = |plan: &str| !matches!(Subject::of_plan(plan), None | Some(Subject::Bridge(_)));
+        let failing = report.more_failures || report.failures.iter().any(|failure| may_leak(&failure.plan));
+        !failing && !report.retired && !report.gaps.contains_key(&Feature::Pods)
+    }
+
+    /// Whether all Plans up to this version are in force.
+    pub fn has_applied(&self, version: i64) -> bool {
+        matches!(self, Self::Reporting(report) if report.applied_through >= version && report.failures.is_empty())
     }
 
     fn only_advanced_from(&self, before: &Self) -> bool {

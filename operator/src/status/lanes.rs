@@ -42,6 +42,7 @@ type Place = (usize, Instant);
 const UNPACED: usize = 0;
 
 pub struct Lanes {
+    pub paced: bool,
     places: BTreeMap<ObjectId, Place>,
     lines: [BTreeSet<(Instant, ObjectId)>; 3],
     /// When the paced writes so far would have been done at the steady pace.
@@ -50,7 +51,7 @@ pub struct Lanes {
 
 impl Lanes {
     pub fn new(now: Instant) -> Self {
-        Self { places: BTreeMap::new(), lines: Default::default(), paced_until: now }
+        Self { paced: true, places: BTreeMap::new(), lines: Default::default(), paced_until: now }
     }
 
     /// An object that is in the same line already keeps the better of the two places.
@@ -77,7 +78,7 @@ impl Lanes {
     pub fn pop(&mut self, now: Instant) -> Option<ObjectId> {
         let (line, _, id) = self.heads().find(|(_, due, _)| *due <= now)?;
         let id = id.clone();
-        if line != UNPACED {
+        if line != UNPACED && self.paced {
             self.paced_until = self.paced_until.max(now) + PACE;
         }
         self.remove(&id);

@@ -1,4 +1,4 @@
-//! Upgrading and uninstalling the release.
+//! Upgrading the release.
 
 use std::fs;
 use std::path::Path;
@@ -6,23 +6,25 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 use postern_e2e::cluster::{self, Undo, helm};
+use postern_e2e::eventually;
 use postern_e2e::postern::{self, NAMESPACE};
-use postern_e2e::{Tenant, eventually};
 use serde_json::json;
 
 use super::Restricted;
-use crate::{ALSO_LISTED, LISTED, UNLISTED};
+use crate::LISTED;
 
 /// Installs or upgrades the release with the local cluster's values.
-fn install(chart: &Path) -> Result<()> {
+pub fn install(chart: &Path, flags: &[&str]) -> Result<()> {
     let values = cluster::repository().join("e2e/cluster/config/values.yaml");
     let (chart, values) = (chart.to_string_lossy(), values.to_string_lossy());
-    helm(&["upgrade", "--install", "postern", &chart, "--namespace", NAMESPACE, "--values", &values])?;
+    helm(
+        &[&["upgrade", "--install", "postern", &chart, "--namespace", NAMESPACE, "--values", &values], flags].concat(),
+    )?;
     postern::wait_until_running()
 }
 
-fn restore() -> Undo<impl FnMut() -> Result<()>> {
-    Undo(|| install(&cluster::repository().join("charts/postern")))
+pub fn restore() -> Undo<impl FnMut() -> Result<()>> {
+    Undo(|| install(&cluster::repository().join("charts/postern"), &[]))
 }
 
 #[test]
@@ -47,26 +49,7 @@ fn an_upgrade_brings_a_new_crd_field_and_disturbs_no_traffic() -> Result<()> {
     fs::write(&crds, fs::read_to_string(&crds)?.lines().map(with_ticket).collect::<String>())?;
 
     let _restore = restore();
-    install(&folder.path().join("postern"))?;
+    install(&folder.path().join("postern"), &[])?;
     eventually(try_newer)?;
     traffic.was_undisturbed()
-}
-
-#[test]
-fn uninstalling_keeps_users_objects_blocks_no_deletion_and_can_be_undone() -> Result<()> {
-    let _turn = cluster::exclusive();
-    let (scene, leaving) = (Restricted::new("uninstall", "db-1")?, Tenant::new("leaving")?);
-    leaving.allow("listed", json!({"cidrs": LISTED}))?;
-
-    let reinstall = restore();
-    helm(&["uninstall", "postern", "--namespace", NAMESPACE, "--wait", "--timeout=60s"])?;
-    postern::system_kubectl(&["wait", "pods", "--all", "--for=delete", "--timeout=60s"])?;
-    assert_eq!(scene.rule.get()?["spec"], json!({"cidrs": LISTED}));
-    assert_eq!(scene.object.get()?["spec"]["uid"], scene.tenant.uid);
-    cluster::kubectl(&["delete", "namespace", &leaving.name, "--timeout=60s"])?;
-
-    drop(reinstall);
-    scene.rule.enforce(json!({"cidrs": ALSO_LISTED}))?;
-    scene.pod.reaches(scene.allowed.at(ALSO_LISTED))?;
-    scene.pod.is_refused([scene.allowed.at(LISTED), scene.allowed.at(UNLISTED)].concat())
 }

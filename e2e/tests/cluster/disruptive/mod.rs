@@ -2,6 +2,7 @@
 
 mod daemon;
 mod kernel;
+mod leaving;
 mod lifecycle;
 mod new_pods;
 mod nodes;

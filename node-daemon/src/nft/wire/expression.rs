@@ -95,12 +95,16 @@ fn lookup(list: &mut Writer, set: &str, result_register: Option<u32>) {
     });
 }
 
+fn to_network_order(list: &mut Writer, register: u32, bytes: u32) {
+    let in_place =
+        [(NFTA_BYTEORDER_SREG, register), (NFTA_BYTEORDER_DREG, register), (NFTA_BYTEORDER_OP, NFT_BYTEORDER_HTON)];
+    numbers(list, "byteorder", &[&in_place[..], &[(NFTA_BYTEORDER_LEN, bytes), (NFTA_BYTEORDER_SIZE, bytes)]].concat());
+}
+
 fn clamp_segments(list: &mut Writer) {
     const MAXIMUM_SEGMENT_SIZE: u8 = 2;
     numbers(list, "rt", &[(NFTA_RT_KEY, NFT_RT_TCPMSS), (NFTA_RT_DREG, FIRST)]);
-    let in_place =
-        [(NFTA_BYTEORDER_SREG, FIRST), (NFTA_BYTEORDER_DREG, FIRST), (NFTA_BYTEORDER_OP, NFT_BYTEORDER_HTON)];
-    numbers(list, "byteorder", &[&in_place[..], &[(NFTA_BYTEORDER_LEN, 2), (NFTA_BYTEORDER_SIZE, 2)]].concat());
+    to_network_order(list, FIRST, 2);
     expression(list, "exthdr", |data| {
         data.put(NFTA_EXTHDR_TYPE, &[MAXIMUM_SEGMENT_SIZE]);
         data.be32(NFTA_EXTHDR_OP, NFT_EXTHDR_OP_TCPOPT);
@@ -133,6 +137,10 @@ fn load(list: &mut Writer, load: &Load, register: u32) {
         Field::Uid => meta(list, NFT_META_SKUID),
         Field::InputLink => meta(list, NFT_META_IIF),
         Field::InputKind => meta(list, NFT_META_IIFKIND),
+        Field::Time => {
+            meta(list, NFT_META_TIME_NS);
+            to_network_order(list, register, length);
+        }
         Field::InputName => meta(list, NFT_META_IIFNAME),
         Field::OutputName => meta(list, NFT_META_OIFNAME),
         Field::TcpFlags => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 13),

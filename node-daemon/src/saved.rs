@@ -1,0 +1,194 @@
+//! What was in force, kept on disk, so that a node is not open between a reboot and its daemon's first Plan.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use postern_crds::internal::TunnelContent;
+use postern_policy::egress::Allowlist;
+use postern_policy::forwarding::Policy;
+use postern_policy::private::Tenancy;
+use serde::{Deserialize, Serialize};
+
+use crate::dns::Names;
+use crate::enforcer::Enforcer;
+use crate::nft::Table;
+use crate::world::{BridgeState, NodeState, PolicyState, TenantState, Update, World};
+
+const FORMAT: u32 = 1;
+/// Changes that follow each other closer than this are saved together.
+const PAUSE: Duration = Duration::from_secs(1);
+
+/// Nothing in it depends on links or pods, which a reboot replaces.
+#[derive(PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Saved {
+    format: u32,
+    node: NodeState,
+    tenants: BTreeMap<String, SavedTenant>,
+    policies: BTreeMap<String, Policy>,
+    /// With each one's peer.
+    bridges: BTreeMap<String, (String, TunnelContent)>,
+}
+
+#[derive(PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct SavedTenant {
+    uid: u32,
+    scopes: Vec<String>,
+    egress: Option<Arc<Allowlist>>,
+    tenancy: Option<Tenancy>,
+}
+
+impl Saved {
+    /// Pods are held until a daemon classifies them, so only tenants with a user here matter. No tunnel is up yet.
+    fn of(world: &World) -> Self {
+        let tenants = world.tenants.iter().filter_map(|(name, it)| {
+            let tenant = SavedTenant {
+                uid: it.uid?,
+                scopes: it.scopes.clone(),
+                egress: it.egress.clone(),
+                tenancy: it.tenancy.clone(),
+            };
+            Some((name.clone(), tenant))
+        });
+        let closed =
+            |bridge: &BridgeState| (bridge.peer.clone(), TunnelContent { holder: None, ..bridge.tunnel.clone() });
+        Self {
+            format: FORMAT,
+            node: NodeState { uplinks: Default::default(), ..NodeState::clone(&world.node) },
+            tenants: tenants.collect(),
+            policies: world.policies.iter().map(|(key, state)| (key.clone(), state.policy.clone())).collect(),
+            bridges: world.bridges.iter().map(|(key, bridge)| (key.clone(), closed(bridge))).collect(),
+        }
+    }
+
+    fn into_updates(self) -> Vec<Update> {
+        let tenants = self.tenants.into_iter().map(|(name, SavedTenant { uid, scopes, egress, tenancy })| {
+            Update::Tenant(
+                name,
+                Some(Arc::new(TenantState { uid: Some(uid), scopes, egress, tenancy, ..TenantState::default() })),
+            )
+        });
+        let policies = self
+            .policies
+            .into_iter()
+            .map(|(key, policy)| Update::Policy(key, Some(Arc::new(PolicyState::new(policy)))));
+        let bridges = self
+            .bridges
+            .into_iter()
+            .map(|(key, (peer, tunnel))| Update::Bridge(key, Some(Arc::new(BridgeState { peer, tunnel }))));
+        [Update::Node(Arc::new(self.node))].into_iter().chain(bridges).chain(tenants).chain(policies).collect()
+    }
+
+    /// Whatever happens meanwhile, the file is the old one or the new one.
+    fn write(&self, file: &Path) -> io::Result<()> {
+        let draft = file.with_extension("new");
+        let mut out = BufWriter::new(File::create(&draft)?);
+        serde_json::to_writer(&mut out, self)?;
+        out.flush()?;
+        out.get_ref().sync_all()?;
+        fs::rename(&draft, file)
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Restored {
+    Done,
+    /// The kernel has Postern's tables, which are at least as new.
+    NotNeeded,
+    NothingSaved,
+    /// The file is damaged, or of another version. With the reason.
+    Ignored(String),
+}
+
+/// Puts the saved rules in force, if the kernel has none of Postern's. The enforcer is left as if it had done nothing.
+pub fn restore(enforcer: &mut Enforcer, file: &Path) -> anyhow::Result<Restored> {
+    if enforcer.kernel_and_world().0.has(Table::Callers).context("listing tables")? {
+        return Ok(Restored::NotNeeded);
+    }
+    let saved = match fs::read(file) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Restored::NothingSaved),
+        read => read.map_err(anyhow::Error::from).and_then(|bytes| parse(&bytes)),
+    };
+    let saved = match saved {
+        Ok(saved) => saved,
+        Err(error) => return Ok(Restored::Ignored(format!("{} is unusable, and is ignored: {error}", file.display()))),
+    };
+    let failures = enforcer.apply(saved.into_updates(), &Names::none());
+    enforcer.distrust();
+    failures.into_values().next().map_or(Ok(Restored::Done), |failure| Err(anyhow::Error::msg(failure)))
+}
+
+fn parse(bytes: &[u8]) -> anyhow::Result<Saved> {
+    let saved: Saved = serde_json::from_slice(bytes)?;
+    ensure!(saved.format == FORMAT, "its format is {}, and not {FORMAT}", saved.format);
+    Ok(saved)
+}
+
+/// Saves on another thread, because a disk can be slow.
+pub struct Saver {
+    file: PathBuf,
+    due: Option<Instant>,
+    /// It ends with what the file holds.
+    writer: Option<JoinHandle<Option<Saved>>>,
+}
+
+impl Saver {
+    pub fn new(file: PathBuf) -> Self {
+        Self { file, due: None, writer: None }
+    }
+
+    pub fn note_change(&mut self, now: Instant) {
+        self.due.get_or_insert(now + PAUSE);
+    }
+
+    pub fn due(&self) -> Option<Instant> {
+        self.due
+    }
+
+    pub fn save_if_due(&mut self, world: &World, now: Instant) {
+        if self.due.is_some_and(|due| due <= now) {
+            if self.writer.as_ref().is_some_and(|writer| !writer.is_finished()) {
+                self.due = Some(now + PAUSE);
+            } else {
+                self.save(world);
+            }
+        }
+    }
+
+    /// Saves what is waiting, and returns when it is on disk.
+    pub fn flush(&mut self, world: &World) {
+        if self.due.is_some() {
+            self.save(world);
+        }
+        self.join();
+    }
+
+    /// Returns when nothing more will be written.
+    pub fn cancel(&mut self) {
+        self.due = None;
+        self.join();
+    }
+
+    fn join(&mut self) -> Option<Saved> {
+        self.writer.take()?.join().ok()?
+    }
+
+    fn save(&mut self, world: &World) {
+        let (last, saved, file) = (self.join(), Saved::of(world), self.file.clone());
+        self.due = None;
+        self.writer = Some(thread::spawn(move || {
+            let written = if last.as_ref() == Some(&saved) { Ok(()) } else { saved.write(&file) };
+            written
+                .inspect_err(|error| tracing::warn!(file = %file.display(), %error, "saving failed"))
+                .ok()
+                .map(|()| saved)
+        }));
+    }
+}

@@ -1,0 +1,70 @@
+//! `postern-node restore` and `postern-node cleanup`. A new network namespace is an empty kernel, as after a reboot.
+
+use std::path::Path;
+use std::process::{Command, Output};
+use std::time::Instant;
+
+use postern_node::saved::Saver;
+use serde_json::json;
+
+use crate::failures::{connects, restricted};
+use crate::lab::{Daemon, Lab};
+
+fn postern_node(lab: &Lab, command: &str, folder: &Path) -> Output {
+    let mut program = Command::new(env!("CARGO_BIN_EXE_postern-node"));
+    program.arg(command).arg("--data-dir").arg(folder).arg("--state-dir").arg(folder);
+    lab.node.run(|| program.output().unwrap())
+}
+
+fn save_before_the_reboot(folder: &Path) {
+    let lab = Lab::new();
+    let mut daemon = Daemon::start(&lab.node, true);
+    daemon.apply(restricted().with_policy(json!({"default": "Deny", "appliesTo": ["uid:5001"]})).all_updates());
+    let mut saver = Saver::new(folder.join("applied.json"));
+    saver.note_change(Instant::now());
+    saver.flush(daemon.enforcer.world());
+}
+
+fn verdicts(lab: &Lab) -> [bool; 3] {
+    [(5000, "192.0.2.1:80"), (5000, "198.51.100.1:80"), (5001, "192.0.2.1:80")].map(|(uid, to)| connects(lab, uid, to))
+}
+
+#[test]
+fn restore_puts_the_saved_rules_back_holds_every_pod_and_cleanup_removes_them() {
+    let folder = tempfile::tempdir().unwrap();
+    save_before_the_reboot(folder.path());
+    let lab = Lab::new();
+    assert_eq!(verdicts(&lab), [true; 3]);
+    assert!(postern_node(&lab, "restore", folder.path()).status.success());
+    assert_eq!(verdicts(&lab), [true, false, false]);
+    let callers = lab.node.nft("list table inet postern_callers");
+    assert!(callers.contains("ip saddr 10.244.0.0/24 drop") && !callers.contains("10.244.0.10"), "{callers}");
+
+    let mut daemon = Daemon::start(&lab.node, true);
+    daemon.apply(restricted().all_updates());
+    assert!(postern_node(&lab, "restore", folder.path()).status.success());
+    assert_eq!(verdicts(&lab), [true, false, true], "a restore replaced newer rules");
+    let refused = postern_node(&lab, "cleanup", folder.path());
+    assert!(!refused.status.success() && String::from_utf8_lossy(&refused.stderr).contains("stop the daemon first"));
+
+    drop(daemon);
+    assert!(postern_node(&lab, "cleanup", folder.path()).status.success());
+    assert_eq!((verdicts(&lab), lab.node.nft("list tables").as_str()), ([true; 3], "table inet services\n"));
+    assert_eq!(folder.path().read_dir().unwrap().count(), 0);
+}
+
+#[test]
+fn a_damaged_file_is_reported_and_ignored() {
+    let folder = tempfile::tempdir().unwrap();
+    save_before_the_reboot(folder.path());
+    let (file, lab) = (folder.path().join("applied.json"), Lab::new());
+    let whole = std::fs::read_to_string(&file).unwrap();
+    for damaged in [&whole[..whole.len() / 2], "", "\0\0\0\0", &whole.replace(r#""format":1"#, r#""format":2"#)] {
+        std::fs::write(&file, damaged).unwrap();
+        let output = postern_node(&lab, "restore", folder.path());
+        assert!(
+            output.status.success() && String::from_utf8_lossy(&output.stderr).contains("applied.json is unusable")
+        );
+        assert_eq!(lab.node.nft("list tables"), "table inet services\n");
+    }
+}
