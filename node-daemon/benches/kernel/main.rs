@@ -21,11 +21,12 @@ use self::packets::nanoseconds_per_packet;
 
 const TENANTS: [u32; 3] = [100, 1000, 10_000];
 const LOADS: usize = 3;
+/// Two hosts with the same rules differ by several per cent.
+const HOST_PAIRS: usize = 9;
 
 fn main() {
     let by_tenants = TENANTS.map(measure);
-    let [few, many] = [10, 1000].map(|rules| with_postern(rulesets::postern(100, rules)).0);
-    let [few, many] = nanoseconds_per_packet([&few, &many], rulesets::uid(99));
+    let [few, many] = by_policy_rules([10, 1000]);
     println!(
         "established flow: {many:.0} ns a packet under 1,000 rules, {few:.0} ns under 10: {:.2} times",
         many / few
@@ -34,6 +35,14 @@ fn main() {
         "{}",
         json!({"kernel": by_tenants, "policy": {"rules10Ns": few, "rules1000Ns": many, "ratio": many / few}})
     );
+}
+
+/// Nanoseconds a packet, on the pair of hosts whose ratio is the median.
+fn by_policy_rules(rules: [u32; 2]) -> [f64; 2] {
+    let hosts = [(); HOST_PAIRS].map(|()| rules.map(|rules| with_postern(rulesets::postern(100, rules)).0));
+    let mut pairs = hosts.each_ref().map(|pair| nanoseconds_per_packet(pair.each_ref(), rulesets::uid(99)));
+    pairs.sort_by(|[few, many], [other_few, other_many]| (many / few).total_cmp(&(other_many / other_few)));
+    pairs[HOST_PAIRS / 2]
 }
 
 /// With the seconds that loading took.

@@ -1,23 +1,22 @@
 //! WireGuard inside the daemon, on a tun device. Both end with the daemon, and peers then shake hands anew.
 
+mod tun;
+mod udp;
+
 use std::sync::{Arc, mpsc};
 use std::time::SystemTime;
 
 use anyhow::Context;
-use gotatun::device::{self, DefaultDeviceTransports, DeviceBuilder};
-use gotatun::tun::tun;
-use gotatun::tun::tun_async_device::TunDevice;
+use gotatun::device::{self, DeviceBuilder};
 use gotatun::x25519;
 use postern_policy::{Cidr, PublicKey, SecretKey};
 use tokio::runtime::{Builder, Runtime};
 
 use super::{Device, Entry, Observed, Peer};
 
-/// The kernel's default holds a few milliseconds of a fast tunnel.
-const SOCKET_BUFFER: usize = 7 << 20;
 const MOST_THREADS: usize = 4;
 
-type Engine = device::Device<DefaultDeviceTransports>;
+type Engine = device::Device<(udp::Sockets, tun::Writer, tun::Reader)>;
 
 pub struct Userspace {
     engine: Arc<Engine>,
@@ -47,12 +46,9 @@ impl Userspace {
         let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MOST_THREADS);
         let runtime = Builder::new_multi_thread().worker_threads(threads).thread_name(name).enable_all().build()?;
         let engine = wait(&runtime, async move {
-            let mut configuration = tun::Configuration::default();
-            configuration.tun_name(name).mtu(u16::try_from(mtu).unwrap_or(u16::MAX));
-            let device =
-                TunDevice::from_tun_device(tun::create_as_async(&configuration).context("opening /dev/net/tun")?)?;
-            let sockets = DeviceBuilder::new().with_default_udp().udp_recv_buffer_size(SOCKET_BUFFER);
-            Ok(sockets.udp_send_buffer_size(SOCKET_BUFFER).with_ip(device).build().await?)
+            let (writer, reader) =
+                tun::open(name, u16::try_from(mtu).unwrap_or(u16::MAX)).context("opening /dev/net/tun")?;
+            Ok(DeviceBuilder::new().with_udp(udp::Sockets).with_ip_pair(writer, reader).build().await?)
         });
         match engine {
             Ok(engine) => Ok(Self { engine: Arc::new(engine), runtime: Some(runtime) }),
