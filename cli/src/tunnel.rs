@@ -14,6 +14,7 @@ mod link;
 mod losses;
 mod stack;
 mod switch;
+mod windows;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;

@@ -11,6 +11,7 @@ use smoltcp::wire::{HardwareAddress, IpCidr};
 
 use super::header::Header;
 use super::losses::Losses;
+use super::windows::Windows;
 
 /// The most that can be in flight, which at 40 ms from the gateway allows 200 Mbit/s down and 50 Mbit/s up.
 const RECEIVE_BUFFER: usize = 1024 * 1024;
@@ -45,7 +46,7 @@ impl Stack {
         socket.set_keep_alive(scaled(KEEP_ALIVE));
         socket.set_timeout(scaled(LONGEST_SILENCE));
 
-        let mut wire = Wire { mtu, arrived: None, departing: Vec::new() };
+        let mut wire = Wire { mtu, ..Wire::default() };
         let mut interface = interface(from.ip(), &mut wire);
         socket.connect(interface.context(), to, from)?;
         let mut sockets = SocketSet::new(Vec::new());
@@ -62,7 +63,7 @@ impl Stack {
 
     /// The answer to a segment for a port that is not open.
     pub fn reset_for(own: IpAddr, mtu: u16, segment: Packet) -> Vec<Packet> {
-        let mut wire = Wire { mtu, arrived: Some(segment), departing: Vec::new() };
+        let mut wire = Wire { mtu, arrived: Some(segment), ..Wire::default() };
         interface(own, &mut wire).poll(smoltcp::time::Instant::ZERO, &mut wire, &mut SocketSet::new(Vec::new()));
         wire.departing
     }
@@ -75,10 +76,15 @@ impl Stack {
         smoltcp::time::Instant::ZERO + ((self.started.elapsed() + self.skipped) * CLOCK_RATE).into()
     }
 
-    pub fn take_in(&mut self, segment: Packet) {
-        let has_losses = Header::of(&segment).is_some_and(|header| self.losses.remain_after(header.payload));
-        self.wire.arrived = Some(segment);
-        self.interface.poll_ingress_single(self.now(), &mut self.wire, &mut self.sockets);
+    pub fn take_in(&mut self, mut segment: Packet) {
+        let Some(start) = Header::of(&segment).map(|header| segment.len() - header.payload.len()) else { return };
+        let has_losses = self.losses.remain_after(&segment[start..]);
+        let duplicates = self.wire.windows.mend(&mut segment[start..]);
+        let copies: Vec<Packet> = (0..duplicates).map(|_| Packet::copy_from(&segment[..])).collect();
+        for segment in copies.into_iter().chain([segment]) {
+            self.wire.arrived = Some(segment);
+            self.interface.poll_ingress_single(self.now(), &mut self.wire, &mut self.sockets);
+        }
         if has_losses && self.socket().send_queue() > 0 {
             // With nothing else to send, the next timer is the one that retransmits.
             self.departing();
@@ -109,25 +115,27 @@ fn interface(own: IpAddr, wire: &mut Wire) -> Interface {
     interface
 }
 
+#[derive(Default)]
 struct Wire {
     mtu: u16,
     arrived: Option<Packet>,
     departing: Vec<Packet>,
+    windows: Windows,
 }
 
 struct Arrived(Packet);
-struct Departing<'a>(&'a mut Vec<Packet>);
+struct Departing<'a>(&'a mut Wire);
 
 impl Device for Wire {
     type RxToken<'a> = Arrived;
     type TxToken<'a> = Departing<'a>;
 
     fn receive(&mut self, _: smoltcp::time::Instant) -> Option<(Arrived, Departing<'_>)> {
-        Some((Arrived(self.arrived.take()?), Departing(&mut self.departing)))
+        Some((Arrived(self.arrived.take()?), Departing(self)))
     }
 
     fn transmit(&mut self, _: smoltcp::time::Instant) -> Option<Departing<'_>> {
-        Some(Departing(&mut self.departing))
+        Some(Departing(self))
     }
 
     fn capabilities(&self) -> DeviceCapabilities {
@@ -154,7 +162,8 @@ impl TxToken for Departing<'_> {
         packet.buf_mut().reserve(length + PADDING);
         packet.buf_mut().resize(length, 0);
         let result = write(packet.buf_mut());
-        self.0.push(packet);
+        Header::of(&packet).into_iter().for_each(|header| self.0.windows.note_sent(header.payload));
+        self.0.departing.push(packet);
         result
     }
 }
