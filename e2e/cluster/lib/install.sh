@@ -57,4 +57,6 @@ install_postern() {
   ((${#running[@]} == 0)) || kubectl --namespace postern-system delete --ignore-not-found "${running[@]}" >/dev/null
   kubectl --namespace postern-system rollout status --timeout=120s deployments,daemonsets ||
     die "Postern did not become ready; its logs are in $STATE/logs/*/pods"
+  # kubectl renews its cache for a kind that it does not know, but not for a category.
+  rm -rf "$STATE/cache/discovery"
 }
