@@ -1,6 +1,7 @@
 //! The little that is read of a packet outside the TCP stack.
 
 use std::net::IpAddr;
+use std::ops::Range;
 
 use smoltcp::wire::{
     IPV4_HEADER_LEN, IPV6_HEADER_LEN, Icmpv4Message, Icmpv6Message, IpProtocol, Ipv4Packet, Ipv6Packet,
@@ -12,24 +13,37 @@ pub struct Header<'a> {
     pub from: IpAddr,
     pub to: IpAddr,
     protocol: IpProtocol,
+    offset: usize,
+    /// Without WireGuard's padding.
     pub payload: &'a [u8],
 }
 
 impl<'a> Header<'a> {
     /// It takes a packet that was cut short too, as an ICMP error quotes it.
     pub fn of(packet: &'a [u8]) -> Option<Self> {
-        match packet.first()? >> 4 {
+        let (from, to, protocol, offset, length) = match packet.first()? >> 4 {
             4 if packet.len() >= IPV4_HEADER_LEN => {
                 let ip = Ipv4Packet::new_unchecked(packet);
-                let payload = packet.get(ip.header_len().into()..)?;
-                Some(Self { from: ip.src_addr().into(), to: ip.dst_addr().into(), protocol: ip.next_header(), payload })
+                (
+                    ip.src_addr().into(),
+                    ip.dst_addr().into(),
+                    ip.next_header(),
+                    ip.header_len().into(),
+                    ip.total_len().into(),
+                )
             }
-            6 => {
-                let (ip, payload) = (Ipv6Packet::new_unchecked(packet), packet.get(IPV6_HEADER_LEN..)?);
-                Some(Self { from: ip.src_addr().into(), to: ip.dst_addr().into(), protocol: ip.next_header(), payload })
+            6 if packet.len() >= IPV6_HEADER_LEN => {
+                let ip = Ipv6Packet::new_unchecked(packet);
+                (ip.src_addr().into(), ip.dst_addr().into(), ip.next_header(), IPV6_HEADER_LEN, ip.total_len())
             }
-            _ => None,
-        }
+            _ => return None,
+        };
+        Some(Self { from, to, protocol, offset, payload: packet.get(offset..packet.len().min(length))? })
+    }
+
+    /// Where in the packet the payload is.
+    pub fn span(&self) -> Range<usize> {
+        self.offset..self.offset + self.payload.len()
     }
 
     pub fn tcp_destination_port(&self) -> Option<u16> {

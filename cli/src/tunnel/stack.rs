@@ -77,9 +77,9 @@ impl Stack {
     }
 
     pub fn take_in(&mut self, mut segment: Packet) {
-        let Some(start) = Header::of(&segment).map(|header| segment.len() - header.payload.len()) else { return };
-        let has_losses = self.losses.remain_after(&segment[start..]);
-        let duplicates = self.wire.windows.mend(&mut segment[start..]);
+        let Some(tcp) = Header::of(&segment).map(|header| header.span()) else { return };
+        let has_losses = self.losses.remain_after(&segment[tcp.clone()]);
+        let duplicates = self.wire.windows.mend(&mut segment[tcp]);
         let copies: Vec<Packet> = (0..duplicates).map(|_| Packet::copy_from(&segment[..])).collect();
         for segment in copies.into_iter().chain([segment]) {
             self.wire.arrived = Some(segment);
