@@ -6,7 +6,6 @@
 mod failures;
 mod network;
 mod streams;
-mod throughput;
 mod user;
 
 use std::io::{self, Read, Write};
