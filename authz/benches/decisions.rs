@@ -51,7 +51,8 @@ fn serve(grants: usize) -> (Running, Load) {
              x-forwarded-for: 192.0.2.7\r\nx-calling-instance: {INSTANCE}\r\nx-sdwan-network: {NETWORK}\r\n\r\n"
         )
     };
-    let requests = (0..grants).map(request).collect();
+    // The client reads as much memory for few grants as for many.
+    let requests = Vec::from_iter((0..grants).map(request)).into_iter().cycle().take(MANY).collect();
     let load = Load { address: service.address, requests, end: b"\r\n\r\n" };
     (service, load)
 }

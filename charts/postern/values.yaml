@@ -25,6 +25,23 @@ podCIDRs: []
 # `helm uninstall` has every node remove Postern's rules, devices and routes. Without it they stay as they are.
 cleanUpOnUninstall: true
 
+# Past these, the youngest objects are InvalidSpec. Lowering one cuts off nothing that has its Secret already.
+limits:
+  # How many WireGuardPeers one tenant can have.
+  peersPerTenant: 1000
+  # How many FederationGrants one tenant can have.
+  grantsPerTenant: 1000
+
+monitoring:
+  # A ServiceMonitor over all of Postern's pods, and its Service. It needs the Prometheus Operator.
+  serviceMonitor: false
+  # A PrometheusRule with the alerts of monitoring/alerts.yaml. It needs the Prometheus Operator.
+  alerts: false
+  # A ConfigMap with monitoring/dashboard.json, labelled for Grafana's sidecar.
+  dashboard: false
+  # Further labels on these three, by which your Prometheus or Grafana selects them.
+  labels: {}
+
 dns:
   # The Service of the cluster's DNS.
   service: kube-system/kube-dns

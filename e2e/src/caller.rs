@@ -25,6 +25,14 @@ impl Caller {
         Ok(Self { session: Session::start(format!("pod {namespace}/{pod}"), command)? })
     }
 
+    /// In the network of the pod with this address, by a way that does not lead through the API server.
+    pub fn beside_pod(node: &str, address: IpAddr) -> Result<Self> {
+        let link = format!("ip link show $(ip route get {address} | grep -o 'dev [^ ]*')");
+        let enter = format!(r#"exec nsenter --net=/run/netns/$({link} | sed -n 's/.*link-netns //p') "$@""#);
+        let command = host_command(node, &["sh", "-c", &enter, "sh"]);
+        Ok(Self { session: Session::start(format!("the pod at {address}"), command)? })
+    }
+
     pub fn on_host(host: &str, uid: u32) -> Result<Self> {
         let (user, group) = (format!("--reuid={uid}"), format!("--regid={uid}"));
         let command = host_command(host, &["setpriv", &user, &group, "--clear-groups", "--pdeathsig=keep"]);

@@ -1,6 +1,7 @@
 //! The cluster under test, reached through the files in its state folder.
 
 use std::env;
+use std::fs::{self, File};
 use std::io::Write;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
@@ -8,6 +9,7 @@ use std::process::{Command, Stdio};
 use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use anyhow::{Context, Result, ensure};
+use nix::sched::{CloneFlags, setns};
 use serde_json::Value;
 
 pub const NODES: [&str; 4] = ["web-1", "db-1", "cache-1", "gateway-1"];
@@ -40,6 +42,8 @@ pub fn program(name: &str) -> Command {
     let state = state_dir();
     let mut command = Command::new(state.join("bin").join(name));
     command.env("KUBECONFIG", state.join("kubeconfig")).env("KUBECACHEDIR", state.join("cache"));
+    // kubectl and Helm live for a moment, and would spend a third of it on collecting garbage.
+    command.env("GOGC", "off").env("GOMEMLIMIT", "512MiB");
     command
 }
 
@@ -48,6 +52,12 @@ pub fn host_command(host: &str, arguments: &[&str]) -> Command {
     let mut command = Command::new(state_dir().join("exec"));
     command.arg(host).args(arguments);
     command
+}
+
+/// Moves the calling thread into a host's network.
+pub fn enter_network(host: &str) -> Result<()> {
+    let pid = fs::read_to_string(state_dir().join("run").join(host).join("pid"))?;
+    Ok(setns(File::open(format!("/proc/{}/ns/net", pid.trim()))?, CloneFlags::CLONE_NEWNET)?)
 }
 
 /// Returns what a command printed. If it fails, the error holds its standard error.
@@ -87,8 +97,9 @@ pub fn apply(manifest: &Value) -> Result<()> {
     apply_with(&[], manifest)
 }
 
+/// The server refuses an unknown field by itself. Validation would only have kubectl read the schemas first.
 pub fn apply_with(flags: &[&str], manifest: &Value) -> Result<()> {
-    let arguments = ["apply", "--server-side", "--filename=-"];
+    let arguments = ["apply", "--server-side", "--validate=false", "--filename=-"];
     run(program("kubectl").args(arguments).args(flags), &manifest.to_string()).map(drop)
 }
 
@@ -130,4 +141,14 @@ pub fn stop_service(host: &'static str, name: &'static str) -> Result<Undo<impl 
     let undo = Undo(move || service("start"));
     service("stop")?;
     Ok(undo)
+}
+
+/// Runs `nft flush ruleset`, as a firewall's reload does. The node's other tables come back when the result is dropped.
+pub fn flush_ruleset(node: &'static str) -> Result<impl Sized> {
+    // kube-proxy writes its own again when it starts.
+    let kube_proxy = stop_service(node, "kube-proxy")?;
+    let masquerade = on_host(node, &["nft", "list", "table", "inet", "pod_masquerade"])?;
+    let undo = Undo(move || run(&mut host_command(node, &["nft", "--file", "-"]), &masquerade).map(drop));
+    on_host(node, &["nft", "flush", "ruleset"])?;
+    Ok((undo, kube_proxy))
 }

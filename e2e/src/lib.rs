@@ -1,6 +1,7 @@
 //! What the end-to-end suite needs to drive a cluster from the outside, as a user would: `kubectl`, `helm`, and
 //! commands in pods and on hosts. It knows nothing of Postern's own crates.
 
+pub mod api;
 mod background;
 mod caller;
 pub mod cluster;
@@ -22,4 +23,4 @@ pub use server::Server;
 pub use site::Site;
 pub use tenant::{Pod, Tenant};
 pub use visitor::{KeyPair, Visitor};
-pub use wait::eventually;
+pub use wait::{eventually, within};

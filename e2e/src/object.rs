@@ -59,6 +59,12 @@ impl Object {
         conditions.find(|condition| condition["type"] == kind).unwrap_or(&Value::Null)
     }
 
+    /// Whether a whole object says that it is Ready as it is now.
+    pub fn is_ready(object: &Value) -> bool {
+        let ready = Self::condition(&object["status"], "Ready");
+        ready["status"] == "True" && ready["observedGeneration"] == object["metadata"]["generation"]
+    }
+
     pub fn get(&self) -> Result<Value> {
         Ok(serde_json::from_str(&self.kubectl("get", &["--output=json"])?)?)
     }

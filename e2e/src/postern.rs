@@ -86,11 +86,16 @@ impl Instance {
 
     /// The processor time that the program has used, in hundredths of a second.
     pub fn cpu_ticks(&self) -> Result<u64> {
-        let tasks = on_host(&self.node, &["ctr", "--namespace=k8s.io", "task", "list"])?;
-        let task = tasks.lines().find_map(|line| line.strip_prefix(&self.container)?.split_whitespace().next());
-        let stat = on_host(&self.node, &["cat", &format!("/proc/{}/stat", task.context("no such task")?)])?;
+        let stat = on_host(&self.node, &["cat", &format!("/proc/{}/stat", self.pid()?)])?;
         // Fields 14 and 15 are the user and the system time.
         stat.split(' ').skip(13).take(2).map(|field| Ok(field.parse::<u64>()?)).sum()
+    }
+
+    /// As its node knows it.
+    pub fn pid(&self) -> Result<String> {
+        let tasks = on_host(&self.node, &["ctr", "--namespace=k8s.io", "task", "list"])?;
+        let task = tasks.lines().find_map(|line| line.strip_prefix(&self.container)?.split_whitespace().next());
+        task.map(str::to_owned).context("no such task")
     }
 }
 
@@ -139,6 +144,13 @@ pub fn metric(exposition: &str, name: &str, labels: &[(&str, &str)]) -> f64 {
         .filter(|(set, _)| labels.iter().all(|(key, value)| set.contains(&format!("{key}=\"{value}\""))))
         .filter_map(|(_, value)| value.parse::<f64>().ok())
         .sum()
+}
+
+/// How often anyone has tried to write one of Postern's objects, by the API server's count.
+pub fn api_writes() -> Result<f64> {
+    let metrics = kubectl(&["get", "--raw", "/metrics"])?;
+    let count = |verb| metric(&metrics, "apiserver_request_total", &[("group", "postern.dev"), ("verb", verb)]);
+    Ok(["POST", "PUT", "PATCH", "APPLY", "DELETE"].map(count).iter().sum())
 }
 
 /// What `nft` lists of one of a node's `inet` tables; nothing if it does not exist.

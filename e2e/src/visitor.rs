@@ -6,6 +6,8 @@ use std::process::Command;
 use std::sync::atomic::{AtomicU8, Ordering};
 
 use anyhow::{Result, ensure};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 
 use crate::cluster::{host_command, on_host, repository, run, state_dir};
 use crate::{Background, Caller, eventually};
@@ -79,6 +81,11 @@ pub struct KeyPair {
 }
 
 impl KeyPair {
+    /// For a peer that never connects.
+    pub fn any_public() -> String {
+        STANDARD.encode(rand::random::<[u8; 32]>())
+    }
+
     pub fn new() -> Result<Self> {
         let private = run(Command::new("wg").arg("genkey"), "")?.trim().to_owned();
         let public = run(Command::new("wg").arg("pubkey"), &private)?.trim().to_owned();

@@ -28,6 +28,7 @@ use crate::enforcer::Enforcer;
 use crate::handshakes::Handshakes;
 use crate::intent::{Event, Intent};
 use crate::metrics::Metrics;
+use crate::network::monitor::{self, News};
 use crate::network::{Keys, Network, Tunnels};
 use crate::nft::{Kernel, Monitor};
 use crate::report::Report;
@@ -38,6 +39,8 @@ use crate::surroundings::Surroundings;
 
 /// How many waiting events go into one transaction.
 const BATCH: usize = 2000;
+/// A device that goes takes many addresses and routes with it, and one look should see them all.
+const REPAIR_DELAY: Duration = Duration::from_millis(100);
 
 pub struct Daemon<'a> {
     settings: &'a Settings,
@@ -56,6 +59,7 @@ pub struct Daemon<'a> {
     denials: Option<AsyncFd<Denials>>,
     /// Only where tables are not locked.
     monitor: Option<AsyncFd<Monitor>>,
+    network_monitor: Option<AsyncFd<monitor::Monitor>>,
     /// Tenants whose Roster is awaited, and until when.
     awaited: BTreeMap<Subject, Instant>,
     next_sweep: Option<Instant>,
@@ -113,8 +117,10 @@ impl<'a> Daemon<'a> {
             intent: Intent::default(),
             surroundings: Surroundings::open(settings).context("opening the routing table")?,
             monitor: monitor.context("watching nftables, which needs the capability NET_ADMIN")?,
+            network_monitor: Some(monitor::Monitor::open().and_then(watched).context("watching addresses and routes")?),
             enforcer,
-            network: Network::open(Tunnels::new(keys)).context("opening the routing table")?,
+            network: Network::open(Tunnels::new(keys).remembering_in(folders.sightings()))
+                .context("opening the routing table")?,
             handshakes: Handshakes::default(),
             conntrack: Conntrack::open().context("opening connection tracking")?,
             names: Names::load(folders.names(), limits, now),
@@ -193,7 +199,15 @@ impl<'a> Daemon<'a> {
         ];
         let deadline = deadlines.into_iter().flatten().fold(self.next_inspection, Instant::min);
         let (world, names) = (self.enforcer.world(), &self.names);
+        let mut news = None;
         tokio::select! {
+            read = when_readable(&mut self.network_monitor, |monitor| monitor.news().inspect(|it| news = *it).map(|it| it.is_some())) => {
+                read?;
+                self.network.addresses_in_doubt = true;
+                if news == Some(News::Loss) {
+                    self.next_inspection = self.next_inspection.min(Instant::now() + REPAIR_DELAY);
+                }
+            }
             Some(event) = events.next() => self.intent.apply(event),
             () = tokio::time::sleep_until(deadline.into()) => {}
             read = when_readable(&mut self.listener, |listener| listener.receive(Instant::now())) => read?,

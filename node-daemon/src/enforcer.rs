@@ -154,10 +154,11 @@ impl Enforcer {
             let fragment = tables::render(&part, &self.world, &names);
             self.ledger.propose(&mut proposal, part, fragment);
         }
-        let changes = self.ledger.changes(&proposal);
+        let changes = self.ledger.changes(&mut proposal);
         let changes = if self.adopted { changes } else { self.kernel.against_present(changes)? };
         self.kernel.commit(&changes)?;
         tracing::debug!(added = changes.added.len(), removed = changes.removed.len(), "committed");
+        drop(changes);
         self.ledger.commit(proposal);
         Ok(())
     }

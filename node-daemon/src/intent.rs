@@ -30,7 +30,7 @@ pub struct Intent {
     pub retired: bool,
     pub fabric: Option<Arc<Fabric>>,
     pub bridges: BTreeMap<String, Arc<BridgeState>>,
-    tenants: BTreeMap<String, PlannedTenant>,
+    tenants: BTreeMap<String, Box<PlannedTenant>>,
     policies: BTreeMap<String, Arc<PolicyState>>,
     members: BTreeMap<String, BTreeSet<IpAddr>>,
     /// Plans that cannot be read, with the reason. What an earlier version said still stands.
@@ -69,7 +69,7 @@ impl Intent {
     pub fn needs_guard(&self) -> bool {
         self.any_restriction()
             || !self.bridges.is_empty()
-            || self.tenants.values().any(PlannedTenant::has_private_things)
+            || self.tenants.values().any(|tenant| tenant.has_private_things())
     }
 
     pub fn next_expiry(&self) -> Option<Timestamp> {
@@ -167,7 +167,7 @@ impl Intent {
                 };
             }
             (Subject::Tenant(name), Some(text)) => {
-                self.tenants.insert(name.clone(), PlannedTenant::new(serde_json::from_str(text)?));
+                self.tenants.insert(name.clone(), Box::new(PlannedTenant::new(serde_json::from_str(text)?)));
             }
             (Subject::Tenant(name), None) => drop(self.tenants.remove(name)),
             (Subject::Policy(key), Some(text)) => {

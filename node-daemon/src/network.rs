@@ -3,6 +3,7 @@
 mod addresses;
 mod endpoints;
 pub mod links;
+pub mod monitor;
 mod routes;
 pub mod sysctls;
 mod tunnels;
@@ -33,15 +34,17 @@ pub struct Network {
     pub tunnels: Tunnels,
     /// The tenant addresses and the transit address as they were last put in place.
     addresses: Option<addresses::Wanted>,
+    /// Whether someone may have changed them since they were last listed, which is slow when they are many.
+    pub addresses_in_doubt: bool,
 }
 
 impl Network {
     pub fn open(tunnels: Tunnels) -> io::Result<Self> {
-        Ok(Self { links: Links::open()?, tunnels, addresses: None })
+        Ok(Self { links: Links::open()?, tunnels, addresses: None, addresses_in_doubt: false })
     }
 
-    /// Makes the network what `world` needs, and tells how each feature fared. With `thorough` nothing that was put in
-    /// place earlier is taken for granted.
+    /// Makes the network what `world` needs, and tells how each feature fared. With `thorough`, what was put in
+    /// place earlier is looked at again.
     ///
     /// The world's rules must be in force already: a tunnel or a route is never open without its filter.
     pub fn sync(&mut self, world: &World, thorough: bool) -> BTreeMap<Feature, anyhow::Result<()>> {
@@ -67,7 +70,8 @@ impl Network {
 
     fn sync_addresses(&mut self, site: Option<&Site<'_>>, thorough: bool) -> anyhow::Result<Routes> {
         let wanted = addresses::wanted(site)?;
-        if thorough || self.addresses.as_ref() != Some(&wanted) {
+        if (thorough && self.addresses_in_doubt) || self.addresses.as_ref() != Some(&wanted) {
+            self.addresses_in_doubt = false;
             let before = self.addresses.take();
             addresses::sync(&mut self.links, &wanted, before.as_ref())?;
             self.addresses = Some(wanted);

@@ -5,6 +5,7 @@
 
 mod item;
 mod kernel;
+mod keys;
 mod ledger;
 mod rule;
 mod wire;

@@ -49,8 +49,12 @@ impl Folders {
         self.data_dir.join("applied.json")
     }
 
-    pub fn files(&self) -> [PathBuf; 3] {
-        [self.attachments(), self.names(), self.saved()]
+    pub fn sightings(&self) -> [PathBuf; 2] {
+        ["peers.jsonl", "bridges.jsonl"].map(|name| self.state_dir.join(name))
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = PathBuf> {
+        [self.attachments(), self.names(), self.saved()].into_iter().chain(self.sightings())
     }
 }
 

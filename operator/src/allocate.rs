@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -12,14 +11,13 @@ use kube::runtime::watcher::Config;
 use kube::{Api, Client, ResourceExt};
 use postern_crds::internal::{Allocation, AllocationSpec, digest};
 use postern_runtime::{Change, watch};
-use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
 use crate::metrics::Metrics;
 use crate::objects::is_outdated;
+use crate::turns::Turns;
 
-const CONCURRENT_WRITES: usize = 16;
 /// An Allocation whose holder was never seen may be part of a restore that is under way, and a node may come back.
 const ORPHAN_LIFETIME: Duration = Duration::from_secs(60 * 60);
 
@@ -74,13 +72,18 @@ pub struct Allocator {
     by_key: BTreeSet<(String, String)>,
     /// Each ends with the name of an Allocation that could not be created, if any.
     writes: JoinSet<Option<String>>,
-    turns: Arc<Semaphore>,
+    turns: Turns,
     /// Peer numbers are given out in turn, so that an address is not reused while nodes may still know its last holder.
     last_peer: u16,
 }
 
 fn number(name: &str) -> Option<u16> {
     name.split_once('.')?.1.parse().ok()
+}
+
+/// A node counts as a tenant of its own.
+fn tenant(holder: &str) -> &str {
+    holder.split_once('/').map_or(holder, |(namespace, _)| namespace)
 }
 
 impl Allocator {
@@ -95,7 +98,7 @@ impl Allocator {
             by_holder: BTreeSet::new(),
             by_key: BTreeSet::new(),
             writes: JoinSet::new(),
-            turns: Arc::new(Semaphore::new(CONCURRENT_WRITES)),
+            turns: Turns::default(),
             last_peer: 0,
         }
     }
@@ -186,10 +189,10 @@ impl Allocator {
     /// It counts once the watch shows it.
     fn create(&mut self, name: String, spec: AllocationSpec) {
         let object = Allocation::new(&name, spec.clone());
+        let (api, metrics, turn) = (self.api.clone(), self.metrics.clone(), self.turns.take(tenant(&spec.holder)));
         self.insert(name.clone(), spec, State::Creating);
-        let (api, metrics, turns) = (self.api.clone(), self.metrics.clone(), Arc::clone(&self.turns));
         self.writes.spawn(async move {
-            let turn = turns.acquire().await;
+            let turn = turn.await;
             let result = api.create(&PostParams::default(), &object).await;
             drop(turn);
             metrics.count_write("Allocation", &result);
@@ -205,9 +208,10 @@ impl Allocator {
     fn delete(&mut self, name: String, uid: String) {
         self.entries.entry(name.clone()).and_modify(|entry| entry.state = State::Releasing(uid.clone()));
         let params = DeleteParams::default().preconditions(Preconditions { uid: Some(uid), resource_version: None });
-        let (api, metrics, turns) = (self.api.clone(), self.metrics.clone(), Arc::clone(&self.turns));
+        let holder = self.entries.get(&name).map_or("", |entry| &entry.spec.holder);
+        let (api, metrics, turn) = (self.api.clone(), self.metrics.clone(), self.turns.take(tenant(holder)));
         self.writes.spawn(async move {
-            let _turn = turns.acquire().await;
+            let _turn = turn.await;
             loop {
                 let result = api.delete(&name, &params).await;
                 metrics.count_write("Allocation", &result);

@@ -103,9 +103,11 @@ impl Controller<'_> {
             .alarms
             .first()
             .map(|(time, _)| Timestamp::now().duration_until(*time).min(SignedDuration::from_mins(1)));
+        let has_doubts = !self.stale.doubtful_plans.is_empty() && !self.awaits_the_clusters_plan();
         let stale = &mut self.stale;
         tokio::select! {
             Some(event) = events.next() => self.inputs.apply(event, self.settings, self.metrics, stale),
+            () = tokio::task::yield_now(), if has_doubts => {}
             () = self.plans.changed() => {}
             () = self.rosters.changed() => {}
             () = self.statuses.changed() => {}
@@ -120,7 +122,7 @@ impl Controller<'_> {
             _ = self.collection.tick(), if synced => {
                 self.allocator.collect(|holder| exists(holder, &self.inputs.caches));
                 // A pool that was exhausted may have room again.
-                stale.plans.extend(self.inputs.tenants_on_the_fabric().chain([Subject::Cluster]));
+                stale.plans.insert(Subject::Cluster);
             }
             () = sleep(alarm.and_then(|wait| wait.try_into().ok()).unwrap_or_default()), if alarm.is_some() => {
                 let now = Timestamp::now();

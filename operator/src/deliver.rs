@@ -4,7 +4,6 @@
 //! changes, when a retry is asked for, and when it becomes the leader.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use k8s_openapi::ByteString;
@@ -14,15 +13,14 @@ use kube::api::{ObjectMeta, Patch, PatchParams};
 use kube::{Api, Client};
 use postern_crds::internal::digest;
 use postern_runtime::backoff;
-use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
 use crate::metrics::Metrics;
 use crate::objects::{Header, ObjectId};
+use crate::turns::Turns;
 
 /// An admission policy keeps the operator from writing Secrets of any other type.
 const TYPE: &str = "postern.dev/credential";
-const CONCURRENT_WRITES: usize = 16;
 
 /// One Secret as it should be.
 pub struct Parcel<'a> {
@@ -51,12 +49,12 @@ pub struct Deliveries {
     metrics: Metrics,
     all: BTreeMap<ObjectId, Delivery>,
     writes: JoinSet<(ObjectId, kube::Result<String>)>,
-    turns: Arc<Semaphore>,
+    turns: Turns,
 }
 
 impl Deliveries {
     pub fn new(client: &Client, metrics: &Metrics) -> Self {
-        let turns = Arc::new(Semaphore::new(CONCURRENT_WRITES));
+        let turns = Turns::default();
         Self { client: client.clone(), metrics: metrics.clone(), all: BTreeMap::new(), writes: JoinSet::new(), turns }
     }
 
@@ -77,10 +75,11 @@ impl Deliveries {
                 .then(|| backoff(delivery.failures, Duration::from_millis(200), Duration::from_secs(8)));
             let (api, secret) =
                 (Api::<Secret>::namespaced(self.client.clone(), &id.key.namespace), secret(&name, parcel));
-            let (id, name, metrics, turns) = (id.clone(), name.clone(), self.metrics.clone(), Arc::clone(&self.turns));
+            let (id, name, metrics) = (id.clone(), name.clone(), self.metrics.clone());
+            let turn = self.turns.take(&id.key.namespace);
             self.writes.spawn(async move {
                 tokio::time::sleep(wait.unwrap_or_default()).await;
-                let _turn = turns.acquire().await;
+                let _turn = turn.await;
                 let result =
                     api.patch(&name, &PatchParams::apply("postern-operator").force(), &Patch::Apply(secret)).await;
                 metrics.count_write("Secret", &result);
@@ -92,6 +91,10 @@ impl Deliveries {
             Some(error) => Err(format!("writing the Secret {name} failed, and is being retried: {error}")),
             None => Err(format!("writing the Secret {name}")),
         }
+    }
+
+    pub fn has_begun(&self, owner: &ObjectId) -> bool {
+        self.all.contains_key(owner)
     }
 
     /// The Secret itself goes with its owner.

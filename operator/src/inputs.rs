@@ -19,6 +19,8 @@ use crate::settings::Settings;
 #[derive(Debug, Default)]
 pub struct Stale {
     pub plans: BTreeSet<Subject>,
+    /// Plans that will most likely come out the same. They are compiled a few at a time, and hold up no other.
+    pub doubtful_plans: BTreeSet<Subject>,
     /// By namespace.
     pub rosters: BTreeSet<String>,
     pub statuses: BTreeSet<ObjectId>,

@@ -14,6 +14,7 @@ mod publish;
 mod settings;
 mod status;
 mod taints;
+mod turns;
 mod uninstall;
 
 use anyhow::Context;

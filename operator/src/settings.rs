@@ -47,6 +47,12 @@ pub struct Settings {
     /// The UDP port of the bridges' tunnel on gateway nodes
     #[arg(long, default_value_t = 51821)]
     pub federation_port: u16,
+    /// How many WireGuardPeers one tenant can have
+    #[arg(long, value_name = "COUNT", default_value_t = 1000)]
+    pub max_peers_per_tenant: usize,
+    /// How many FederationGrants one tenant can have
+    #[arg(long, value_name = "COUNT", default_value_t = 1000)]
+    pub max_grants_per_tenant: usize,
     #[command(flatten)]
     pub process: postern_runtime::Options,
 }

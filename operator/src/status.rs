@@ -23,8 +23,10 @@ use crate::compile::Source;
 use crate::inputs::Inputs;
 use crate::metrics::Metrics;
 use crate::objects::{AnyStatus, Header, ObjectId, is_outdated};
+use crate::turns::{CONCURRENT_WRITES, TENANTS_SHARE};
 
-const CONCURRENT_WRITES: usize = 16;
+/// How many objects are looked at between two turns of the leader's loop, when a node has changed.
+const REVIEWED_AT_ONCE: usize = 100;
 
 struct Tracked {
     subject: Subject,
@@ -52,6 +54,9 @@ pub struct Statuses {
     /// Objects that some node's report has yet to reach.
     rolling: BTreeSet<ObjectId>,
     stale: BTreeSet<ObjectId>,
+    /// What is left of a look at every object, and whether another must follow.
+    review: Vec<ObjectId>,
+    review_again: bool,
     lanes: Lanes,
     writing: BTreeSet<ObjectId>,
     writes: JoinSet<(Update, kube::Result<i64>)>,
@@ -66,6 +71,8 @@ impl Statuses {
             by_subject: BTreeMap::new(),
             rolling: BTreeSet::new(),
             stale: BTreeSet::new(),
+            review: Vec::new(),
+            review_again: false,
             lanes: Lanes::new(Instant::now()),
             writing: BTreeSet::new(),
             writes: JoinSet::new(),
@@ -79,7 +86,7 @@ impl Statuses {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.writing.is_empty() && self.lanes.next_due().is_none()
+        self.writing.is_empty() && self.lanes.next_due(&[]).is_none()
     }
 
     /// Replaces a subject's objects. One that is as it was keeps its progress, so that a change of one rule leaves
@@ -140,11 +147,8 @@ impl Statuses {
     }
 
     pub fn set_fleet(&mut self, fleet: Fleet) {
-        if fleet.only_advanced_from(&self.fleet) {
-            self.stale.append(&mut self.rolling);
-        } else {
-            self.stale.extend(self.objects.keys().cloned());
-        }
+        self.review_again |= !fleet.only_advanced_from(&self.fleet);
+        self.stale.append(&mut self.rolling);
         self.fleet = fleet;
     }
 
@@ -152,6 +156,10 @@ impl Statuses {
     pub fn advance(&mut self, inputs: &Inputs, mut changed: BTreeSet<ObjectId>) {
         let now = Instant::now();
         changed.append(&mut self.stale);
+        if self.review.is_empty() && std::mem::take(&mut self.review_again) {
+            self.review = self.objects.keys().cloned().collect();
+        }
+        changed.extend(self.review.drain(self.review.len().saturating_sub(REVIEWED_AT_ONCE)..));
         for id in changed {
             match self.update_for(&id, inputs) {
                 Some((lane, _)) => self.lanes.push(id, lane, now),
@@ -159,7 +167,7 @@ impl Statuses {
             }
         }
         while self.writing.len() < CONCURRENT_WRITES
-            && let Some(id) = self.lanes.pop(now)
+            && let Some(id) = self.lanes.pop(now, &busy(&self.writing))
         {
             if let Some((_, update)) = self.update_for(&id, inputs) {
                 self.writing.insert(id);
@@ -170,10 +178,11 @@ impl Statuses {
 
     /// Waits until `advance` has more to do. It can be cancelled without loss.
     pub async fn changed(&mut self) {
-        let due = self.lanes.next_due().filter(|_| self.writing.len() < CONCURRENT_WRITES);
+        let due = self.lanes.next_due(&busy(&self.writing)).filter(|_| self.writing.len() < CONCURRENT_WRITES);
         tokio::select! {
             Some(Ok((update, result))) = self.writes.join_next() => self.written(update, result),
             () = tokio::time::sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
+            () = tokio::task::yield_now(), if self.review_again || !self.review.is_empty() => {}
             else => std::future::pending().await,
         }
     }
@@ -219,4 +228,11 @@ impl Statuses {
             (lane, Update { id: id.clone(), uid: header.request.uid.clone(), version, status, reason, announce })
         })
     }
+}
+
+/// The tenants that have their share of the writes under way.
+fn busy(writing: &BTreeSet<ObjectId>) -> Vec<&str> {
+    let mut namespaces = Vec::from_iter(writing.iter().map(|id| id.key.namespace.as_str()).filter(|it| !it.is_empty()));
+    namespaces.sort_unstable();
+    namespaces.chunk_by(PartialEq::eq).filter(|same| same.len() >= TENANTS_SHARE).map(|same| same[0]).collect()
 }

@@ -40,6 +40,10 @@ spec:
             - --pod-cidr={{ . }}
             {{- end }}
             - {{ printf "--cluster-id=%s" .Values.clusterId | quote }}
+            {{- /* `helm upgrade --reuse-values` may bring values from before there were limits. */}}
+            {{- range $name := list "peers" "grants" }}
+            - --max-{{ $name }}-per-tenant={{ dig "limits" (print $name "PerTenant") 1000 $.Values.AsMap }}
+            {{- end }}
             - --gateway-ipv4-pool={{ .Values.gateway.ipv4Pool }}
             {{- range $name := list "gateway" "federation" }}
             - --{{ $name }}-port={{ (index $.Values $name).port }}

@@ -5,6 +5,8 @@ source "$(dirname "$0")/boot.sh"
 
 boot
 pki=/run/cluster/pki
+# The tests are short of processor time, not of memory.
+export GOGC=400 GOMEMLIMIT=4GiB
 
 supervise etcd etcd --data-dir /var/lib/etcd --unsafe-no-fsync --log-level warn
 

@@ -20,7 +20,8 @@ pub struct PlannedTenant {
 
 impl PlannedTenant {
     pub fn new(mut content: TenantContent) -> Self {
-        Self { egress: content.egress.take().map(Arc::new), content }
+        // A copy has none of the spare room that parsing leaves in its lists.
+        Self { egress: content.egress.take().map(|parsed| Arc::new(parsed.clone())), content: content.clone() }
     }
 
     /// Whether it has anything that a forged source could reach.

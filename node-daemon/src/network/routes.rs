@@ -12,6 +12,10 @@ fn protocol(feature: Feature) -> u8 {
     195 + feature as u8
 }
 
+pub fn is_ours(number: u8) -> bool {
+    [Feature::Addresses, Feature::Gateway, Feature::Federation].map(protocol).contains(&number)
+}
+
 pub fn sync(links: &mut Links, feature: Feature, wanted: &Routes) -> anyhow::Result<()> {
     let present = remove_unless(links, feature, |range, route| wanted.get(&range) == Some(&route))?;
     // One route that the kernel refuses does not keep the others out.

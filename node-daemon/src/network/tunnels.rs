@@ -43,6 +43,13 @@ impl Tunnels {
         Self { file, secret: None, vpn, bridges, endpoints: Endpoints::default(), unresolved: BTreeMap::new() }
     }
 
+    /// Takes a file for the VPN, and one for the bridges.
+    pub fn remembering_in(mut self, [vpn, bridges]: [PathBuf; 2]) -> Self {
+        self.vpn.remember_in(vpn);
+        self.bridges.remember_in(bridges);
+        self
+    }
+
     /// `kernel` or `userspace`, once the VPN is up.
     pub fn implementation(&self) -> Option<&'static str> {
         self.vpn.implementation()

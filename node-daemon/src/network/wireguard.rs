@@ -1,10 +1,12 @@
 //! One WireGuard device, kept equal to what is wanted by the smallest changes, so that sessions are not disturbed.
 
 mod kernel;
+mod sightings;
 mod userspace;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, bail};
@@ -13,6 +15,7 @@ use nix::errno::Errno;
 use postern_policy::gateway::GatewaySecret;
 use postern_policy::{CidrList, PublicKey, SecretKey};
 
+use self::sightings::Sightings;
 use super::links::Links;
 
 /// Seconds between the packets that keep a path open to an endpoint that we dial.
@@ -84,11 +87,17 @@ pub struct Tunnel {
     /// What was last put in place without a failure.
     applied: Option<Wanted>,
     handshakes: Vec<(PublicKey, SystemTime)>,
+    sightings: Sightings,
 }
 
 impl Tunnel {
     pub fn new(name: &'static str, choice: Implementation) -> Self {
-        Self { name, choice, device: None, applied: None, handshakes: Vec::new() }
+        Self { name, choice, device: None, applied: None, handshakes: Vec::new(), sightings: Sightings::default() }
+    }
+
+    /// Shares with the next daemon where peers were last seen.
+    pub fn remember_in(&mut self, file: PathBuf) {
+        self.sightings = Sightings::load(file);
     }
 
     pub fn implementation(&self) -> Option<&'static str> {
@@ -100,7 +109,7 @@ impl Tunnel {
     }
 
     pub fn remove(&mut self, links: &mut Links) -> anyhow::Result<()> {
-        *self = Self::new(self.name, self.choice);
+        (self.device, self.applied, self.handshakes) = (None, None, Vec::new());
         links.remove_ours(self.name).with_context(|| format!("removing {}", self.name))
     }
 
@@ -151,35 +160,46 @@ impl Tunnel {
     ) -> anyhow::Result<()> {
         let same_device = |before: &&Wanted| (&before.key, before.port) == (&wanted.key, wanted.port);
         let is_news = |key: &PublicKey, peer: &Peer| before.and_then(|before| before.peers.get(key)) != Some(peer);
-        let (removed, set): (Vec<PublicKey>, Vec<Entry>) = match before.filter(same_device).filter(|_| !thorough) {
-            Some(before) => (
-                before.peers.keys().filter(|key| !wanted.peers.contains_key(key)).copied().collect(),
-                wanted
-                    .peers
-                    .iter()
-                    .filter(|(key, peer)| is_news(key, peer))
-                    .map(|(key, peer)| wanted.entry(key, peer))
-                    .collect(),
-            ),
-            None => {
-                let observed = device.observe()?;
-                if (observed.public_key, observed.port) != (Some(wanted.key.public_key()), wanted.port) {
-                    device.configure(&wanted.key, wanted.port)?;
+        let (removed, set): (Vec<PublicKey>, Vec<Entry>) =
+            match before.filter(same_device).filter(|_| !thorough) {
+                Some(before) => (
+                    before.peers.keys().filter(|key| !wanted.peers.contains_key(key)).copied().collect(),
+                    wanted
+                        .peers
+                        .iter()
+                        .filter(|(key, peer)| is_news(key, peer))
+                        .map(|(key, peer)| wanted.entry(key, peer))
+                        .map(|entry| {
+                            if before.peers.contains_key(&entry.key) { entry } else { self.sightings.call_back(entry) }
+                        })
+                        .collect(),
+                ),
+                None => {
+                    let observed = device.observe()?;
+                    if (observed.public_key, observed.port) != (Some(wanted.key.public_key()), wanted.port) {
+                        device.configure(&wanted.key, wanted.port)?;
+                    }
+                    self.sightings.note(&observed.peers);
+                    self.handshakes =
+                        observed.peers.iter().filter_map(|entry| Some((entry.key, entry.handshake?))).collect();
+                    let mut present: BTreeMap<PublicKey, Entry> =
+                        observed.peers.into_iter().map(|entry| (entry.key, entry)).collect();
+                    let set = wanted.peers.iter().filter_map(|(key, peer)| {
+                        let redial = before.is_some() && is_news(key, peer);
+                        match present.remove(key) {
+                            Some(present) => correction(wanted.entry(key, peer), &present, redial),
+                            None => Some(self.sightings.call_back(wanted.entry(key, peer))),
+                        }
+                    });
+                    let set = set.collect();
+                    (present.into_keys().collect(), set)
                 }
-                self.handshakes =
-                    observed.peers.iter().filter_map(|entry| Some((entry.key, entry.handshake?))).collect();
-                let mut present: BTreeMap<PublicKey, Entry> =
-                    observed.peers.into_iter().map(|entry| (entry.key, entry)).collect();
-                let set = wanted.peers.iter().filter_map(|(key, peer)| {
-                    let redial = before.is_some() && is_news(key, peer);
-                    correction(wanted.entry(key, peer), present.remove(key), redial)
-                });
-                let set = set.collect();
-                (present.into_keys().collect(), set)
-            }
-        };
+            };
         if removed.is_empty() && set.is_empty() {
             return Ok(());
+        }
+        if !removed.is_empty() && !thorough {
+            self.sightings.note(&device.observe()?.peers);
         }
         tracing::info!(device = self.name, removed = removed.len(), set = set.len(), "changing peers");
         device.update(&removed, set)
@@ -195,8 +215,7 @@ impl Wanted {
 
 /// What to set, if `present` is not as `wanted`. The endpoint of a live session is where the peer really is, and is
 /// replaced only with `redial`.
-fn correction(mut wanted: Entry, present: Option<Entry>, redial: bool) -> Option<Entry> {
-    let Some(present) = present else { return Some(wanted) };
+fn correction(mut wanted: Entry, present: &Entry, redial: bool) -> Option<Entry> {
     let alive = present.handshake.is_some_and(|time| time.elapsed().unwrap_or_default() < SESSION);
     wanted.peer.endpoint.take_if(|endpoint| present.peer.endpoint == Some(*endpoint) || (alive && !redial));
     let same = (&wanted.peer.allowed, &wanted.preshared, wanted.keepalive)

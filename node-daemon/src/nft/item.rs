@@ -1,6 +1,6 @@
 //! The things that a ruleset is made of.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -129,7 +129,8 @@ pub enum Item {
     Table(Table),
     Chain(Arc<Chain>),
     Set(Arc<Set>),
-    /// A range is two elements: its first key, and the key past its last, which `ends` it.
+    /// Of any set but one of [`SetKind::Keys`]. A range is two elements: its first key, and the key past its last,
+    /// which `ends` it.
     Element {
         set: Arc<Set>,
         key: Box<[u8]>,
@@ -169,22 +170,26 @@ impl fmt::Display for Item {
 
 /// Items, together with all that they refer to. Fragments may overlap: an item exists while any fragment holds it.
 #[derive(Debug, Default)]
-pub struct Fragment(pub(super) BTreeSet<Item>);
+pub struct Fragment {
+    pub(super) items: BTreeSet<Item>,
+    /// For sets among the items, their keys one after another.
+    pub(super) keys: BTreeMap<Arc<Set>, Vec<u8>>,
+}
 
 impl Fragment {
     pub fn chain(&mut self, chain: &Arc<Chain>) {
-        self.0.extend([Item::Table(chain.table), Item::Chain(Arc::clone(chain))]);
+        self.items.extend([Item::Table(chain.table), Item::Chain(Arc::clone(chain))]);
     }
 
     pub fn set(&mut self, set: &Arc<Set>) {
-        self.0.extend([Item::Table(set.table), Item::Set(Arc::clone(set))]);
+        self.items.extend([Item::Table(set.table), Item::Set(Arc::clone(set))]);
     }
 
     pub fn rule(&mut self, chain: &Arc<Chain>, rank: u32, rule: Rule) {
         self.chain(chain);
         rule.sets().for_each(|set| self.set(set));
         rule.target().into_iter().for_each(|target| self.chain(target));
-        self.0.insert(Item::Rule { chain: Arc::clone(chain), rank, rule });
+        self.items.insert(Item::Rule { chain: Arc::clone(chain), rank, rule });
     }
 
     /// Ranks `rules` in their order, from `first_rank` on.
@@ -192,8 +197,14 @@ impl Fragment {
         (first_rank..).zip(rules).for_each(|(rank, rule)| self.rule(chain, rank, rule));
     }
 
-    pub fn key(&mut self, set: &Arc<Set>, key: impl Into<Box<[u8]>>) {
-        self.element(set, key.into(), false, None);
+    pub fn key(&mut self, set: &Arc<Set>, key: impl AsRef<[u8]>) {
+        debug_assert_eq!((set.kind, set.key_length as usize), (SetKind::Keys, key.as_ref().len()));
+        if let Some(keys) = self.keys.get_mut(set) {
+            keys.extend_from_slice(key.as_ref());
+        } else {
+            self.set(set);
+            self.keys.insert(Arc::clone(set), key.as_ref().into());
+        }
     }
 
     pub fn jump(&mut self, map: &Arc<Set>, key: impl Into<Box<[u8]>>, target: &Arc<Chain>) {
@@ -221,6 +232,6 @@ impl Fragment {
 
     fn element(&mut self, set: &Arc<Set>, key: Box<[u8]>, ends: bool, value: Option<Value>) {
         self.set(set);
-        self.0.insert(Item::Element { set: Arc::clone(set), key, ends, value });
+        self.items.insert(Item::Element { set: Arc::clone(set), key, ends, value });
     }
 }

@@ -1,13 +1,13 @@
 //! The daemon's hold on the kernel's ruleset.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 
 use nix::errno::Errno;
 
-use super::item::{Item, Set, Table};
+use super::item::{Fragment, Item, Set, Table};
+use super::keys::Keys;
 use super::ledger::Changes;
 use super::rule::Verdict;
 use super::wire::{self, Features, Transaction};
@@ -81,8 +81,8 @@ impl Kernel {
     /// Chains and sets that are right stay in place, so that no packet ever meets a half-built table. Rules are not
     /// compared but all replaced, which the kernel does for each chain in one step.
     pub fn against_present(&mut self, creation: Changes) -> Result<Changes, Refusal> {
-        let mut present = BTreeSet::new();
-        let mut changes = Changes::default();
+        let mut present = Fragment::default();
+        let mut changes = Changes { added_keys: creation.added_keys, ..Changes::default() };
         for found in wire::tables(&mut self.socket, self.features).map_err(Refusal::at("listing tables"))? {
             let wanted = creation.added.binary_search(&Arc::new(Item::Table(found.table))).is_ok();
             if found.owner.is_some_and(|owner| owner != self.socket.port()) {
@@ -90,11 +90,18 @@ impl Kernel {
             } else if wanted && found.has_our_flags {
                 // The kernel adds no hook to a table in the transaction that claims it.
                 self.commit(&Changes { claimed: vec![found.table], ..Changes::default() })?;
-                present.extend(wire::contents(&mut self.socket, found.table).map_err(Refusal::at("reading a table"))?);
+                wire::contents(&mut self.socket, found.table, &mut present).map_err(Refusal::at("reading a table"))?;
             } else {
                 changes.removed.push(Arc::new(Item::Table(found.table)));
             }
         }
+        for (set, bytes) in present.keys {
+            let found = Keys::new(set.key_length, &bytes);
+            let wanted = changes.added_keys.remove(&set).unwrap_or_else(|| Keys::new(set.key_length, &[]));
+            changes.added_keys.insert(Arc::clone(&set), wanted.missing_from(&found));
+            changes.removed_keys.insert(set, found.missing_from(&wanted));
+        }
+        let mut present = present.items;
         for item in &present {
             if let Item::Chain(chain) = item {
                 changes.flushed.insert(Arc::clone(chain));

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
-use super::item::{Chain, Fragment, Item, Table};
+use super::item::{Chain, Fragment, Item, Set, Table};
+use super::keys::Keys;
 use super::rule::Rule;
 
 /// One transaction. Each list is in the order of [`Item`].
@@ -16,36 +17,75 @@ pub struct Changes {
     pub flushed: BTreeSet<Arc<Chain>>,
     pub removed: Vec<Arc<Item>>,
     pub added: Vec<Arc<Item>>,
+    pub removed_keys: BTreeMap<Arc<Set>, Keys>,
+    pub added_keys: BTreeMap<Arc<Set>, Keys>,
 }
 
 impl Changes {
     pub fn is_empty(&self) -> bool {
-        self.claimed.is_empty() && self.flushed.is_empty() && self.removed.is_empty() && self.added.is_empty()
+        let items = self.claimed.len() + self.flushed.len() + self.removed.len() + self.added.len();
+        items == 0 && self.removed_keys.values().chain(self.added_keys.values()).all(Keys::is_empty)
     }
+}
+
+/// A fragment that shares its items with all others.
+struct Held {
+    items: Box<[Arc<Item>]>,
+    /// For each set among the items in turn, how many bytes of keys follow, and those.
+    keys: Box<[u8]>,
+}
+
+impl Held {
+    fn new(items: Vec<Arc<Item>>, keys: &BTreeMap<Arc<Set>, Vec<u8>>) -> Self {
+        let mut packed = Vec::new();
+        for bytes in sets(&items).map(|set| keys.get(set).map_or(&[][..], Vec::as_slice)) {
+            packed.extend((bytes.len() as u32).to_ne_bytes());
+            packed.extend_from_slice(bytes);
+        }
+        Self { items: items.into(), keys: packed.as_slice().into() }
+    }
+
+    fn keys(&self) -> impl Iterator<Item = (&Arc<Set>, &[u8])> {
+        sets(&self.items).scan(&*self.keys, |packed, set| {
+            let (length, rest) = packed.split_first_chunk()?;
+            let (bytes, rest) = rest.split_at_checked(u32::from_ne_bytes(*length) as usize)?;
+            *packed = rest;
+            Some((set, bytes))
+        })
+    }
+}
+
+fn sets(items: &[Arc<Item>]) -> impl Iterator<Item = &Arc<Set>> {
+    items.iter().filter_map(|item| if let Item::Set(set) = item.as_ref() { Some(set) } else { None })
 }
 
 /// New fragments for some parts, which are not in force yet.
 pub struct Proposal<P> {
-    parts: Vec<(P, Box<[Arc<Item>]>)>,
+    parts: Vec<(P, Held)>,
     /// By how many fragments more, or fewer, each item would be held.
     shifts: BTreeMap<Arc<Item>, i32>,
+    /// The keys of the parts' old fragments and of their new ones, until the changes have been worked out.
+    exchanged: BTreeMap<Arc<Set>, [Vec<u8>; 2]>,
+    /// From then on, all keys of the sets that change.
+    keys: Vec<(Arc<Set>, Keys)>,
 }
 
 impl<P> Default for Proposal<P> {
     fn default() -> Self {
-        Self { parts: Vec::new(), shifts: BTreeMap::new() }
+        Self { parts: Vec::new(), shifts: BTreeMap::new(), exchanged: BTreeMap::new(), keys: Vec::new() }
     }
 }
 
 /// The fragments in force, each under the name of the part that it was made for.
 pub struct Ledger<P> {
-    parts: BTreeMap<P, Box<[Arc<Item>]>>,
+    parts: BTreeMap<P, Held>,
     holders: BTreeMap<Arc<Item>, i32>,
+    keys: BTreeMap<Arc<Set>, Keys>,
 }
 
 impl<P> Default for Ledger<P> {
     fn default() -> Self {
-        Self { parts: BTreeMap::new(), holders: BTreeMap::new() }
+        Self { parts: BTreeMap::new(), holders: BTreeMap::new(), keys: BTreeMap::new() }
     }
 }
 
@@ -60,9 +100,10 @@ impl<P: Ord> Ledger<P> {
 
     /// Adds to `proposal` that `fragment` replaces what `part` has now. A part is proposed at most once.
     pub fn propose(&self, proposal: &mut Proposal<P>, part: P, fragment: Fragment) {
-        let mut before = self.parts.get(&part).into_iter().flatten().peekable();
-        let mut items = Vec::with_capacity(fragment.0.len());
-        for item in fragment.0 {
+        let old = self.parts.get(&part);
+        let mut before = old.into_iter().flat_map(|held| &held.items).peekable();
+        let mut items = Vec::with_capacity(fragment.items.len());
+        for item in fragment.items {
             while let Some(gone) = before.next_if(|old| ***old < item) {
                 *proposal.shifts.entry(Arc::clone(gone)).or_default() -= 1;
             }
@@ -75,12 +116,18 @@ impl<P: Ord> Ledger<P> {
             }));
         }
         before.for_each(|gone| *proposal.shifts.entry(Arc::clone(gone)).or_default() -= 1);
-        proposal.parts.push((part, items.into()));
+        let new = Held::new(items, &fragment.keys);
+        for (side, held) in [old, Some(&new)].into_iter().enumerate() {
+            for (set, bytes) in held.into_iter().flat_map(Held::keys).filter(|(_, bytes)| !bytes.is_empty()) {
+                proposal.exchanged.entry(Arc::clone(set)).or_default()[side].extend_from_slice(bytes);
+            }
+        }
+        proposal.parts.push((part, new));
     }
 
-    /// The least that turns what is in force into what is proposed.
-    pub fn changes(&self, proposal: &Proposal<P>) -> Changes {
-        let mut changes = Changes::default();
+    /// The least that turns what is in force into what is proposed. It is asked once, of the whole proposal.
+    pub fn changes(&self, proposal: &mut Proposal<P>) -> Changes {
+        let mut changes = self.changes_of_keys(proposal);
         let mut rewritten = BTreeSet::new();
         let mut rules = BTreeSet::new();
         for (item, shift) in &proposal.shifts {
@@ -106,6 +153,22 @@ impl<P: Ord> Ledger<P> {
         changes
     }
 
+    fn changes_of_keys(&self, proposal: &mut Proposal<P>) -> Changes {
+        let mut changes = Changes::default();
+        for (set, exchanged) in std::mem::take(&mut proposal.exchanged).into_iter().filter(|(_, [old, new])| old != new)
+        {
+            let ([old, new], none) =
+                (exchanged.map(|bytes| Keys::new(set.key_length, &bytes)), Keys::new(set.key_length, &[]));
+            let (lost, gained) = (old.minus(&new), new.minus(&old));
+            let before = self.keys.get(&set).unwrap_or(&none);
+            let after = before.minus(&lost).plus(&gained);
+            changes.removed_keys.insert(Arc::clone(&set), lost.missing_from(&after));
+            changes.added_keys.insert(Arc::clone(&set), gained.missing_from(before));
+            proposal.keys.push((set, after));
+        }
+        changes
+    }
+
     fn rules_of<'a>(&'a self, of: &'a Arc<Chain>) -> impl Iterator<Item = (&'a Arc<Item>, &'a i32)> {
         let first = Item::Rule { chain: Arc::clone(of), rank: 0, rule: Rule::new() };
         let from_first = self.holders.range::<Item, _>(first..);
@@ -121,11 +184,18 @@ impl<P: Ord> Ledger<P> {
                 self.holders.remove(&item);
             }
         }
-        for (part, items) in proposal.parts {
-            if items.is_empty() {
+        for (set, keys) in proposal.keys {
+            if keys.is_empty() {
+                self.keys.remove(&set);
+            } else {
+                self.keys.insert(set, keys);
+            }
+        }
+        for (part, held) in proposal.parts {
+            if held.items.is_empty() {
                 self.parts.remove(&part);
             } else {
-                self.parts.insert(part, items);
+                self.parts.insert(part, held);
             }
         }
     }
@@ -146,9 +216,11 @@ mod tests {
     fn change(ledger: &mut Ledger<u8>, part: u8, fragment: Fragment) -> (usize, usize, usize) {
         let mut proposal = Proposal::default();
         ledger.propose(&mut proposal, part, fragment);
-        let changes = ledger.changes(&proposal);
+        let changes = ledger.changes(&mut proposal);
         ledger.commit(proposal);
-        (changes.added.len(), changes.flushed.len(), changes.removed.len())
+        let count = |keys: &BTreeMap<Arc<Set>, Keys>| keys.values().flat_map(Keys::iter).count();
+        let (added, removed) = (count(&changes.added_keys), count(&changes.removed_keys));
+        (changes.added.len() + added, changes.flushed.len(), changes.removed.len() + removed)
     }
 
     #[test]
@@ -157,6 +229,8 @@ mod tests {
         assert_eq!(change(&mut ledger, 1, user(1)), (5, 0, 0));
         assert_eq!(change(&mut ledger, 2, user(2)), (1, 0, 0));
         assert_eq!(change(&mut ledger, 2, user(2)), (0, 0, 0));
+        assert_eq!(change(&mut ledger, 3, user(2)), (0, 0, 0));
+        assert_eq!(change(&mut ledger, 3, Fragment::default()), (0, 0, 0));
         assert_eq!(change(&mut ledger, 1, Fragment::default()), (0, 0, 1));
         assert_eq!(change(&mut ledger, 2, Fragment::default()), (0, 1, 4));
         assert!(!ledger.holds(&Item::Table(Table::Egress)));

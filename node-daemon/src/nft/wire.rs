@@ -16,6 +16,7 @@ use rustables::{Batch, ChainPolicy, ChainType, HookClass, MsgType, ProtocolFamil
 pub use self::observe::{contents, counts, table_of, tables};
 use super::item::{Chain, Fragment, Hook, Item, Set, SetKind, Table, Value};
 use super::kernel::Refusal;
+use super::keys::Keys;
 use super::ledger::Changes;
 use super::rule::{Family, Field, Rule, Verdict};
 use crate::netlink::{Writer, netfilter_header};
@@ -89,7 +90,7 @@ pub fn trial(features: Features, verdict: Verdict) -> Transaction {
     let mut fragment = Fragment::default();
     fragment.rule(&Table::Trial.chain("trial"), 0, Rule::new().then(verdict));
     Transaction::unfinished(
-        &Changes { added: fragment.0.into_iter().map(Arc::new).collect(), ..Changes::default() },
+        &Changes { added: fragment.items.into_iter().map(Arc::new).collect(), ..Changes::default() },
         features,
     )
 }
@@ -115,7 +116,8 @@ impl Transaction {
         let (tables_and_chains, sets, elements, rules) = by_kind(&changes.added);
         this.tables_and_chains("creating", tables_and_chains, MsgType::Add, NLM_F_CREATE | NLM_F_EXCL);
         sets.iter().for_each(|set| this.object("creating", NFT_MSG_NEWSET, NLM_F_CREATE | NLM_F_EXCL, set));
-        this.elements("adding", NFT_MSG_NEWSETELEM, elements);
+        changes.added_keys.iter().for_each(|(set, keys)| this.keys(NFT_MSG_NEWSETELEM, set, keys));
+        this.elements(NFT_MSG_NEWSETELEM, elements);
         rules.iter().for_each(|rule| this.object("adding", NFT_MSG_NEWRULE, NLM_F_CREATE | NLM_F_APPEND, rule));
         // An acknowledgement of every message would overflow the socket. Errors come unasked.
         this.writer.flag_last_message(NLM_F_ACK);
@@ -136,7 +138,12 @@ impl Transaction {
         }
         let removed: Vec<Arc<Item>> = changes.removed.iter().filter(needed).cloned().collect();
         let (tables_and_chains, sets, elements, _) = by_kind(&removed);
-        self.elements("deleting", NFT_MSG_DELSETELEM, elements);
+        for (set, keys) in &changes.removed_keys {
+            if !goes(Item::Set(Arc::clone(set))) {
+                self.keys(NFT_MSG_DELSETELEM, set, keys);
+            }
+        }
+        self.elements(NFT_MSG_DELSETELEM, elements);
         sets.iter().for_each(|set| self.object("deleting", NFT_MSG_DELSET, 0, set));
         self.tables_and_chains("deleting", tables_and_chains, MsgType::Del, 0);
     }
@@ -177,36 +184,48 @@ impl Transaction {
         self.steps.push((verb, Arc::clone(item)));
     }
 
-    /// One message takes as many elements of one set as fit into an attribute.
-    fn elements(&mut self, verb: &'static str, message: u32, elements: &[Arc<Item>]) {
-        let mut elements = elements.iter().peekable();
-        while let Some(&first) = elements.peek() {
-            let Item::Element { set: current, .. } = first.as_ref() else { return };
-            self.writer.message(
-                message_kind(message),
-                NLM_F_CREATE * u16::from(message == NFT_MSG_NEWSETELEM),
-                |body| {
-                    body.raw(&netfilter_header(family(current.table) as u8, 0));
-                    body.text(NFTA_SET_ELEM_LIST_TABLE, current.table.name());
-                    body.text(NFTA_SET_ELEM_LIST_SET, &current.name);
-                    body.nest(NFTA_SET_ELEM_LIST_ELEMENTS, |list| {
-                        let full = list.bytes().len() + LONGEST_ELEMENT_LIST;
-                        while let Some(Item::Element { set, key, ends, value }) =
-                            elements.peek().map(|item| item.as_ref())
-                            && set == current
-                            && (*ends || list.bytes().len() < full)
-                        {
-                            let value = value.as_ref().filter(|_| message == NFT_MSG_NEWSETELEM);
-                            list.nest(NFTA_LIST_ELEM, |element| write_element(element, key, *ends, value));
-                            elements.next();
-                        }
-                    });
-                },
-            );
-            self.steps.push((verb, Arc::clone(first)));
+    fn keys(&mut self, message: u32, set: &Arc<Set>, keys: &Keys) {
+        self.elements_of(message, set, keys.iter().map(|key| (key, false, None)));
+    }
+
+    fn elements(&mut self, message: u32, items: &[Arc<Item>]) {
+        let elements = Vec::from_iter(items.iter().filter_map(|item| match item.as_ref() {
+            Item::Element { set, key, ends, value } => Some((set, (&**key, *ends, value.as_ref()))),
+            _ => None,
+        }));
+        for of_one_set in elements.chunk_by(|one, next| one.0 == next.0) {
+            self.elements_of(message, of_one_set[0].0, of_one_set.iter().map(|(_, element)| *element));
+        }
+    }
+
+    /// One message takes as many elements as fit into an attribute, and never half of a range.
+    fn elements_of<'a>(&mut self, message: u32, set: &Arc<Set>, elements: impl Iterator<Item = Element<'a>>) {
+        let adds = message == NFT_MSG_NEWSETELEM;
+        let mut elements = elements.peekable();
+        while elements.peek().is_some() {
+            self.writer.message(message_kind(message), NLM_F_CREATE * u16::from(adds), |body| {
+                body.raw(&netfilter_header(family(set.table) as u8, 0));
+                body.text(NFTA_SET_ELEM_LIST_TABLE, set.table.name());
+                body.text(NFTA_SET_ELEM_LIST_SET, &set.name);
+                body.nest(NFTA_SET_ELEM_LIST_ELEMENTS, |list| {
+                    let full = list.bytes().len() + LONGEST_ELEMENT_LIST;
+                    while let Some((key, ends, value)) =
+                        elements.next_if(|(_, ends, _)| *ends || list.bytes().len() < full)
+                    {
+                        list.nest(NFTA_LIST_ELEM, |element| {
+                            write_element(element, (key, ends, value.filter(|_| adds)))
+                        });
+                    }
+                });
+            });
+            let verb = if adds { "adding elements of" } else { "deleting elements of" };
+            self.steps.push((verb, Arc::new(Item::Set(Arc::clone(set)))));
         }
     }
 }
+
+/// A key, whether it ends a range, and what it maps to.
+type Element<'a> = (&'a [u8], bool, Option<&'a Value>);
 
 type Items<'a> = &'a [Arc<Item>];
 
@@ -253,7 +272,7 @@ fn write_set(body: &mut Writer, set: &Set, id: u32) {
     }
 }
 
-fn write_element(element: &mut Writer, key: &[u8], ends: bool, value: Option<&Value>) {
+fn write_element(element: &mut Writer, (key, ends, value): Element<'_>) {
     element.nest(NFTA_SET_ELEM_KEY, |data| data.put(NFTA_DATA_VALUE, key));
     if ends {
         element.be32(NFTA_SET_ELEM_FLAGS, NFT_SET_ELEM_INTERVAL_END);

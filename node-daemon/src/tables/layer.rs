@@ -110,6 +110,11 @@ impl Rule {
         self.is(Field::Direction, [1])
     }
 
+    /// `iif lo`
+    pub fn over_loopback(self) -> Self {
+        self.is(Field::InputLink, 1_u32.to_ne_bytes())
+    }
+
     /// `icmpv6 type FIRST-LAST`
     pub fn icmpv6(self, first: u8, last: u8) -> Self {
         self.is(Field::Protocol, [ICMPV6]).between(Field::IcmpType, (first.into(), last.into()))

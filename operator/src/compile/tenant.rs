@@ -3,6 +3,7 @@
 mod client_config;
 mod egress;
 mod grants;
+mod limit;
 mod peers;
 mod user;
 

@@ -12,7 +12,15 @@ use crate::compile::{self, Compiled, Context};
 use crate::objects::Kind;
 use crate::publish::Draft;
 
+const DOUBTS_AT_ONCE: usize = 20;
+
 impl Controller<'_> {
+    /// A node that has applied another Plan must have applied the cluster's that it builds on. If that cannot be
+    /// written, restrictions must still get through.
+    pub(super) fn awaits_the_clusters_plan(&self) -> bool {
+        self.plans.is_imminent(&Subject::Cluster.to_string())
+    }
+
     pub(super) fn compile(&mut self) {
         for object in take(&mut self.stale.deleted) {
             self.deliveries.forget(&object);
@@ -25,13 +33,13 @@ impl Controller<'_> {
         if self.stale.plans.remove(&Subject::Cluster) {
             self.compile_cluster();
         }
-        // A node that has applied another Plan must have applied the cluster's that it builds on. If that cannot be
-        // written, restrictions must still get through.
-        if self.plans.is_imminent(&Subject::Cluster.to_string()) {
+        if self.awaits_the_clusters_plan() {
             return;
         }
         self.widen();
+        self.stale.plans.extend(std::iter::from_fn(|| self.stale.doubtful_plans.pop_first()).take(DOUBTS_AT_ONCE));
         for subject in take(&mut self.stale.plans) {
+            self.stale.doubtful_plans.remove(&subject);
             if let Some(Compiled { plan, sources }) = self.compile_one(&subject) {
                 self.alarms.extend(
                     sources.iter().filter_map(|source| source.changes_at).min().map(|at| (at, subject.clone())),
@@ -50,7 +58,7 @@ impl Controller<'_> {
     fn compile_cluster(&mut self) {
         let cluster = compile::cluster::content(&self.inputs.caches, self.settings, &self.keys, &mut self.allocator);
         self.plans.want(Subject::Cluster.to_string(), Some(Draft::new(&cluster)));
-        self.stale.plans.extend(self.inputs.tenants_on_the_fabric());
+        self.stale.doubtful_plans.extend(self.inputs.tenants_on_the_fabric());
         self.stale.all_bridges |= cluster != self.cluster;
         self.cluster = cluster;
     }
@@ -63,9 +71,11 @@ impl Controller<'_> {
         if bridges {
             let caches = &self.inputs.caches;
             let own_ranges = compile::cluster::own_ranges(caches, self.settings, &self.cluster.cluster);
-            self.bridges =
+            let bridges =
                 postern_crds::federation::bridges(caches.bridges.iter().map(|(_, it)| &it.object), &own_ranges);
-            self.stale.plans.extend(caches.grants.iter().map(|(key, _)| Subject::Tenant(key.namespace.clone())));
+            let grantors = if bridges == self.bridges { &mut self.stale.doubtful_plans } else { &mut self.stale.plans };
+            grantors.extend(caches.grants.iter().map(|(key, _)| Subject::Tenant(key.namespace.clone())));
+            self.bridges = bridges;
         }
     }
 

@@ -28,6 +28,8 @@ impl Lane {
         let asked = |status: &AnyStatus| (status.common.observed_generation, status.common.last_handled_retry.clone());
         match (stored.reason(), new.reason()) {
             (None, Some("Progressing")) => Self::After(Duration::from_millis(250)),
+            // Until then the stored conditions speak of an older generation, and say so.
+            (_, Some("Progressing")) if asked(stored).0 != asked(new).0 => Self::After(Duration::from_millis(100)),
             _ if asked(stored) != asked(new) => Self::Now,
             (Some("Progressing"), Some("Progressing")) => Self::After(Duration::from_secs(2)),
             (Some("Progressing"), _) => Self::Now,
@@ -75,8 +77,9 @@ impl Lanes {
         }
     }
 
-    pub fn pop(&mut self, now: Instant) -> Option<ObjectId> {
-        let (line, _, id) = self.heads().find(|(_, due, _)| *due <= now)?;
+    /// Objects of the `busy` namespaces keep their places and are passed over.
+    pub fn pop(&mut self, now: Instant, busy: &[&str]) -> Option<ObjectId> {
+        let (line, _, id) = self.heads(busy).find(|(_, due, _)| *due <= now)?;
         let id = id.clone();
         if line != UNPACED && self.paced {
             self.paced_until = self.paced_until.max(now) + PACE;
@@ -85,15 +88,15 @@ impl Lanes {
         Some(id)
     }
 
-    pub fn next_due(&self) -> Option<Instant> {
-        self.heads().map(|(_, due, _)| due).min()
+    pub fn next_due(&self, busy: &[&str]) -> Option<Instant> {
+        self.heads(busy).map(|(_, due, _)| due).min()
     }
 
     /// The first object of each line, with the time from which it may go.
-    fn heads(&self) -> impl Iterator<Item = (usize, Instant, &ObjectId)> {
+    fn heads(&self, busy: &[&str]) -> impl Iterator<Item = (usize, Instant, &ObjectId)> {
         let paced_from = self.paced_until.checked_sub(PACE * (BURST - 1));
         self.lines.iter().enumerate().filter_map(move |(line, waiting)| {
-            let (due, id) = waiting.first()?;
+            let (due, id) = waiting.iter().find(|(_, id)| !busy.contains(&id.key.namespace.as_str()))?;
             Some((line, paced_from.filter(|_| line != UNPACED).map_or(*due, |from| from.max(*due)), id))
         })
     }
@@ -111,15 +114,24 @@ mod tests {
     }
 
     #[test]
+    fn a_busy_namespace_is_passed_over_and_keeps_its_place() {
+        let (now, of) = (Instant::now(), |namespace| ObjectId { kind: Kind::Peer, key: Key::new(namespace, "x") });
+        let mut lanes = Lanes::new(now);
+        ["busy", "other"].into_iter().for_each(|namespace| lanes.push(of(namespace), Lane::Now, now));
+        assert_eq!([lanes.pop(now, &["busy"]), lanes.pop(now, &["busy"])], [Some(of("other")), None]);
+        assert_eq!(lanes.pop(now, &[]), Some(of("busy")));
+    }
+
+    #[test]
     fn a_flood_of_background_writes_is_paced_and_delays_nobody_who_waits() {
         let now = Instant::now();
         let mut lanes = Lanes::new(now);
         (0..1000).for_each(|n| lanes.push(id(n), Lane::Background, now));
-        assert_eq!(std::iter::from_fn(|| lanes.pop(now)).count(), BURST as usize);
+        assert_eq!(std::iter::from_fn(|| lanes.pop(now, &[])).count(), BURST as usize);
         lanes.push(id("lie"), Lane::Retraction, now);
         lanes.push(id("awaited"), Lane::Now, now);
-        assert_eq!([lanes.pop(now), lanes.pop(now)], [Some(id("awaited")), None]);
-        assert_eq!(lanes.next_due(), Some(now + PACE));
-        assert_eq!([lanes.pop(now + PACE), lanes.pop(now + PACE)], [Some(id("lie")), None]);
+        assert_eq!([lanes.pop(now, &[]), lanes.pop(now, &[])], [Some(id("awaited")), None]);
+        assert_eq!(lanes.next_due(&[]), Some(now + PACE));
+        assert_eq!([lanes.pop(now + PACE, &[]), lanes.pop(now + PACE, &[])], [Some(id("lie")), None]);
     }
 }

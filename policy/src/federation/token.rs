@@ -20,17 +20,19 @@ pub struct Token(String);
 
 impl TokenKey {
     pub fn token(&self, grant_uid: &str) -> Token {
-        Token(format!("{PREFIX}{grant_uid}.{}", self.mac(grant_uid)))
+        Token(format!("{PREFIX}{grant_uid}.{}", URL_SAFE_NO_PAD.encode(self.mac(grant_uid))))
     }
 
     /// The UID of the grant that `token` was made for. The time taken does not depend on how much of the MAC is right.
     pub fn verify<'a>(&self, token: &'a str) -> Option<&'a str> {
         let (uid, mac) = token.strip_prefix(PREFIX)?.rsplit_once('.')?;
-        bool::from(self.mac(uid).as_bytes().ct_eq(mac.as_bytes())).then_some(uid)
+        let mut given = [0; 32];
+        let whole = URL_SAFE_NO_PAD.decode_slice(mac, &mut given) == Ok(given.len());
+        (whole && bool::from(self.mac(uid).ct_eq(&given))).then_some(uid)
     }
 
-    fn mac(&self, grant_uid: &str) -> String {
-        URL_SAFE_NO_PAD.encode(self.0.derive("grant token", grant_uid.as_bytes()).bytes())
+    fn mac(&self, grant_uid: &str) -> [u8; 32] {
+        self.0.derive("grant token", grant_uid.as_bytes()).bytes()
     }
 }
 

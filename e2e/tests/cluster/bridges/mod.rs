@@ -10,7 +10,7 @@ use std::net::IpAddr;
 use std::ops::Deref;
 
 use anyhow::Result;
-use postern_e2e::cluster::text;
+use postern_e2e::cluster::{self, text};
 use postern_e2e::{Caller, KeyPair, Object, Tenant, Visitor};
 use serde_json::{Value, json};
 
@@ -19,29 +19,29 @@ use crate::vpn::patch_spec;
 const POD_RANGES: [&str; 2] = ["10.244.0.0/16", "fd00:10:244::/56"];
 const SERVICE_RANGES: [&str; 2] = ["10.96.0.0/16", "fd00:10:96::/112"];
 /// Whose users send into bridges.
-const WEB_NODE: [&str; 2] = ["172.30.0.11", "fc00:30::11"];
+const WEB_NODE: &str = "web-1";
 const PORT: u16 = 51820;
 
 /// Another organisation's WireGuard host, and the bridge to it. Its ranges lie within those of `outside`, which
 /// therefore gets whatever is sent to them in the clear.
-struct Partner {
+pub struct Partner {
     caller: Caller,
-    bridge: Object,
+    pub bridge: Object,
     peer: String,
     network: String,
     keys: KeyPair,
-    host: Visitor,
+    pub host: Visitor,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Dialler {
+pub enum Dialler {
     Cluster,
     Partner,
 }
 
 impl Partner {
     /// With no bridge yet.
-    fn new(tenant: &Tenant) -> Result<Self> {
+    pub fn new(tenant: &Tenant) -> Result<Self> {
         let host = Visitor::new()?;
         Ok(Self {
             caller: host.caller()?,
@@ -66,32 +66,33 @@ impl Partner {
     }
 
     /// It has the addresses 1 and 2 of its ranges.
-    fn addresses(&self, last: u8) -> [IpAddr; 2] {
+    pub fn addresses(&self, last: u8) -> [IpAddr; 2] {
         let number = self.host.number;
         [format!("10.2.{number}.{last}"), format!("2001:db8::{number}:{last}")]
             .map(|it| it.parse().expect("an address"))
     }
 
-    fn spec(&self, state: &str, mut tunnel: Value) -> Value {
+    pub fn spec(&self, state: &str, mut tunnel: Value) -> Value {
         tunnel["publicKey"] = json!(self.keys.public);
         tunnel["remoteCidrs"] = json!(self.ranges());
         json!({"peer": self.peer, "networkId": self.network, "state": state, "tunnel": tunnel})
     }
 
-    fn endpoint(&self) -> String {
+    pub fn endpoint(&self) -> String {
         format!("{}:{PORT}", self.host.address)
     }
 
     /// Brings its end up, from what the bridge's status tells it.
-    fn start(&self, dialler: Dialler) -> Result<()> {
+    pub fn start(&self, dialler: Dialler) -> Result<()> {
         let status = self.bridge.status()?;
         let addresses = Vec::from_iter([1, 2].into_iter().flat_map(|it| self.addresses(it)).map(|it| it.to_string()));
+        let web_node = cluster::node_addresses(WEB_NODE)?.map(|it| it.to_string());
         let mut config = format!(
             "[Interface]\nPrivateKey = {}\nListenPort = {PORT}\nAddress = {}\n[Peer]\nPublicKey = {}\nAllowedIPs = {}\n",
             self.keys.private,
             addresses.join(","),
             text(&status["localPublicKey"])?,
-            [POD_RANGES, SERVICE_RANGES, WEB_NODE].concat().join(","),
+            [POD_RANGES, SERVICE_RANGES, web_node.each_ref().map(String::as_str)].concat().join(","),
         );
         if dialler == Dialler::Partner {
             config += &format!("Endpoint = {}\nPersistentKeepalive = 25\n", text(&status["localEndpoint"])?);

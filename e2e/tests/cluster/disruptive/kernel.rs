@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use postern_e2e::cluster::{self, NODES, Undo, host_command, on_host};
+use postern_e2e::cluster::{self, NODES, on_host};
 use postern_e2e::protocol::Style;
 use postern_e2e::{Caller, Object, Server, Tenant, eventually, postern};
 use serde_json::json;
@@ -22,11 +22,7 @@ fn flushing_the_ruleset_or_deleting_a_table_lets_nothing_through() -> Result<()>
         caller.flows(Style::Reconnecting, scene.forbidden.at(UNLISTED))?;
     }
 
-    // The flush takes the tables of the node's network with it. kube-proxy writes its own again when it starts.
-    let _kube_proxy = cluster::stop_service(NODE, "kube-proxy")?;
-    let masquerade = on_host(NODE, &["nft", "list", "table", "inet", "pod_masquerade"])?;
-    let _undo = Undo(|| cluster::run(&mut host_command(NODE, &["nft", "--file", "-"]), &masquerade).map(drop));
-    on_host(NODE, &["nft", "flush", "ruleset"])?;
+    let _others = cluster::flush_ruleset(NODE)?;
     assert_eq!(postern::table(NODE, "pod_masquerade")?, None);
     for verb in ["flush", "delete"] {
         let refusal = on_host(NODE, &["nft", verb, "table", "inet", "tenant_egress"]);

@@ -1,5 +1,6 @@
 //! Tests that break something on purpose, or that measure a quiet cluster. Each runs alone.
 
+mod chaos;
 mod daemon;
 mod kernel;
 mod leaving;

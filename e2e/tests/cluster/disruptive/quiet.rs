@@ -4,8 +4,8 @@ use std::fs::{self, File};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use postern_e2e::cluster::{self, Undo, host_command, kubectl, on_host};
-use postern_e2e::postern::{Instance, metric};
+use postern_e2e::cluster::{self, Undo, host_command, on_host};
+use postern_e2e::postern::{Instance, api_writes};
 use postern_e2e::protocol::{Protocol, Style};
 use postern_e2e::{Tenant, eventually};
 use serde_json::json;
@@ -15,14 +15,8 @@ use super::Restricted;
 use crate::LISTED;
 
 const NODE: &str = "web-1";
-const WINDOW: Duration = Duration::from_secs(20);
-
-/// How often anyone has tried to write one of Postern's objects.
-fn api_writes() -> Result<f64> {
-    let metrics = kubectl(&["get", "--raw", "/metrics"])?;
-    let count = |verb| metric(&metrics, "apiserver_request_total", &[("group", "postern.dev"), ("verb", verb)]);
-    Ok(["POST", "PUT", "PATCH", "APPLY", "DELETE"].map(count).iter().sum())
-}
+/// Longer than two of the daemon's inspections.
+const WINDOW: Duration = Duration::from_secs(11);
 
 #[test]
 fn an_idle_cluster_sees_no_writes_and_next_to_no_cpu_while_kube_proxy_rewrites_its_rules() -> Result<()> {

@@ -44,7 +44,7 @@ impl Laptop {
     }
 
     /// Sends these into the tunnel too, as a user can who edits the configuration.
-    fn route_into_tunnel(&self, addresses: impl IntoIterator<Item = IpAddr>) -> Result<()> {
+    pub fn route_into_tunnel(&self, addresses: impl IntoIterator<Item = IpAddr>) -> Result<()> {
         let routes = String::from_iter(addresses.into_iter().map(|to| format!("; ip route replace {to} dev wg0")));
         self.host.shell(&format!("wg set wg0 peer $(wg show wg0 peers) allowed-ips 0.0.0.0/0,::/0{routes}")).map(drop)
     }

@@ -1,4 +1,4 @@
-//! WireGuard inside the daemon, on a tun device. Both end with the daemon, and peers then shake hands anew.
+//! WireGuard inside the daemon, on a tun device. Both end with the daemon, and the next one calls the peers back.
 
 mod tun;
 mod udp;

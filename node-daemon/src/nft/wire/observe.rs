@@ -7,7 +7,7 @@ use rustables::sys::*;
 
 use super::{Features, HOOKS, SET_FLAGS, chain_type, family, message_kind};
 use crate::netlink::{Attributes, Socket, Writer};
-use crate::nft::item::{Chain, Hook, Item, Set, SetKind, Table, Value};
+use crate::nft::item::{Chain, Fragment, Hook, Item, Set, SetKind, Table, Value};
 
 /// `NFTA_TABLE_OWNER`.
 const OWNER: u16 = 7;
@@ -41,33 +41,35 @@ pub fn tables(socket: &mut Socket, features: Features) -> io::Result<Vec<FoundTa
     Ok(tables)
 }
 
-/// A table with its chains, sets and elements, but not its rules.
-pub fn contents(socket: &mut Socket, table: Table) -> io::Result<Vec<Item>> {
-    let mut items = vec![Item::Table(table)];
+/// Adds a table with its chains, sets and elements, but not its rules.
+pub fn contents(socket: &mut Socket, table: Table, Fragment { items, keys }: &mut Fragment) -> io::Result<()> {
+    items.insert(Item::Table(table));
     items.extend(objects(socket, NFT_MSG_GETCHAIN, table, chain)?.into_iter().map(Item::Chain));
     for set in objects(socket, NFT_MSG_GETSET, table, set)? {
-        if set.kind != SetKind::Meters {
-            items.extend(elements(socket, &set, |key, element| {
+        if set.kind == SetKind::Keys {
+            keys.insert(Arc::clone(&set), elements(socket, &set, |key, _, found| found.extend_from_slice(key))?);
+        } else if set.kind != SetKind::Meters {
+            items.extend(elements(socket, &set, |key, element, found| {
                 let data = element.get(NFTA_SET_ELEM_DATA).unwrap_or_default();
                 let jump = data.get(NFTA_DATA_VERDICT).and_then(|verdict| verdict.text(NFTA_VERDICT_CHAIN));
                 let jump = jump.map(|name| Value::Jump(table.chain(name)));
-                Some(Item::Element {
+                found.push(Item::Element {
                     set: Arc::clone(&set),
-                    key,
+                    key: key.into(),
                     ends: element.be32(NFTA_SET_ELEM_FLAGS).is_some_and(|flags| flags & NFT_SET_ELEM_INTERVAL_END != 0),
                     value: jump.or_else(|| Some(Value::Data(data.get(NFTA_DATA_VALUE)?.0.into()))),
-                })
+                });
             })?);
         }
-        items.push(Item::Set(set));
+        items.insert(Item::Set(set));
     }
-    Ok(items)
+    Ok(())
 }
 
 pub fn counts(socket: &mut Socket, set: &Set) -> io::Result<Vec<(Box<[u8]>, u64)>> {
-    elements(socket, set, |key, element| {
-        let counter = element.get(NFTA_SET_ELEM_EXPR)?.get(NFTA_EXPR_DATA)?;
-        Some((key, u64::from_be_bytes(counter.array(NFTA_COUNTER_PACKETS)?)))
+    elements(socket, set, |key, element, found| {
+        let packets = || element.get(NFTA_SET_ELEM_EXPR)?.get(NFTA_EXPR_DATA)?.array(NFTA_COUNTER_PACKETS);
+        found.extend(packets().map(|packets| (key.into(), u64::from_be_bytes(packets))));
     })
 }
 
@@ -117,7 +119,7 @@ fn set(table: Table, attributes: Attributes<'_>) -> Option<Set> {
 fn elements<T>(
     socket: &mut Socket,
     set: &Set,
-    parse: impl Fn(Box<[u8]>, Attributes<'_>) -> Option<T>,
+    parse: impl Fn(&[u8], Attributes<'_>, &mut Vec<T>),
 ) -> io::Result<Vec<T>> {
     let body = Writer::netfilter(family(set.table) as u8, 0, |body| {
         body.text(NFTA_SET_ELEM_LIST_TABLE, set.table.name());
@@ -125,10 +127,10 @@ fn elements<T>(
     });
     socket.dump(message_kind(NFT_MSG_GETSETELEM), &body, |payload, found| {
         let list = Attributes::after_header(payload).get(NFTA_SET_ELEM_LIST_ELEMENTS).unwrap_or_default();
-        found.extend(
-            list.iter().filter_map(|(_, element)| {
-                parse(element.get(NFTA_SET_ELEM_KEY)?.get(NFTA_DATA_VALUE)?.0.into(), element)
-            }),
-        );
+        for (_, element) in list.iter() {
+            if let Some(key) = element.get(NFTA_SET_ELEM_KEY).and_then(|key| key.get(NFTA_DATA_VALUE)) {
+                parse(key.0, element, found);
+            }
+        }
     })
 }

@@ -33,6 +33,7 @@ pub fn classify(out: &mut Fragment, pod: &LocalPod) {
 
 /// ```text
 /// chain prerouting {
+///     iif lo accept
 ///     iif . ip saddr @pods_ipv4 accept
 ///     iif @uplinks accept
 ///     meta iifkind "veth" goto stranger
@@ -42,9 +43,10 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
     let (prerouting, stranger) = (TABLE.base_chain("prerouting", Hook::Prerouting, PRIORITY), TABLE.chain("stranger"));
     let uplinks = TABLE.set("uplinks", SetKind::Keys, &[Field::InputLink]);
     node.uplinks.iter().for_each(|link| out.key(&uplinks, link.to_ne_bytes()));
-    out.rules(&prerouting, 0, Family::BOTH.map(|family| Rule::new().lookup(key(family), &pods(family)).accept()));
-    out.rule(&prerouting, 2, Rule::new().lookup([Field::InputLink], &uplinks).accept());
-    out.rules(&prerouting, 3, POD_LINK_KINDS.map(|kind| of_kind(kind).goto(&stranger)));
+    out.rule(&prerouting, 0, Rule::new().over_loopback().accept());
+    out.rules(&prerouting, 1, Family::BOTH.map(|family| Rule::new().lookup(key(family), &pods(family)).accept()));
+    out.rule(&prerouting, 3, Rule::new().lookup([Field::InputLink], &uplinks).accept());
+    out.rules(&prerouting, 4, POD_LINK_KINDS.map(|kind| of_kind(kind).goto(&stranger)));
 
     let link_local = || {
         let (mask, prefix) = (0xffc0_u128 << 112, 0xfe80_u128 << 112);

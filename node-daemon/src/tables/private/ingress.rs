@@ -26,7 +26,6 @@ use crate::world::Identity;
 
 const TABLE: Table = Table::Ingress;
 const ECHO_REQUEST: u8 = 128;
-const LOOPBACK: u32 = 1;
 
 fn listeners() -> Arc<Set> {
     TABLE.set("listeners", SetKind::Keys, &[DESTINATION, Field::Port])
@@ -50,7 +49,7 @@ pub fn node(out: &mut Fragment, plan: AddressPlan) {
     let from_here = [owns(TABLE, Field::Uid, DESTINATION)].into_iter().chain(system_users()).map(Rule::accept);
     let arriving = [
         // Both were judged on their way out. Of all that a node sends, only its system users keep the transit address.
-        Rule::new().is(Field::InputLink, LOOPBACK.to_ne_bytes()).accept(),
+        Rule::new().over_loopback().accept(),
         Rule::new().in_range(SOURCE, plan.transit_range()).accept(),
         Rule::new().lookup([tenant_of(SOURCE), tenant_of(DESTINATION)], &same_tenant()).accept(),
         pods_and_peers(),

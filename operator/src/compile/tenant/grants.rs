@@ -8,13 +8,22 @@ use postern_crds::status::Reason;
 use postern_policy::federation::Grant;
 use postern_runtime::Key;
 
+use super::limit::Limit;
 use crate::compile::{Context, Problem, Source, whole_seconds};
 use crate::deliver::Parcel;
 use crate::objects::UserObject;
 
+const SECRET_FIELD: &str = "tokenSecret";
+
 pub fn compile(namespace: &str, context: &mut Context<'_>, content: &mut TenantContent) -> Vec<Source> {
-    let sources = context.inputs.caches.grants.in_namespace(namespace).map(|(_, entry)| {
+    let grants = &context.inputs.caches.grants;
+    let headers = grants.in_namespace(namespace).map(|(_, entry)| &entry.header);
+    let limit = Limit::new(headers, context.settings.max_grants_per_tenant, SECRET_FIELD, context.deliveries);
+    let sources = grants.in_namespace(namespace).map(|(_, entry)| {
         let mut source = Source::of(&entry.header);
+        if let Err(problem) = limit.check(&entry.header) {
+            return Source { problem: Some(problem), ..source };
+        }
         let expiry = expiry(entry, &mut source, context);
         source.show("expiresAt", whole_seconds(expiry));
         match entry.object.grant_until(expiry) {
@@ -70,6 +79,6 @@ fn deliver_token(entry: &UserObject<FederationGrant>, source: &mut Source, conte
         return source.note(Problem::waiting("the decision service's Secret has no usable key yet"));
     };
     let content = key.token(&entry.header.request.uid).reveal().to_owned();
-    let parcel = Parcel { owner: &entry.header, suffix: "token", key: TOKEN_KEY, content, status_field: "tokenSecret" };
+    let parcel = Parcel { owner: &entry.header, suffix: "token", key: TOKEN_KEY, content, status_field: SECRET_FIELD };
     source.deliver(parcel, context.deliveries);
 }

@@ -12,11 +12,14 @@ use postern_policy::private::Role;
 use postern_runtime::Key;
 
 use super::client_config::{self, ClientConfig, Listing};
+use super::limit::Limit;
 use super::user::listener;
 use crate::allocate::{Claim, Pool};
 use crate::compile::{Context, Problem, Source, cluster};
 use crate::deliver::Parcel;
 use crate::objects::UserObject;
+
+const SECRET_FIELD: &str = "configSecret";
 
 /// What all peers of one tenant share.
 struct Reach {
@@ -37,6 +40,8 @@ pub fn compile(namespace: &str, context: &mut Context<'_>, content: &mut TenantC
         services: services(namespace, uid, &content.exposed, context),
         digest: digest(format!("{uid:?} {:?} {:?}", content.listeners, content.exposed)),
     };
+    let headers = caches.peers.in_namespace(namespace).map(|(_, peer)| &peer.header);
+    let limit = Limit::new(headers, context.settings.max_peers_per_tenant, SECRET_FIELD, context.deliveries);
     let sources = caches.peers.in_namespace(namespace).map(|(_, peer)| {
         let spec = &peer.object.spec;
         let mut source = Source {
@@ -46,7 +51,8 @@ pub fn compile(namespace: &str, context: &mut Context<'_>, content: &mut TenantC
             ..Source::of(&peer.header)
         };
         source.show_handshake(&peer.header, &spec.public_key.0, context.inputs);
-        let entry = admit(peer, &reach, &mut source, context).map_err(|problem| source.note(problem)).ok();
+        let admitted = limit.check(&peer.header).and_then(|()| admit(peer, &reach, &mut source, context));
+        let entry = admitted.map_err(|problem| source.note(problem)).ok();
         let entry = entry.filter(|_| source.activity == Some(Activity::Active));
         source.context = entry.as_ref().map(|entry| format!("{} {}", entry.number, reach.digest)).unwrap_or_default();
         content.peers.extend(entry);
@@ -109,7 +115,7 @@ fn admit(
         suffix: "wireguard",
         key: CONFIG_KEY,
         content: config.render(),
-        status_field: "configSecret",
+        status_field: SECRET_FIELD,
     };
     source.deliver(parcel, context.deliveries);
     Ok(PeerEntry { name: id.name.clone(), key, number, expires: spec.expires_at.as_ref().map(|time| time.0) })

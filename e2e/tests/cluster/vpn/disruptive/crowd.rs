@@ -35,8 +35,8 @@ fn two_hundred_peers_made_at_once_get_distinct_addresses_that_survive_the_operat
     let tenant = &estate.tenant;
     let all = format!("/apis/postern.dev/v1alpha1/namespaces/{}/wireguardpeers", tenant.name);
     let _cleanup = Undo(|| cluster::kubectl(&["delete", "--raw", &all]).map(drop));
-    let manifest = |n| Ok(peer(tenant, &format!("peer-{n}")).manifest(json!({"publicKey": KeyPair::new()?.public})));
-    let manifests = (0..PEERS).map(manifest).collect::<Result<Vec<_>>>()?;
+    let manifest = |n| peer(tenant, &format!("peer-{n}")).manifest(json!({"publicKey": KeyPair::any_public()}));
+    let manifests = Vec::from_iter((0..PEERS).map(manifest));
     std::thread::scope(|scope| {
         let create = |items: &[Value]| {
             let list = json!({"apiVersion": "v1", "kind": "List", "items": items}).to_string();

@@ -1,0 +1,137 @@
+//! API writes with 500 more nodes. They have no kernel: each only reports every new Plan as applied, as a daemon does.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use postern_e2e::api::{Api, Call};
+use postern_e2e::cluster::{NODES, Undo, text};
+use postern_e2e::postern::{Instance, NAMESPACE, api_writes, metric};
+use postern_e2e::{Object, within};
+use serde_json::{Value, json};
+
+use crate::latency::{Door, Latencies};
+use crate::tenants::{self, WRITERS};
+
+const SIMULATED: usize = 500;
+const JOINS: usize = 9;
+const STARTED: &str = "2020-01-01T00:00:00Z";
+
+/// A new count of nodes changes every object's status, which takes 20 ms for each.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Backlog {
+    Awaited,
+    /// The writes of one change cannot then be told from the others.
+    Left,
+}
+
+struct Fleet<'a> {
+    api: &'a Api,
+    /// Each node's name, and the UID of its daemon's pod.
+    nodes: Mutex<Vec<(String, String)>>,
+    ended: AtomicBool,
+}
+
+impl Fleet<'_> {
+    fn join(&self, number: usize) -> Result<()> {
+        let name = format!("simulated-{number}");
+        let status = json!({"conditions": [{"type": "Ready", "status": "True"}], "nodeInfo": {"bootID": "boot"}});
+        let spec = json!({"podCIDRs": [format!("100.{}.{}.0/24", 64 + number / 256, number % 256)]});
+        let node =
+            json!({"apiVersion": "v1", "kind": "Node", "metadata": {"name": name}, "spec": spec, "status": status});
+        let pod = json!({
+            "apiVersion": "v1", "kind": "Pod",
+            "metadata": {"name": name, "namespace": NAMESPACE, "labels": {"app.kubernetes.io/component": "node"}},
+            "spec": {"nodeName": name},
+            "status": {"containerStatuses": [{"name": "node", "state": {"running": {"startedAt": STARTED}}}]},
+        });
+        let mut whole = pod.clone();
+        whole["spec"]["containers"] = json!([{"name": "node", "image": "none"}]);
+        self.api.send(Call::create(&whole))?;
+        let uid = text(&self.api.send(Call::patch_status(&pod))?["metadata"]["uid"])?.to_owned();
+        // The node changes the cluster's Plan, and so comes to write its first report.
+        self.nodes.lock().expect("no holder panics").push((name, uid));
+        self.api.send(Call::create(&node)).map(drop)
+    }
+
+    fn follow_plans(&self) -> Result<()> {
+        let plans = self.api.watch(&json!({"apiVersion": "postern.dev/v1alpha1", "kind": "Plan"}))?;
+        let mut applied = 0;
+        while !self.ended.load(Ordering::Relaxed) {
+            let version = plans.latest()?.and_then(|plan| plan["metadata"]["resourceVersion"].as_str()?.parse().ok());
+            let Some(version) = version.filter(|&version: &i64| version > applied) else {
+                thread::sleep(Duration::from_millis(5));
+                continue;
+            };
+            applied = version;
+            let nodes = self.nodes.lock().expect("no holder panics").clone();
+            self.api.send_all(nodes.iter().map(|(node, pod_uid)| report(node, pod_uid, applied)), WRITERS)?;
+        }
+        Ok(())
+    }
+}
+
+fn report(node: &str, pod_uid: &str, applied: i64) -> Call {
+    let spec = json!({"bootId": "boot", "podUid": pod_uid, "startedAt": STARTED, "appliedThrough": applied});
+    Call::apply(&tenants::object("NodeReport", None, node, spec))
+        .with_header("impersonate-user", &format!("system:serviceaccount:{NAMESPACE}:postern-node"))
+        .with_header("impersonate-extra-authentication.kubernetes.io%2fnode-name", node)
+}
+
+/// Waits until every object is Ready on this many nodes.
+fn await_backlog(api: &Api, nodes: usize) -> Result<()> {
+    for kind in ["Tenant", "TenantEgressRule", "ForwardingPolicy"] {
+        within(Duration::from_secs(600), || {
+            let all = api.send(Call::list(&json!({"apiVersion": "postern.dev/v1alpha1", "kind": kind})))?;
+            let is_done = |it: &Value| Object::is_ready(it) && it["status"]["nodes"]["applied"] == nodes;
+            ensure!(all["items"].as_array().is_some_and(|all| all.iter().all(is_done)), "a {kind} is behind");
+            Ok(())
+        })?;
+    }
+    Ok(())
+}
+
+pub fn measure(api: &Api, tenants: u32, backlog: Backlog) -> Result<Value> {
+    let (leader, mut door) = (Instance::leader()?, Door::of(api, tenants - 1)?);
+    let status_writes = || {
+        let metrics = leader.http_get("/metrics")?;
+        let of = |kind| metric(&metrics, "postern_operator_writes_total", &[("kind", kind)]);
+        anyhow::Ok(of("Tenant") + of("TenantEgressRule") + of("ForwardingPolicy"))
+    };
+    let fleet = Fleet { api, nodes: Mutex::default(), ended: AtomicBool::new(false) };
+    (0..SIMULATED).try_for_each(|number| fleet.join(number))?;
+    let nodes = NODES.len() + SIMULATED;
+    println!("{nodes} nodes and {tenants} tenants:");
+
+    thread::scope(|scope| {
+        let daemons = scope.spawn(|| fleet.follow_plans());
+        let end = Undo(|| {
+            fleet.ended.store(true, Ordering::Relaxed);
+            Ok(())
+        });
+        door.change()?;
+        let mut figures = json!({"tenants": tenants, "nodes": nodes});
+        if backlog == Backlog::Awaited {
+            await_backlog(api, nodes)?;
+            let before = api_writes()?;
+            door.change()?;
+            let writes = api_writes()? - before;
+            println!("  one rule's change: {writes} writes, the user's own among them");
+            figures["changeWrites"] = json!(writes);
+        }
+        println!("  with no node joining:");
+        figures["calm"] = Latencies((0..JOINS).map(|_| door.change()).collect::<Result<_>>()?).report();
+
+        println!("  each right after a node has joined:");
+        let (before, started) = (status_writes()?, Instant::now());
+        let changes = (SIMULATED..SIMULATED + JOINS).map(|number| fleet.join(number).and_then(|()| door.change()));
+        figures["joining"] = Latencies(changes.collect::<Result<_>>()?).report();
+        let rate = (status_writes()? - before) / started.elapsed().as_secs_f64();
+        println!("  meanwhile {rate:.0} writes of a status a second");
+        figures["statusWritesPerSecond"] = json!(rate);
+        drop(end);
+        daemons.join().expect("the simulation panicked").map(|()| figures)
+    })
+}

@@ -1,0 +1,97 @@
+//! Faults at random, while rules, peers and bridges change and probes run without pause.
+//!
+//! `CHAOS_FAULTS` says how many (default: one of each kind), and `CHAOS_SEED` fixes the faults and the changes. How
+//! they interleave is left to the machine.
+
+mod crowd;
+mod faults;
+mod lane;
+mod stage;
+mod tally;
+
+use std::io::Write;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use postern_e2e::api::Api;
+use postern_e2e::cluster::{self, Undo};
+use postern_e2e::protocol::{Protocol, Style};
+use postern_e2e::{Caller, Flow, Object, Server, eventually};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+use self::crowd::Crowd;
+use self::faults::Fault;
+use self::lane::Lane;
+use self::stage::Stage;
+use self::tally::Tally;
+use crate::LISTED;
+
+const CONVERGENCE: Duration = Duration::from_secs(10);
+
+fn setting(name: &str, default: u64) -> Result<u64> {
+    std::env::var(name).map_or(Ok(default), |text| text.parse().with_context(|| format!("{name} is a number")))
+}
+
+#[test]
+fn under_faults_nothing_forbidden_passes_no_ready_lies_and_all_converges() -> Result<()> {
+    let _turn = cluster::exclusive();
+    let (seed, faults) = (setting("CHAOS_SEED", 1)?, setting("CHAOS_FAULTS", Fault::ALL.len() as u64)?);
+    let (api, stage, tally) = (Api::connect()?, Stage::new()?, Tally::default());
+    let (root, outside) = (Caller::on_host("cache-1", 0)?, Server::outside()?);
+    let clock = root.flow(Protocol::Udp, Style::Steady, outside.at(LISTED)[0])?;
+    let (forbidden, lanes, crowd) = (stage.try_the_forbidden()?, stage.lanes(), Crowd::new(&stage.estate.tenant));
+
+    let mut random = StdRng::seed_from_u64(seed);
+    let outcome = thread::scope(|scope| {
+        let _end = Undo(|| {
+            tally.end();
+            Ok(())
+        });
+        let (api, tally, crowd) = (&api, &tally, &crowd);
+        for lane in &lanes {
+            let mut random = StdRng::seed_from_u64(random.random());
+            scope.spawn(move || tally.repeat(|| lane.change(api, &mut random, tally)));
+            scope.spawn(move || tally.repeat(|| lane.probe(tally)));
+        }
+        let mut own = StdRng::seed_from_u64(random.random());
+        scope.spawn(move || tally.repeat(|| crowd.change(api, &mut own, tally)));
+
+        converges(Instant::now(), &lanes, crowd)?;
+        for round in Fault::rounds(faults as usize, &mut random) {
+            let ended = inject(&round, api, &clock, &mut random, tally)?;
+            let took = converges(ended, &lanes, crowd)?;
+            writeln!(std::io::stderr(), "chaos: converged {took:.1?} after {round:?}")?;
+            ensure!(took <= CONVERGENCE, "converging took {took:?}");
+        }
+        Ok(())
+    });
+    let held = forbidden.all_failed(&tally);
+    writeln!(std::io::stderr(), "chaos with the seed {seed}:\n{tally}")?;
+    outcome.and(held).and(tally.has_no_violation())
+}
+
+/// Returns when the last fault ended.
+fn inject(round: &[Fault], api: &Api, clock: &Flow<'_>, random: &mut StdRng, tally: &Tally) -> Result<Instant> {
+    let mut ended = Instant::now();
+    for fault in round {
+        clock.carries_on_for(Duration::from_millis(random.random_range(0..800)))?;
+        ended = fault.inject(api, clock, random).with_context(|| format!("injecting {fault:?}"))?;
+        tally.count(format!("faults: {fault:?}"), 1);
+        tally.count("faults", 1);
+        tally.has_no_violation()?;
+    }
+    Ok(ended)
+}
+
+/// How long after `since` every lane has had a change become Ready and seen its traffic flow, with all Tenants Ready.
+fn converges(since: Instant, lanes: &[Lane<'_>], crowd: &Crowd<'_>) -> Result<Duration> {
+    eventually(|| {
+        lanes.iter().try_for_each(|lane| lane.has_worked_since(since))?;
+        crowd.has_worked_since(since)?;
+        let tenants = cluster::list(&["tenants.postern.dev"])?;
+        ensure!(tenants.iter().all(Object::is_ready), "a Tenant is not Ready: {tenants:?}");
+        Ok(since.elapsed())
+    })
+}

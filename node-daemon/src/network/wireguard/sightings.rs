@@ -1,0 +1,55 @@
+//! Where peers were last seen. A client whose session a device has lost would need 15 seconds to notice, so a device
+//! that is given such a peer again calls it back.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use postern_policy::PublicKey;
+
+use super::{Entry, KEEPALIVE};
+use crate::state;
+
+/// Counted from the last handshake, of which a live session has one every two minutes.
+const REMEMBERED: Duration = Duration::from_secs(300);
+
+#[derive(Default)]
+pub struct Sightings {
+    file: Option<PathBuf>,
+    /// With the time of the handshake.
+    last: BTreeMap<PublicKey, (SocketAddr, SystemTime)>,
+}
+
+fn is_recent(handshake: SystemTime) -> bool {
+    handshake.elapsed().unwrap_or_default() < REMEMBERED
+}
+
+impl Sightings {
+    pub fn load(file: PathBuf) -> Self {
+        Self { last: state::read(&file).into_iter().collect(), file: Some(file) }
+    }
+
+    pub(super) fn note(&mut self, observed: &[Entry]) {
+        let mut last = self.last.clone();
+        last.extend(observed.iter().filter_map(|entry| Some((entry.key, entry.peer.endpoint.zip(entry.handshake)?))));
+        last.retain(|_, (_, handshake)| is_recent(*handshake));
+        // The time of one handshake is not quite the same each time that it is read.
+        let is_news = |(key, (endpoint, time)): (&PublicKey, &(SocketAddr, SystemTime))| {
+            self.last.get(key).is_none_or(|(known, since)| known != endpoint || *time > *since + Duration::from_secs(1))
+        };
+        if last.len() != self.last.len() || last.iter().any(is_news) {
+            self.file.iter().for_each(|file| state::write(file, &last));
+            self.last = last;
+        }
+    }
+
+    /// For a peer that is new to the device. The keepalive starts a handshake, and the next inspection takes it away.
+    pub(super) fn call_back(&self, mut entry: Entry) -> Entry {
+        let seen = self.last.get(&entry.key).filter(|(_, handshake)| is_recent(*handshake));
+        if let (None, Some(&(endpoint, _))) = (entry.peer.endpoint, seen) {
+            (entry.peer.endpoint, entry.keepalive) = (Some(endpoint), Some(KEEPALIVE));
+        }
+        entry
+    }
+}
