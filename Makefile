@@ -1,6 +1,6 @@
 # Cargo profile of the programs and the image.
 PROFILE ?= release
-generate lint test e2e: PROFILE = dev
+generate lint test e2e e2e-kind: PROFILE = dev
 export PROFILE
 
 # State folder of the local cluster. Clusters in different folders run side by side.
@@ -10,7 +10,7 @@ export CLUSTER_DIR
 CLUSTER := e2e/cluster/cluster.sh
 
 .NOTPARALLEL:
-.PHONY: help deps build generate lint test e2e image demo bench bench-vpn cluster-up cluster-down
+.PHONY: help deps build generate lint test e2e e2e-kind chaos fuzz deny image dist demo bench bench-vpn cluster-up cluster-down
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -19,13 +19,14 @@ deps: ## Install missing system packages; put Kubernetes, Helm, CoreDNS and the 
 	@scripts/packages.sh all
 	@scripts/tools.sh
 	@scripts/proxies.sh >/dev/null
+	@scripts/integrations.sh >/dev/null
 	@scripts/guest.sh 6.1 && scripts/guest.sh 6.12
 
 build: ## Build the programs (PROFILE=release|dev)
 	@scripts/packages.sh build
 	cargo build --workspace --locked --profile $(PROFILE) --bins
 
-generate: ## Regenerate the CRDs from the Rust types
+generate: ## Regenerate the CRDs, the API reference and the page of chart values
 	@scripts/packages.sh build
 	@scripts/generate.sh
 
@@ -40,15 +41,30 @@ test: lint build ## Run everything: lint, the crates' tests, and the end-to-end 
 e2e: ## Run the end-to-end suite on the cluster that is up (ONLY=part_of_a_name)
 	@e2e/suite.sh $(ONLY)
 
-bench: ## Measure the rules in the kernel and the decision service, and write target/bench.json (root)
-	@scripts/packages.sh all
-	@scripts/bench.sh
+e2e-kind: deps build ## Run the end-to-end suite on a fresh kind cluster (KIND_NODE_IMAGE=...)
+	@CLUSTER_DRIVER=kind CLUSTER_DIR=$(CLUSTER_DIR)/kind $(CLUSTER) run e2e/suite.sh
+
+chaos: deps build ## Inject faults into a fresh cluster while objects change (CHAOS_FAULTS=200, CHAOS_SEED=1)
+	@CHAOS_FAULTS=$(or $(CHAOS_FAULTS),200) CLUSTER_DIR=$(CLUSTER_DIR)/chaos $(CLUSTER) run e2e/suite.sh chaos::
+
+fuzz: ## Fuzz each parser (ONLY=target, FUZZ_SECONDS=10)
+	@scripts/fuzz.sh $(ONLY)
+
+deny: ## Check the dependencies' licences, bans and sources
+	@scripts/deny.sh
+
+bench: deps build ## Measure the kernel, the decision service and clusters, and write target/bench.json (ONLY=name)
+	@scripts/bench.sh $(ONLY)
 
 image: build ## Write the image postern:dev to dist/postern.tar
 	@image/archive.sh dist/postern.tar
 
-demo: deps build ## Show an egress rule at work on a cluster that lasts as long as the demo
-	@CLUSTER_DIR=$(CLUSTER_DIR)/demo $(CLUSTER) run scripts/demo.sh
+dist: build ## Write the chart, install.yaml, the image and the CLI to dist/
+	@scripts/tools.sh kubernetes
+	@scripts/dist.sh dist
+
+demo: deps build ## Show an egress rule at work on a cluster that lasts as long as the demo, on kind if Docker works
+	@CLUSTER_DRIVER=$(or $(CLUSTER_DRIVER),auto) CLUSTER_DIR=$(CLUSTER_DIR)/demo $(CLUSTER) run scripts/demo.sh
 
 bench-vpn: deps build ## Compare the userspace gateway and `postern proxy` with wireguard-go, on a fresh cluster
 	@CLUSTER_DIR=$(CLUSTER_DIR)/bench $(CLUSTER) run e2e/bench-vpn.sh

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the end-to-end suite against the local cluster in $CLUSTER_DIR. An argument selects tests by name.
+# Runs the end-to-end suite against the cluster in $CLUSTER_DIR. An argument selects tests by name.
 set -euo pipefail
 source "$(dirname "$0")/../scripts/common.sh"
 
@@ -13,7 +13,11 @@ cd "$ROOT"
   delete postern,namespaces --selector e2e.postern.dev/suite --wait=false >/dev/null
 
 # --workspace keeps the features, and so the compiled dependencies, those of every other build.
-suite() { cargo test --workspace --locked --test cluster -- "$@"; }
+suite() { cargo test --workspace --locked --test cluster -- "${skipped[@]}" "$@"; }
+
+# The chaos run reaches into the local cluster's control plane.
+skipped=()
+[[ ! -e $CLUSTER_DIR/run/kind ]] || skipped=(--skip chaos::)
 
 if (($#)); then
   suite --test-threads 4 "$@"

@@ -11,7 +11,7 @@ add_program() {
   done
 }
 
-# pack_image ROOTFS NAME:TAG ARCHIVE [CONFIG]: writes a one-layer archive that `docker load`, `kind load image-archive`
+# pack_image ROOTFS NAME:TAG[,NAME:TAG] ARCHIVE [CONFIG]: writes a one-layer archive that `docker load`, `kind load image-archive`
 # and `ctr images import` accept. CONFIG is JSON to merge into the image's run-time configuration.
 # Equal contents give an equal image ID.
 pack_image() (
@@ -34,7 +34,7 @@ pack_image() (
     config: ({Env: ["PATH=/usr/local/bin:/bin"]} + $config),
     rootfs: {type: "layers", diff_ids: [$layer]}
   }' >"$work/config.json"
-  jq -n --arg name "$name" '[{Config: "config.json", RepoTags: [$name], Layers: ["layer.tar"]}]' >"$work/manifest.json"
+  jq -n --arg name "$name" '[{Config: "config.json", RepoTags: ($name | split(",")), Layers: ["layer.tar"]}]' >"$work/manifest.json"
 
   mkdir -p "$(dirname "$archive")"
   tar -C "$work" -cf "$archive.partial" manifest.json config.json layer.tar

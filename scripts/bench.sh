@@ -1,12 +1,28 @@
 #!/usr/bin/env bash
-# Runs the benchmarks that need no cluster, and joins the JSON lines that they end with.
+# Runs the benchmarks, or those that are named, and merges the JSON lines that they end with into target/bench.json.
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 cd "$ROOT"
 
+(($#)) || set -- kernel decisions tenants fleet peers neighbour
+bench=(cargo bench --workspace --locked --profile "$PROFILE" --bench)
+lines=$(mktemp)
+trap 'rm "$lines"' EXIT
+
+measure() {
+  case $1 in
+    kernel) "${bench[@]}" kernel ;;
+    decisions) "${bench[@]}" decisions | sed 's/^{.*/{"decisions": &}/' ;;
+    *) CLUSTER_DIR=${CLUSTER_DIR:-.cluster}/bench e2e/cluster/cluster.sh run "${bench[@]}" scale -- "$1" ;;
+  esac
+}
+
+# Nothing is compiled while anything is measured.
+"${bench[@]}" '*' --no-run
+for name in "$@"; do
+  step "Benchmark: $name"
+  measure "$name" | awk -v lines="$lines" '/^\{/ { print >>lines; next } { print; fflush() }'
+done
 mkdir -p target
-for bench in kernel decisions; do
-  step "Benchmark: $bench"
-  cargo bench --workspace --locked --bench "$bench" | tee >(grep -v '^{' >&2) | grep '^{'
-done | jq --slurp '.[0] + {decisions: .[1]}' >target/bench.json
+jq --slurp add "$lines" >target/bench.json
 step "Wrote target/bench.json"

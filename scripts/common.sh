@@ -45,3 +45,41 @@ tools_dir() {
   hash=$(cat "$ROOT/e2e/tools/$1"/go.{mod,sum} | sha256sum)
   echo "$CACHE/tools/$1-${hash:0:16}"
 }
+
+product_version() { sed -n 's/^appVersion: //p' "$ROOT/charts/postern/Chart.yaml"; }
+
+# fetch_once FOLDER WHAT COMMAND...: unless the folder exists, runs the command in a scratch folder inside it. What the
+# command puts into `..` stays.
+fetch_once() (
+  mkdir -p "$(dirname "$1")"
+  exec 9>"$1.lock" >&2
+  flock 9
+  [[ ! -d $1 ]] || return 0
+  step "Fetching $2 into $1"
+  rm -rf "$1.partial"
+  mkdir -p "$1.partial/downloads"
+  cd "$1.partial/downloads" || return
+  "${@:3}"
+  rm -r "$1.partial/downloads"
+  mv "$1.partial" "$1"
+)
+
+# unpack_program NAME PACKAGE PATH: copies a program into `..`, from the machine or else from a Debian package. The
+# package is not installed, because that would start a server.
+unpack_program() {
+  if command -v "$1" >/dev/null; then
+    cp "$(command -v "$1")" ..
+    return
+  fi
+  command -v apt-get >/dev/null || die "install $1"
+  apt-get download -qq "$2" || die "cannot download $2: run 'apt-get update'"
+  dpkg-deb --extract "$2"_*.deb "$2"
+  mv "$2/$3" ..
+}
+
+# need_cargo_tool NAME VERSION: puts a Cargo subcommand on the PATH, building it into the user's cache the first time.
+need_cargo_tool() {
+  local dir=$CACHE/tools/$1-$2
+  [[ -x $dir/bin/$1 ]] || cargo install --quiet --debug --locked --root "$dir" --version "$2" "$1"
+  PATH=$dir/bin:$PATH
+}

@@ -1,18 +1,23 @@
 #!/usr/bin/env bash
-# Writes the files that are generated from the Rust types. With --check, fails if they are out of date instead.
+# Writes the files that are generated from others. With --check, fails if they are out of date instead.
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 cd "$ROOT"
+mode=${1:-}
 
-crds=charts/postern/generated/crds.yaml
+# generate FILE COMMAND...
+generate() {
+  local text
+  text=$("${@:2}")
+  if [[ $mode == --check ]]; then
+    diff -u "$1" - <<<"$text" || die "$1 is out of date: run 'make generate'"
+  else
+    echo "$text" >"$1"
+  fi
+}
 
 # `cargo run -p` would resolve features for one package alone, and so compile its dependencies a second time.
 cargo build --workspace --locked --profile "$PROFILE" --bin crdgen
-generated=$("$(programs_dir)/crdgen")
-
-if [[ ${1:-} == --check ]]; then
-  diff -u "$crds" - <<<"$generated" || die "$crds is out of date: run 'make generate'"
-else
-  mkdir -p "$(dirname "$crds")"
-  echo "$generated" >"$crds"
-fi
+generate charts/postern/generated/crds.yaml "$(programs_dir)/crdgen"
+generate docs/api.md "$(programs_dir)/crdgen" --reference
+generate docs/chart.md awk -f scripts/values-page.awk charts/postern/values.yaml

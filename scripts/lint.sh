@@ -12,14 +12,19 @@ find .ci/run e2e image scripts -type f \( -name '*.sh' -o -path .ci/run \) \
   -exec shellcheck --external-sources --source-path=SCRIPTDIR {} +
 
 step "helm lint"
-"$(tools_dir kubernetes)/helm" lint --strict charts/postern
+"$(tools_dir kubernetes)/helm" lint --strict charts/*
+
+step "promtool"
+promtool=$(scripts/integrations.sh)/promtool
+"$promtool" check rules --lint-fatal charts/postern/monitoring/alerts.yaml
+"$promtool" test rules e2e/monitoring/alerts.yaml
 
 step "cargo check"
 cargo check --workspace --locked
 
 step "clippy"
-cargo clippy --workspace --locked --all-targets -- -D warnings
-# --all-targets leaves out a target that plain `cargo test` does not run.
+# --all-targets leaves out a target that plain `cargo test` does not run, and those that need a feature.
+cargo clippy --workspace --locked --all-targets --features postern-fuzz/targets -- -D warnings
 cargo clippy --workspace --locked --test cluster -- -D warnings
 
 step "generated files"

@@ -25,6 +25,7 @@ if [[ ${1:?usage: packages.sh build|all} == all ]]; then
   need ip iproute2
   need iperf3 iperf3
   need iptables iptables
+  need lua5.1 lua5.1
   # These packages hold the servers without a system service, so installing them starts nothing.
   need mariadb mariadb-client-core
   need mariadb-install-db mariadb-server-core

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Builds the Go programs pinned under e2e/tools into the user's cache folder, unless they are there already.
+# Arguments name the modules (default: those of the local cluster).
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 
@@ -11,8 +12,10 @@ kubernetes_version_flags() {
   echo "-X $package.gitVersion=$version -X $package.gitMajor=$major -X $package.gitMinor=$minor"
 }
 
+declare -A DURATION=([kubernetes]="15 minutes" [coredns]="3 minutes" [kind]="a minute")
+
 build() (
-  local module=$1 duration=$2 dir ldflags="-s -w"
+  local module=$1 duration=${DURATION[$1]} dir ldflags="-s -w"
   dir=$(tools_dir "$module")
   [[ ! -d $dir ]] || return 0
   command -v go >/dev/null || die "go is not on PATH: install it from https://go.dev/dl"
@@ -33,5 +36,5 @@ build() (
   mv "$dir.partial" "$dir"
 )
 
-build kubernetes "15 minutes"
-build coredns "3 minutes"
+(($#)) || set -- kubernetes coredns
+for module in "$@"; do build "$module"; done

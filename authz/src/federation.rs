@@ -1,16 +1,18 @@
 //! The forward-auth endpoint.
 
+mod headers;
 mod instance;
 
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use axum::extract::{Request, State};
-use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use axum::http::{HeaderName, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use postern_policy::federation::{self as meaning, Denial, Gate, Grant, OriginalRequest};
 
+use self::headers::{UNREADABLE, bearer, single};
 use crate::Service;
 use crate::refusal::Refusal;
 use crate::server::Socket;
@@ -25,9 +27,6 @@ const GRANT: HeaderName = HeaderName::from_static("x-postern-grant");
 const PEER: HeaderName = HeaderName::from_static("x-postern-peer");
 const REMOTE_SUBJECT: HeaderName = HeaderName::from_static("x-postern-remote-subject");
 
-/// Stands for a header that is repeated or is not text. It is no token, path or id, so it fails its check, where a
-/// missing header might pass.
-const UNREADABLE: &str = "(repeated or unreadable)";
 const LONGEST_LOGGED: usize = 256;
 
 pub(crate) async fn decide(State(service): State<Arc<Service>>, http: Request) -> Response {
@@ -77,18 +76,6 @@ pub(crate) async fn decide(State(service): State<Arc<Service>>, http: Request) -
         "denied"
     );
     refusal.into_response()
-}
-
-/// The one value of a header. An empty one is none.
-fn single(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
-    let mut values = headers.get_all(name).into_iter();
-    let first = str::from_utf8(values.next()?.as_bytes()).ok().filter(|_| values.next().is_none());
-    Some(first.unwrap_or(UNREADABLE)).filter(|value| !value.is_empty())
-}
-
-fn bearer(authorization: &str) -> Option<&str> {
-    let (scheme, token) = authorization.split_once(' ')?;
-    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim_start())
 }
 
 fn name(grant: &Grant) -> String {

@@ -24,7 +24,7 @@ async fn main() -> anyhow::Result<()> {
     let terminated = postern_runtime::terminated()?;
     let key = Mounted::token_key(&options.token_key)?;
     let tls = options.tls.load()?;
-    let client = kube::Client::try_default().await.context("finding the API server")?;
+    let client = postern_runtime::client().await.context("finding the API server")?;
 
     let mut registry = Registry::with_prefix("postern");
     let metrics = Metrics::register(&mut registry);

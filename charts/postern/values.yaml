@@ -3,7 +3,9 @@ image:
   repository: postern
   # Empty: the chart's appVersion.
   tag: ""
+  # As in a pod's spec.
   pullPolicy: IfNotPresent
+# As in a pod's spec.
 imagePullSecrets: []
 
 # The private addresses fd00:HASH::/32 are made from it. Changing it changes every one of them.
@@ -70,6 +72,7 @@ federation:
 
 # The decision service: the Service postern-authz, port 8181.
 authz:
+  # How many pods.
   replicas: 2
   # These apply without a restart, once the kubelet has updated the mounted ConfigMap.
   settings:
@@ -84,6 +87,7 @@ authz:
     instance:
       # header: X-Calling-Instance. traefik, nginx or envoy: the client certificate, as that proxy forwards it.
       from: header
+      # What comes before the instance in a certificate's URI SAN.
       uriPrefix: powernode://instance/
     # What each path of your API asks for. The first match decides, and a request with no match is refused.
     # Without a scope, GET, HEAD and OPTIONS need read, and other methods need write.
@@ -102,19 +106,30 @@ authz:
   # For each replica.
   maxConnections: 2048
   resources:
+    # As in a container's resources, to which you can add limits.
     requests: {cpu: 20m, memory: 32Mi}
+  # As in a pod's spec.
   nodeSelector: {}
+  # As in a pod's spec.
   tolerations: []
+  # As in a pod's spec.
   priorityClassName: system-cluster-critical
+  # Added to each pod.
   podAnnotations: {}
 
 operator:
+  # How many pods.
   replicas: 2
   resources:
+    # As in a container's resources, to which you can add limits.
     requests: {cpu: 20m, memory: 64Mi}
+  # As in a pod's spec.
   nodeSelector: {}
+  # As in a pod's spec.
   tolerations: []
+  # As in a pod's spec.
   priorityClassName: system-cluster-critical
+  # Added to each pod.
   podAnnotations: {}
 
 node:
@@ -129,6 +144,9 @@ node:
   # How many daemons an upgrade replaces at once. Their rules stay in force meanwhile.
   maxUnavailable: 25%
   resources:
+    # As in a container's resources, to which you can add limits.
     requests: {cpu: 10m, memory: 32Mi}
+  # As in a pod's spec.
   priorityClassName: system-node-critical
+  # Added to each pod.
   podAnnotations: {}

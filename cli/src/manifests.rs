@@ -1,40 +1,18 @@
 //! Kubernetes objects in files and folders.
 
 mod outline;
+mod remark;
 pub mod yaml;
 
-use std::fmt;
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use serde::Serialize;
 
+pub use self::remark::Remark;
 use self::yaml::Document;
 
 const EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
-
-/// Something to say about one place in a file.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-pub struct Remark {
-    pub file: String,
-    pub line: u64,
-    /// As `KIND/NAME`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub object: Option<String>,
-    /// A path such as `spec.cidrs[2]`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub field: Option<String>,
-    pub message: String,
-}
-
-impl fmt::Display for Remark {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}: ", self.file, self.line)?;
-        self.object.iter().chain(&self.field).try_for_each(|part| write!(f, "{part}: "))?;
-        f.write_str(&self.message)
-    }
-}
 
 /// The objects of some files, in the order that `kubectl apply` would send them.
 #[derive(Debug, Default)]

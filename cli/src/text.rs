@@ -33,7 +33,7 @@ pub fn read(path: &Path, limit: u64, foreign: Foreign) -> Result<String> {
     load().with_context(|| format!("cannot read {}", path.display()))
 }
 
-fn decode(bytes: &[u8], foreign: Foreign) -> Result<String> {
+pub fn decode(bytes: &[u8], foreign: Foreign) -> Result<String> {
     // Every format that is read here begins with an ASCII character, so a zero beside it tells UTF-16 without a mark.
     let (encoding, mark) = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] => bail!("it is UTF-32 or not text: save it as UTF-8"),

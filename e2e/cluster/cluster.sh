@@ -9,6 +9,7 @@ source "$HARNESS/lib/cgroups.sh"
 source "$HARNESS/lib/pki.sh"
 source "$HARNESS/lib/images.sh"
 source "$HARNESS/lib/install.sh"
+source "$HARNESS/kind/driver.sh"
 
 STATE=$(realpath -m "${CLUSTER_DIR:-$ROOT/.cluster}")
 
@@ -16,14 +17,15 @@ usage() {
   cat <<USAGE
 Usage: cluster.sh COMMAND
 
-  up               start the cluster and install Postern; if it is up, load the new build and restart Postern
-  bare             start the cluster without Postern
-  run COMMAND...   run a command against a fresh cluster that ends with it
-  logs             print the state of the cluster and the end of its logs
-  down             stop the cluster and remove its state
+  up                   start the cluster and install Postern; if it is up, load the new build and restart Postern
+  bare                 start the cluster without Postern
+  run COMMAND...       run a command against a fresh cluster that ends with it
+  run-bare COMMAND...  the same without Postern
+  logs                 print the state of the cluster and the end of its logs
+  down                 stop the cluster and remove its state
 
 Environment: CLUSTER_DIR (default .cluster), PROFILE (release, dev), KUBE_PROXY_MODE (nftables, iptables),
-             CLUSTER_SITE (0; 1 for two nodes and other ranges)
+             CLUSTER_SITE (0; 1 for two nodes and other ranges), CLUSTER_DRIVER (local, kind, auto), KIND_NODE_IMAGE
 USAGE
 }
 
@@ -45,7 +47,9 @@ check_machine() {
 start() {
   stop
   remove_state
-  step "Starting the control plane and ${#NODES[@]} nodes in $STATE"
+  if [[ $DRIVER == auto ]] && kind_is_possible; then DRIVER=kind; fi
+  [[ $DRIVER == kind ]] || DRIVER=local
+  step "Starting a $DRIVER cluster of ${#NODES[@]} nodes in $STATE"
   mkdir -p "$STATE"/{run,logs,dns}
   process_name $$ >"$STATE/run/owners"
   process_name $PPID >>"$STATE/run/owners" || true
@@ -55,17 +59,20 @@ start() {
   create_pki
 
   env -i STATE="$STATE" HARNESS="$HARNESS" CNI_DIR="$(cni_dir)" KUBE_PROXY_MODE="${KUBE_PROXY_MODE:-nftables}" \
-    CLUSTER_SITE="$SITE" PATH="$STATE/bin:$(tools_dir kubernetes):$(tools_dir coredns):$PATH:/usr/sbin:/sbin" \
+    CLUSTER_SITE="$SITE" CLUSTER_DRIVER="$DRIVER" PATH="$STATE/bin:$(tools_dir kubernetes):$(tools_dir coredns):$PATH:/usr/sbin:/sbin" \
     setsid --fork "$HARNESS/keeper.sh" </dev/null &>"$STATE/logs/keeper.log"
   wait_for 20 test -s "$STATE/run/port" || die "the cluster did not start"
-  (umask 077 && kubeconfig admin "https://127.0.0.1:$(<"$STATE/run/port")" >"$STATE/kubeconfig")
+  if [[ $DRIVER == kind ]]; then start_kind; else start_local; fi
+  load_probe_image
+  touch "$STATE/run/started"
+}
 
+start_local() {
+  (umask 077 && kubeconfig admin "https://127.0.0.1:$(<"$STATE/run/port")" >"$STATE/kubeconfig")
   install_nodes
   step "Loading images and starting DNS"
   load_system_images
-  load_probe_image
   install_dns
-  touch "$STATE/run/started"
 }
 
 release() {
@@ -76,6 +83,7 @@ release() {
 stop() {
   local keeper
   keeper=$(keeper)
+  [[ ! -e $STATE/run/kind ]] || stop_kind
   if is_alive "$keeper"; then
     step "Stopping the cluster in $STATE"
     kill "${keeper%-*}"
@@ -135,9 +143,9 @@ case ${1:-} in
     start_bound
     release
     ;;
-  run)
+  run | run-bare)
     start_bound
-    install_postern
+    [[ $1 == run-bare ]] || install_postern
     CLUSTER_DIR=$STATE KUBECONFIG=$STATE/kubeconfig KUBECACHEDIR=$STATE/cache PATH=$STATE/bin:$PATH "${@:2}"
     ;;
   logs) print_logs ;;

@@ -101,6 +101,7 @@ impl Api {
             let stored = Kubeconfig::read_from(state_dir().join("kubeconfig"))?;
             let mut config = Config::from_custom_kubeconfig(stored, &KubeConfigOptions::default()).await?;
             (config.cluster_url, config.proxy_url) = ("https://127.0.0.1:6443".parse()?, None);
+            config.default_retry = false;
             anyhow::Ok(Client::try_from(config)?)
         })?;
         Ok(Self { client, runtime })

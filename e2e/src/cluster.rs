@@ -37,6 +37,11 @@ pub fn state_dir() -> PathBuf {
     repository().join(env::var_os("CLUSTER_DIR").unwrap_or_else(|| ".cluster".into()))
 }
 
+/// Holds promtool, and in `crds` those of Argo CD, Flux and the Prometheus Operator.
+pub fn integrations() -> Result<PathBuf> {
+    Ok(run(&mut Command::new(repository().join("scripts/integrations.sh")), "")?.trim().into())
+}
+
 /// A program of the state folder's `bin`, pointed at the cluster.
 pub fn program(name: &str) -> Command {
     let state = state_dir();

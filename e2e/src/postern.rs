@@ -9,7 +9,7 @@ use crate::eventually;
 pub const NAMESPACE: &str = "postern-system";
 pub const OPERATOR: &str = "deployment/postern-operator";
 
-/// One running pod of the operator or the node daemon.
+/// One running pod of Postern's.
 pub struct Instance {
     pub name: String,
     pub node: String,
@@ -25,6 +25,10 @@ impl Instance {
 
     pub fn daemons() -> Result<Vec<Self>> {
         Self::find("node", 9642)
+    }
+
+    pub fn decision_services() -> Result<Vec<Self>> {
+        Self::find("authz", 8080)
     }
 
     pub fn daemon(node: &str) -> Result<Self> {

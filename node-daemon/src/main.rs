@@ -30,7 +30,7 @@ async fn run(settings: &Settings) -> anyhow::Result<()> {
     let terminated = postern_runtime::terminated()?;
     let mut registry = Registry::with_prefix("postern");
     let mut daemon = Daemon::open(settings, Metrics::register(&mut registry))?;
-    let client = kube::Client::try_default().await.context("finding the API server")?;
+    let client = postern_runtime::client().await.context("finding the API server")?;
     let readiness = Readiness::default();
     settings.process.serve(registry, readiness.clone()).await?;
 

@@ -30,7 +30,7 @@ async fn main() -> anyhow::Result<()> {
     let settings = Settings::parse();
     settings.process.start_logging()?;
     let terminated = postern_runtime::terminated()?;
-    let client = kube::Client::try_default().await.context("finding the API server")?;
+    let client = postern_runtime::client().await.context("finding the API server")?;
     if let Some(Command::Uninstall) = settings.command {
         return uninstall::run(&client, &settings).await;
     }

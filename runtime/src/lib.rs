@@ -2,12 +2,14 @@
 
 mod backoff;
 mod cache;
+mod client;
 mod process;
 mod views;
 mod watch;
 
 pub use backoff::backoff;
 pub use cache::{Cache, Key, Transition};
+pub use client::client;
 pub use process::{Options, Readiness, StartError, terminated};
 pub use views::{NodeView, PodView, STARTUP_TAINT};
 pub use watch::{Change, version, watch};

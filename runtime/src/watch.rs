@@ -10,6 +10,9 @@ use serde::de::DeserializeOwned;
 
 use crate::{Key, backoff};
 
+/// A watch is renewed this often. One whose connection has died in silence, as in a long partition, lasts no longer.
+const WATCH_SECONDS: u32 = 60;
+
 /// What a watch saw. The first change is always a `Replace`.
 #[derive(Debug)]
 pub enum Change<T> {
@@ -39,29 +42,32 @@ where
         object.meta_mut().managed_fields = None;
         (Key::of(&object), keep(object))
     };
-    stream::unfold((watcher::watcher(api, config).boxed(), entry), async |(mut events, entry)| {
-        let (mut listed, mut failures) = (Vec::new(), 0);
-        let change = loop {
-            match events.next().await? {
-                Ok(Event::Init) => listed.clear(),
-                Ok(Event::InitApply(object)) => listed.push(entry(object)),
-                Ok(Event::InitDone) => break Change::Replace(listed),
-                Ok(Event::Apply(object)) => {
-                    let (key, value) = entry(object);
-                    break Change::Upsert(key, value);
+    stream::unfold(
+        (watcher::watcher(api, config.timeout(WATCH_SECONDS)).boxed(), entry),
+        async |(mut events, entry)| {
+            let (mut listed, mut failures) = (Vec::new(), 0);
+            let change = loop {
+                match events.next().await? {
+                    Ok(Event::Init) => listed.clear(),
+                    Ok(Event::InitApply(object)) => listed.push(entry(object)),
+                    Ok(Event::InitDone) => break Change::Replace(listed),
+                    Ok(Event::Apply(object)) => {
+                        let (key, value) = entry(object);
+                        break Change::Upsert(key, value);
+                    }
+                    Ok(Event::Delete(object)) => {
+                        let (key, value) = entry(object);
+                        break Change::Remove(key, value);
+                    }
+                    Err(error) => {
+                        failures += 1;
+                        tracing::warn!(kind = %K::kind(&()), %error, "watch failed");
+                        // The cap is low because nothing new is enforced until the watch is back.
+                        tokio::time::sleep(backoff(failures, Duration::from_millis(100), Duration::from_secs(2))).await;
+                    }
                 }
-                Ok(Event::Delete(object)) => {
-                    let (key, value) = entry(object);
-                    break Change::Remove(key, value);
-                }
-                Err(error) => {
-                    failures += 1;
-                    tracing::warn!(kind = %K::kind(&()), %error, "watch failed");
-                    // The cap is low because nothing new is enforced until the watch is back.
-                    tokio::time::sleep(backoff(failures, Duration::from_millis(100), Duration::from_secs(2))).await;
-                }
-            }
-        };
-        Some((change, (events, entry)))
-    })
+            };
+            Some((change, (events, entry)))
+        },
+    )
 }

@@ -4,16 +4,16 @@
 
 use std::borrow::Cow;
 
-use axum::http::{HeaderMap, HeaderName};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use http::{HeaderMap, HeaderName};
 use percent_encoding::percent_decode_str;
 use postern_policy::federation::{InstanceFrom, InstanceSettings};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use x509_parser::extensions::GeneralName;
 
-use super::single;
+use super::headers::single;
 
 const CALLING_INSTANCE: HeaderName = HeaderName::from_static("x-calling-instance");
 const TRAEFIK: HeaderName = HeaderName::from_static("x-forwarded-tls-client-cert");

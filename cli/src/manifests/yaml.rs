@@ -8,8 +8,8 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use serde_saphyr::{Spanned, UserMessageFormatter, budget, options};
 
-use super::Remark;
 use super::outline::Outline;
+use super::remark::Remark;
 use crate::text::{self, Foreign, MIB};
 
 const LARGEST_FILE: u64 = 64 * MIB;
@@ -23,19 +23,21 @@ pub struct Document {
 
 /// The outer error is a file that cannot be read, and the inner one a file that is not YAML.
 pub fn read(path: &Path) -> Result<Result<Vec<Document>, Remark>> {
-    let text = text::read(path, LARGEST_FILE, Foreign::Refuse)?;
-    let file: Arc<str> = path.display().to_string().into();
-    let documents = parse(&text).and_then(|values| {
-        let outlines = parse::<Spanned<Outline>>(&text)?.into_iter().map(Outline::placed);
+    Ok(documents(&text::read(path, LARGEST_FILE, Foreign::Refuse)?, path.display().to_string().into()))
+}
+
+pub fn documents(text: &str, file: Arc<str>) -> Result<Vec<Document>, Remark> {
+    let documents = parse(text).and_then(|values| {
+        let outlines = parse::<Spanned<Outline>>(text)?.into_iter().map(Outline::placed);
         Ok(values.into_iter().zip(outlines).map(|(value, outline)| Document::new(value, &file, outline)).collect())
     });
-    Ok(documents.map_err(|error| Remark {
+    documents.map_err(|error| Remark {
         file: file.to_string(),
         line: error.location().map_or(1, |location| location.line()),
         object: None,
         field: None,
         message: error.render_with_formatter(&UserMessageFormatter),
-    }))
+    })
 }
 
 fn parse<T: DeserializeOwned>(text: &str) -> Result<Vec<T>, serde_saphyr::Error> {

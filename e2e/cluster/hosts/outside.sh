@@ -12,4 +12,9 @@ for range in "${OUTSIDE_RANGES[@]}"; do
 done
 
 supervise dns probe dns --listen "$OUTSIDE_DNS:53" --records "$STATE/dns"
+if [[ $DRIVER == kind ]]; then
+  # It stands in for the hosts' resolver too.
+  ip address add "$(address4 control-plane)/24" dev eth0
+  supervise resolver probe dns --listen "$(address4 control-plane):53" --records "$STATE/dns"
+fi
 wait

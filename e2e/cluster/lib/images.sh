@@ -7,6 +7,10 @@ source "$ROOT/image/files.sh"
 load_image() {
   local archive=$1 node imports=() import
   shift
+  if [[ -e $STATE/run/kind ]]; then
+    load_into_kind "$archive"
+    set --
+  fi
   for node in "$@"; do
     "$STATE/exec" "$node" ctr --namespace k8s.io images import "$archive" >/dev/null &
     imports+=($!)

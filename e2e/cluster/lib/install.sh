@@ -33,8 +33,12 @@ install_nodes() {
 }
 
 install_dns() {
-  local node
   render "$HARNESS/manifests/coredns.yaml" cache-1 | kubectl create -f - >/dev/null
+  wait_for_dns
+}
+
+wait_for_dns() {
+  local node
   kubectl wait --for=condition=Ready --timeout=120s nodes --all >/dev/null
   kubectl --namespace kube-system rollout status --timeout=120s deployment/coredns >/dev/null
   for node in "${NODES[@]}"; do

@@ -8,7 +8,9 @@ NODES=(web-1 db-1 cache-1 gateway-1)
 ((SITE == 0)) || NODES=(cache-1 gateway-1)
 PODS=$((244 + SITE))
 SERVICES=$((96 + SITE))
-HOSTS=(outside control-plane "${NODES[@]}")
+DRIVER=${CLUSTER_DRIVER:-local}
+HOSTS=(outside)
+[[ $DRIVER == kind ]] || HOSTS+=(control-plane "${NODES[@]}")
 
 declare -A ROLE=([web-1]=web [db-1]=database [cache-1]=valkey [gateway-1]=gateway)
 declare -A NUMBER=([outside]=1 [control-plane]=2 [web-1]=11 [db-1]=12 [cache-1]=13 [gateway-1]=14)

@@ -6,6 +6,7 @@ mod decisions;
 mod disruptive;
 mod egress;
 mod forwarding;
+mod gitops;
 mod hosts;
 mod private;
 mod release;

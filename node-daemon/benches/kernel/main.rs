@@ -17,7 +17,7 @@ use postern_node::world::Update;
 use serde_json::{Value, json};
 
 use self::host::Host;
-use self::packets::nanoseconds_per_packet;
+use self::packets::{Path, nanoseconds_per_packet};
 
 const TENANTS: [u32; 3] = [100, 1000, 10_000];
 const LOADS: usize = 3;
@@ -40,7 +40,8 @@ fn main() {
 /// Nanoseconds a packet, on the pair of hosts whose ratio is the median.
 fn by_policy_rules(rules: [u32; 2]) -> [f64; 2] {
     let hosts = [(); HOST_PAIRS].map(|()| rules.map(|rules| with_postern(rulesets::postern(100, rules)).0));
-    let mut pairs = hosts.each_ref().map(|pair| nanoseconds_per_packet(pair.each_ref(), rulesets::uid(99)));
+    let mut pairs =
+        hosts.each_ref().map(|pair| nanoseconds_per_packet(pair.each_ref(), rulesets::uid(99), Path::Loopback));
     pairs.sort_by(|[few, many], [other_few, other_many]| (many / few).total_cmp(&(other_many / other_few)));
     pairs[HOST_PAIRS / 2]
 }
@@ -72,17 +73,19 @@ fn measure(tenants: u32) -> Value {
         fastest(|| with_nft(&listed))
     };
     let (tracking, jumps) = (with_nft(rulesets::TRACKING).0, with_nft(&rulesets::one_jump_for_each_uid(tenants)).0);
-    let [packet, tracking, jumps] = nanoseconds_per_packet([&postern, &tracking, &jumps], rulesets::uid(tenants - 1));
-    println!(
-        "{tenants} tenants: {packet:.0} ns a packet, {:.2} times tracking alone ({tracking:.0} ns) and {:.3} times a jump \
-         for each UID ({jumps:.0} ns); loaded in {load:.3} s, {:.2} times nft -f ({nft_load:.3} s)",
-        packet / tracking,
-        packet / jumps,
-        load / nft_load,
-    );
+    println!("{tenants} tenants: loaded in {load:.3} s, {:.2} times nft -f ({nft_load:.3} s)", load / nft_load);
+    let [leaving, loopback] = [(Path::Leaving, "leaving the node"), (Path::Loopback, "over loopback")].map(|(path, name)| {
+        let [packet, tracking, jumps] = nanoseconds_per_packet([&postern, &tracking, &jumps], rulesets::uid(tenants - 1), path);
+        println!(
+            "  {packet:.0} ns a packet {name}, {:.2} times tracking alone ({tracking:.0} ns) and {:.3} times a jump for each \
+             UID ({jumps:.0} ns)",
+            packet / tracking,
+            packet / jumps,
+        );
+        json!({"posternNs": packet, "trackingNs": tracking, "jumpsNs": jumps, "ratio": packet / tracking})
+    });
     json!({
-        "tenants": tenants,
-        "packet": {"posternNs": packet, "trackingNs": tracking, "jumpsNs": jumps, "ratio": packet / tracking},
+        "tenants": tenants, "packet": loopback, "packetLeaving": leaving,
         "load": {"posternSeconds": load, "nftSeconds": nft_load, "ratio": load / nft_load},
     })
 }

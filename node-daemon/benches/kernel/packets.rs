@@ -1,4 +1,4 @@
-//! The time to send and receive one datagram of an established flow, over loopback.
+//! The time to send and receive one datagram of an established flow.
 
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
@@ -7,12 +7,20 @@ use nix::unistd::{Uid, setfsuid};
 
 use crate::host::Host;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Path {
+    /// To a host with no rules, over a veth pair.
+    Leaving,
+    /// It passes the rules twice, on its way out and on its way in.
+    Loopback,
+}
+
 const ROUNDS: usize = 101;
 const ROUND: Duration = Duration::from_millis(5);
 
 /// The median of many short rounds. The hosts take turns, so that they share whatever else the machine does.
-pub fn nanoseconds_per_packet<const N: usize>(hosts: [&Host; N], uid: u32) -> [f64; N] {
-    let flows = hosts.map(|host| host.run(|| open_flow(uid)));
+pub fn nanoseconds_per_packet<const N: usize>(hosts: [&Host; N], uid: u32, path: Path) -> [f64; N] {
+    let flows = hosts.map(|host| open_flow(host, uid, path));
     let mut samples = [(); N].map(|()| Vec::new());
     for _ in 0..ROUNDS {
         flows.iter().zip(&mut samples).for_each(|((client, server), samples)| samples.push(round(client, server)));
@@ -20,11 +28,22 @@ pub fn nanoseconds_per_packet<const N: usize>(hosts: [&Host; N], uid: u32) -> [f
     samples.map(|mut samples| *samples.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1)
 }
 
-fn open_flow(uid: u32) -> (UdpSocket, UdpSocket) {
-    let server = UdpSocket::bind("127.0.0.1:7000").unwrap();
+/// The server's socket keeps its namespace alive.
+fn open_flow(host: &Host, uid: u32, path: Path) -> (UdpSocket, UdpSocket) {
+    let server = if path == Path::Leaving {
+        let outside = Host::new();
+        host.attach(&outside, 2);
+        host.ip("address add 192.0.2.1/24 dev link2");
+        outside.ip("address add 192.0.2.2/24 dev eth0");
+        outside.run(|| UdpSocket::bind("192.0.2.2:7000").unwrap())
+    } else {
+        host.run(|| UdpSocket::bind("127.0.0.1:7000").unwrap())
+    };
     server.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
-    setfsuid(Uid::from_raw(uid));
-    let client = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let client = host.run(|| {
+        setfsuid(Uid::from_raw(uid));
+        UdpSocket::bind("0.0.0.0:0").unwrap()
+    });
     client.connect(server.local_addr().unwrap()).unwrap();
     round(&client, &server);
     server.send_to(&[0], client.local_addr().unwrap()).unwrap();

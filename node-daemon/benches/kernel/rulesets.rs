@@ -1,4 +1,4 @@
-//! The rulesets that are compared. Each tenant has ten CIDRs, the last of which holds the destination.
+//! The rulesets that are compared. Each tenant has ten CIDRs, the last two of which hold the destinations.
 
 use std::sync::Arc;
 
@@ -14,8 +14,8 @@ pub fn uid(tenant: u32) -> u32 {
 }
 
 fn cidrs(tenant: u32) -> Vec<String> {
-    let own = (0..9).map(|n| format!("{}.{}.{}.0/24", 20 + n, tenant / 256, tenant % 256));
-    own.chain(["127.0.0.0/8".to_owned()]).collect()
+    let own = (0..8).map(|n| format!("{}.{}.{}.0/24", 20 + n, tenant / 256, tenant % 256));
+    own.chain(["192.0.2.0/24", "127.0.0.0/8"].map(String::from)).collect()
 }
 
 /// A web node with allowlists, private addresses, and a policy over every caller whose first rule names hosts.

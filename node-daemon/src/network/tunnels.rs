@@ -116,10 +116,8 @@ impl Tunnels {
         let mut routes = Routes::new();
         for (site, bridge) in site.iter().flat_map(|site| site.world.bridges.values().map(move |bridge| (site, bridge)))
         {
-            let Some(holder) = bridge.tunnel.holder.as_ref().and_then(|name| site.fabric.node(name)) else { continue };
             for range in bridge.tunnel.remote.iter() {
-                let transit = holder.index.filter(|_| !range.is_ipv4() && site.world.node.index().is_some());
-                let gateway = holder.address(range.is_ipv4()).or(transit.map(|index| site.plan.transit_address(index)));
+                let gateway = site.world.node.way_to(bridge, range.is_ipv4());
                 let source = site.own_address(range.is_ipv4()).filter(|&own| links.holding(own).is_some());
                 match device.filter(|_| site.world.node.holds(bridge)) {
                     Some(link) => routes.extend([(range, Route { link, gateway: None, source })]),

@@ -186,10 +186,9 @@ impl Tunnel {
                         observed.peers.into_iter().map(|entry| (entry.key, entry)).collect();
                     let set = wanted.peers.iter().filter_map(|(key, peer)| {
                         let redial = before.is_some() && is_news(key, peer);
-                        match present.remove(key) {
-                            Some(present) => correction(wanted.entry(key, peer), &present, redial),
-                            None => Some(self.sightings.call_back(wanted.entry(key, peer))),
-                        }
+                        let (entry, present) = (wanted.entry(key, peer), present.remove(key));
+                        let has_answered = present.as_ref().is_some_and(|present| present.handshake.is_some());
+                        correction(if has_answered { entry } else { self.sightings.call_back(entry) }, present, redial)
                     });
                     let set = set.collect();
                     (present.into_keys().collect(), set)
@@ -215,7 +214,8 @@ impl Wanted {
 
 /// What to set, if `present` is not as `wanted`. The endpoint of a live session is where the peer really is, and is
 /// replaced only with `redial`.
-fn correction(mut wanted: Entry, present: &Entry, redial: bool) -> Option<Entry> {
+fn correction(mut wanted: Entry, present: Option<Entry>, redial: bool) -> Option<Entry> {
+    let Some(present) = present else { return Some(wanted) };
     let alive = present.handshake.is_some_and(|time| time.elapsed().unwrap_or_default() < SESSION);
     wanted.peer.endpoint.take_if(|endpoint| present.peer.endpoint == Some(*endpoint) || (alive && !redial));
     let same = (&wanted.peer.allowed, &wanted.preshared, wanted.keepalive)

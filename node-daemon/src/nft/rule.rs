@@ -73,6 +73,8 @@ pub enum Field {
     Dialled(Family),
     /// `ct original proto-dst`.
     DialledPort,
+    /// `rt ip nexthop`.
+    NextHop(Family),
     /// `fib saddr . iif oif`: zero if a reply would not leave by the link that the packet came in on.
     ReturnLink,
     /// `fib daddr type`, in the host's byte order.
@@ -111,12 +113,17 @@ impl Field {
 
     fn family(self) -> Option<Family> {
         match self {
-            Self::Source(family) | Self::Destination(family) | Self::Dialled(family) | Self::Opener(family) => {
-                Some(family)
-            }
+            Self::Source(family) | Self::Destination(family) | Self::NextHop(family) => Some(family),
+            Self::Dialled(family) | Self::Opener(family) => Some(family),
             Self::HopLimit | Self::IcmpType => Some(Family::V6),
             _ => None,
         }
+    }
+
+    fn padded(self, name: &str) -> Vec<u8> {
+        let mut padded = name.as_bytes().to_vec();
+        padded.resize(self.length(), 0);
+        padded
     }
 
     /// As many leading bits of an address as `range` fixes.
@@ -279,9 +286,11 @@ impl Rule {
 
     /// For a field that holds a name.
     pub fn named(self, field: Field, name: &str) -> Self {
-        let mut padded = name.as_bytes().to_vec();
-        padded.resize(field.length(), 0);
-        self.is(field, padded)
+        self.is(field, field.padded(name))
+    }
+
+    pub fn not_named(self, field: Field, name: &str) -> Self {
+        self.is_not(field, field.padded(name))
     }
 
     pub fn translate(self, key: Field, map: Option<&Arc<Set>>) -> Self {

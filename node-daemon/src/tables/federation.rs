@@ -7,7 +7,7 @@
 //! chain forward { iifname "fed0" goto arriving; ip daddr REMOTE goto to_partner; oifname "fed0" drop }
 //! chain arriving { ip saddr REMOTE goto from_partner; drop }
 //! chain from_partner { ct direction reply accept; jump open_partner; reject }
-//! chain to_partner { ct direction reply goto reply_partner; ip saddr @senders_partner_ipv4 accept; reject }
+//! chain to_partner { rt ip nexthop != GATEWAY drop; ct direction reply accept; ip saddr @senders_partner_ipv4 accept; reject }
 //! chain open_partner { ct original ip saddr SOURCES ct original ip daddr CLUSTER_IP ct original proto-dst 443 accept }
 //! ```
 
@@ -19,6 +19,7 @@ use postern_policy::{Cidr, CidrList};
 use super::denial::reject;
 use super::layer::{BEFORE_MASQUERADE, CallerKind, caller_set, closed_sockets, state};
 use super::targets::in_ranges;
+use crate::netlink::octets;
 use crate::network::BRIDGE_DEVICE;
 use crate::nft::{Chain, Family, Field, Fragment, Hook, Rule, Set, SetKind, Table};
 use crate::world::{BridgeState, NodeState, TenantState, World};
@@ -94,7 +95,7 @@ pub fn bridge(out: &mut Fragment, key: &str, bridge: &BridgeState, node: &NodeSt
 
 /// What may go toward a bridge that carries traffic.
 fn sending(out: &mut Fragment, key: &str, bridge: &BridgeState, kind: CallerKind, node: &NodeState) -> Vec<Rule> {
-    let mut rules = Vec::new();
+    let mut rules = Vec::from_iter(off_course(bridge, node).into_iter().map(Rule::drop));
     if node.holds(bridge) {
         rules.push(Rule::new().clamp_segments());
         // A reply goes back only while its connection would still be let in, or if it is the refusal itself.
@@ -118,6 +119,18 @@ fn sending(out: &mut Fragment, key: &str, bridge: &BridgeState, kind: CallerKind
         (CallerKind::Pods, _) => {}
     }
     rules
+}
+
+/// Without its route a packet would take the default one, in the clear. The sender's retry comes after the repair.
+fn off_course(bridge: &BridgeState, node: &NodeState) -> Vec<Rule> {
+    if node.holds(bridge) {
+        return vec![Rule::new().not_named(Field::OutputName, BRIDGE_DEVICE)];
+    }
+    let elsewhere = |family: Family| match node.way_to(bridge, family == Family::V4) {
+        Some(gateway) => Rule::new().is_not(Field::NextHop(family), octets(gateway)),
+        None => Rule::new().between(Field::Destination(family), (0, u128::MAX)),
+    };
+    Family::BOTH.map(elsewhere).into()
 }
 
 fn open(out: &mut Fragment, bridge: &str, when: &Rule, sources: &CidrList, ports: &[ServicePort]) {

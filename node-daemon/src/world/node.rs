@@ -1,6 +1,7 @@
 //! What holds for the whole node.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use postern_crds::internal::{Fabric, Member};
@@ -41,6 +42,13 @@ impl NodeState {
 
     pub fn holds(&self, bridge: &BridgeState) -> bool {
         bridge.tunnel.holder.as_ref() == Some(&self.name)
+    }
+
+    /// The address by which this node reaches the gateway that holds a bridge, if it has one in that family.
+    pub fn way_to(&self, bridge: &BridgeState, ipv4: bool) -> Option<IpAddr> {
+        let holder = self.fabric.as_ref()?.node(bridge.tunnel.holder.as_ref()?)?;
+        let transit = holder.index.zip(self.cluster.private).filter(|_| !ipv4 && self.index().is_some());
+        holder.address(ipv4).or(transit.map(|(index, plan)| plan.transit_address(index)))
     }
 
     /// Whether a tenant comes to the same on both.

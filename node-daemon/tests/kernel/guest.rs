@@ -47,12 +47,13 @@ fn tenant_with_peers(numbers: &[u8], expires: Timestamp) -> Update {
 #[ignore = "needs a kernel with WireGuard and dummy devices"]
 fn with_wireguard_a_new_daemon_adopts_the_device_and_its_sessions() {
     let (lab, secret) = (Lab::new(), GatewaySecret(SecretKey::new([9; 32])));
-    let key_file = tempfile::NamedTempFile::new().unwrap();
+    let (key_file, state) = (tempfile::NamedTempFile::new().unwrap(), tempfile::tempdir().unwrap());
     std::fs::write(&key_file, secret.0.reveal()).unwrap();
     let run_a_daemon = |peers: &[u8], expires: Timestamp| {
         let keys = Keys { file: Some(key_file.path().into()), implementation: Implementation::Auto };
+        let tunnels = Tunnels::new(keys).remembering_in(["peers", "bridges"].map(|name| state.path().join(name)));
         let (mut daemon, mut network) =
-            (Daemon::start(&lab.node, true), lab.node.run(|| Network::open(Tunnels::new(keys)).unwrap()));
+            (Daemon::start(&lab.node, true), lab.node.run(|| Network::open(tunnels).unwrap()));
         daemon.apply(vec![gateway(), tenant_with_peers(peers, expires)]);
         lab.node.run(|| network.sync(daemon.enforcer.world(), true)).into_values().for_each(Result::unwrap);
         assert_eq!(network.tunnels.implementation(), Some("kernel"));
@@ -88,6 +89,11 @@ fn with_wireguard_a_new_daemon_adopts_the_device_and_its_sessions() {
     assert_eq!(run_a_daemon(&[1, 2], later), 1);
     assert!(reaches("10.96.0.6:443"));
     assert_eq!((sessions().len(), &sessions()[0]), (2, &before[0]));
+
+    lab.node.command("wg", &["set", "wg0", "peer", &laptop.public_key().to_string(), "remove"], "");
+    assert_eq!(sessions().len(), 1);
+    run_a_daemon(&[1, 2], later);
+    assert!(reaches("10.96.0.6:443"), "a peer that someone has deleted is not called back");
 
     // No daemon is running when this expiry is checked, and the device still has the peer.
     run_a_daemon(&[1, 2], Timestamp::now());

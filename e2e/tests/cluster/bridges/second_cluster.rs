@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use anyhow::{Result, ensure};
 use postern_e2e::cluster::{self, text};
-use postern_e2e::{KeyPair, Object, Site, Tenant, eventually};
+use postern_e2e::{KeyPair, Object, Package, Site, Tenant, eventually};
 use serde_json::{Value, json};
 
 use super::{POD_RANGES, SERVICE_RANGES, grant};
@@ -39,7 +39,7 @@ fn populate(site: &Site, tenant: &Tenant) -> Result<()> {
 #[test]
 fn a_pod_of_one_cluster_reaches_the_granted_service_of_the_other_and_nothing_else_there() -> Result<()> {
     let _turn = cluster::shared();
-    let (site, tenant) = (Site::start("bridged")?, Tenant::new("two-sites")?);
+    let (site, tenant) = (Site::start("bridged", Package::Manifests)?, Tenant::new("two-sites")?);
     site.cable("gateway-1", CABLE)?;
     populate(&site, &tenant)?;
     let (pod, _server, our_service) = service(&tenant, "client", "web-1")?;
@@ -97,5 +97,9 @@ fn a_pod_of_one_cluster_reaches_the_granted_service_of_the_other_and_nothing_els
     eventually(|| gives("Connected"))?;
     patch_spec(&api, json!({"revoked": true}))?;
     api.wait_until_ready()?;
-    gives("Refused")
+    gives("Refused")?;
+
+    // It was installed without Helm, and so has to leave without it.
+    site.follow("Uninstall with kubectl")?;
+    site.first_user_gets("Connected")
 }

@@ -5,6 +5,8 @@ mod daemon;
 mod kernel;
 mod leaving;
 mod lifecycle;
+mod limits;
+mod manual;
 mod new_pods;
 mod nodes;
 mod operator;

@@ -7,7 +7,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use anyhow::{Context, Result, ensure};
 use postern_e2e::cluster::{self, on_host, text};
-use postern_e2e::{Caller, Object, Server, Tenant, eventually};
+use postern_e2e::{Caller, Object, Server, Tenant, eventually, manual};
 use serde_json::{Value, json};
 
 /// A tenant that may have VPN peers, with an echo server listed on the database node. Like a real database, the server
@@ -90,8 +90,8 @@ pub fn hears_more_than(server: &Server, bytes: u64) -> Result<()> {
 
 /// Applies the YAML blocks of a page of the documentation, as the tenant's rather than as `acme`'s.
 pub fn apply_page(page: &str, tenant: &Tenant) -> Result<()> {
-    let page = std::fs::read_to_string(cluster::repository().join("docs").join(page))?;
-    let blocks = Vec::from_iter(page.split("```yaml\n").skip(1).filter_map(|rest| rest.split("```").next()));
+    let blocks = manual::blocks(&format!("docs/{page}"))?.into_iter().filter(|block| block.language == "yaml");
+    let blocks = Vec::from_iter(blocks.map(|block| block.text));
     let manifests = blocks.join("---\n").replace("acme", &tenant.name).replace("5000", &tenant.uid.to_string());
     cluster::run(cluster::program("kubectl").args(["apply", "--filename=-"]), &manifests).map(drop)
 }

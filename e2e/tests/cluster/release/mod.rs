@@ -2,5 +2,7 @@
 
 mod access;
 mod chart;
+mod monitoring;
+mod packages;
 mod programs;
 mod validation;

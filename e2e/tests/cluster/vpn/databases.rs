@@ -25,19 +25,24 @@ fn start_as(host: &str, uid: u32, script: &str) -> Result<Background> {
     Background::start(host, &as_user(uid, script).each_ref().map(String::as_str))
 }
 
-fn start_servers(uid: u32, [mysql, valkey]: [IpAddr; 2]) -> Result<[Background; 2]> {
+/// It knows the user `tenant`, with no password.
+pub fn start_mariadb(uid: u32, address: IpAddr) -> Result<Background> {
     let data = format!("/var/lib/mariadb-{uid}");
     on_host("db-1", &["install", "--directory", "--owner", &uid.to_string(), &data])?;
     let options = format!("--no-defaults --datadir={data}/data --tmpdir={data} --innodb-log-file-size=4M");
     let mariadb = format!(
         "mariadb-install-db {options} --skip-name-resolve --skip-test-db
-         echo 'create user tenant;' >{data}/init.sql
-         exec mariadbd {options} --socket={data}/socket --bind-address={mysql} --skip-name-resolve \
+         echo 'create user if not exists tenant;' >{data}/init.sql
+         exec mariadbd {options} --socket={data}/socket --bind-address={address} --skip-name-resolve \
            --init-file={data}/init.sql 2>{data}/log"
     );
+    start_as("db-1", uid, &mariadb)
+}
+
+fn start_servers(uid: u32, [mysql, valkey]: [IpAddr; 2]) -> Result<[Background; 2]> {
     // Debian's redis-server is a link to this program, in a package that would also install a system service.
     let redis = format!("exec -a redis-server redis-check-rdb --bind {valkey} --protected-mode no --save '' --dir /");
-    Ok([start_as("db-1", uid, &mariadb)?, start_as("cache-1", uid, &redis)?])
+    Ok([start_mariadb(uid, mysql)?, start_as("cache-1", uid, &redis)?])
 }
 
 /// Each server must answer, and name `source` as its client.

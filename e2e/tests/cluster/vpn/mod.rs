@@ -17,6 +17,7 @@ use postern_e2e::cluster::{self, program, text};
 use postern_e2e::{Caller, Flow, KeyPair, Object, Pod, Server, Tenant, Visitor, eventually};
 use serde_json::json;
 
+pub use self::databases::start_mariadb;
 pub use self::disruptive::lives_until;
 pub use self::sessions::lists_cleanly;
 

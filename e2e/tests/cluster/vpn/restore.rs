@@ -3,7 +3,7 @@
 use anyhow::Result;
 use postern_e2e::cluster::{self, text};
 use postern_e2e::postern::NAMESPACE;
-use postern_e2e::{Object, Site, Tenant, Visitor, eventually};
+use postern_e2e::{Object, Package, Site, Tenant, Visitor, eventually};
 use serde_json::{Value, json};
 
 use super::{create_peer, declare_peer, peer};
@@ -35,7 +35,7 @@ fn peers_keep_their_addresses_and_configurations_and_grants_their_expiry() -> Re
         json!({"peer": "partner", "remoteSubject": "ops", "resourceKind": "skill", "permissionScopes": ["read"]}),
     )?;
 
-    let site = Site::start("restored")?;
+    let site = Site::start("restored", Package::Chart)?;
     restore(
         &site,
         cluster::list(&["allocations.postern.dev"])?.into_iter().filter(|allocation| {

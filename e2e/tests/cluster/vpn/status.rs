@@ -36,7 +36,7 @@ fn the_stored_configuration_needs_only_its_private_key_and_follows_the_tenants_s
 fn the_documented_peer_is_not_entitled_until_its_subscription_has_the_module() -> Result<()> {
     let _turn = cluster::shared();
     let tenant = Tenant::new("entitled")?;
-    let (object, peer) = (tenant.object(), peer(&tenant, "laptop"));
+    let (object, peer) = (tenant.object(), peer(&tenant, "desktop"));
     apply_page("vpn.md", &tenant)?;
     peer.wait_until_ready()?;
     let address = peer.status()?["address"].take();

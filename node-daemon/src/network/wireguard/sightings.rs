@@ -44,7 +44,7 @@ impl Sightings {
         }
     }
 
-    /// For a peer that is new to the device. The keepalive starts a handshake, and the next inspection takes it away.
+    /// For a peer that the device has not shaken hands with. The keepalive starts a handshake, and then goes again.
     pub(super) fn call_back(&self, mut entry: Entry) -> Entry {
         let seen = self.last.get(&entry.key).filter(|(_, handshake)| is_recent(*handshake));
         if let (None, Some(&(endpoint, _))) = (entry.peer.endpoint, seen) {

@@ -161,6 +161,10 @@ fn load(list: &mut Writer, load: &Load, register: u32) {
         Field::Dialled(Family::V4) => tracked(list, NFT_CT_DST_IP, true),
         Field::Dialled(Family::V6) => tracked(list, NFT_CT_DST_IP6, true),
         Field::DialledPort => tracked(list, NFT_CT_PROTO_DST, true),
+        Field::NextHop(family) => {
+            let key = if family == Family::V4 { NFT_RT_NEXTHOP4 } else { NFT_RT_NEXTHOP6 };
+            numbers(list, "rt", &[(NFTA_RT_KEY, key), (NFTA_RT_DREG, register)]);
+        }
         Field::ReturnLink => route(list, NFTA_FIB_F_SADDR | NFTA_FIB_F_IIF, NFT_FIB_RESULT_OIF),
         Field::DestinationType => route(list, NFTA_FIB_F_DADDR, NFT_FIB_RESULT_ADDRTYPE),
     }

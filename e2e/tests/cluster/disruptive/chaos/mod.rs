@@ -69,7 +69,7 @@ fn under_faults_nothing_forbidden_passes_no_ready_lies_and_all_converges() -> Re
     });
     let held = forbidden.all_failed(&tally);
     writeln!(std::io::stderr(), "chaos with the seed {seed}:\n{tally}")?;
-    outcome.and(held).and(tally.has_no_violation())
+    tally.has_no_violation().and(outcome).and(held)
 }
 
 /// Returns when the last fault ended.

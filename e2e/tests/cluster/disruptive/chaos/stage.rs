@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use postern_e2e::protocol::{Received, Style};
-use postern_e2e::{Caller, Flow, Object, Pod, Server, Tenant};
+use postern_e2e::{Caller, Flow, Object, Server, Tenant};
 use serde_json::{Value, json};
 
 use super::lane::Lane;
@@ -29,7 +29,6 @@ pub struct Stage {
     unlisted: Server,
     in_the_clear: Server,
     remote_for_strangers: Server,
-    _pod: Pod,
     restricted: Estate,
     pub estate: Estate,
 }
@@ -49,10 +48,9 @@ impl Stage {
     /// Each forbidden connection has been seen to work for someone, or before its rule.
     pub fn new() -> Result<Self> {
         let (estate, restricted, unlisted) = (Estate::new("chaos")?, Estate::new("confined")?, Server::outside()?);
-        let pod = restricted.tenant.pod("web", "web-1")?;
+        let pod = restricted.tenant.pod("web", "web-1")?.addresses;
         let users = ["db-1", "cache-1", "gateway-1"].map(|node| restricted.user(node));
-        let confined =
-            [Caller::beside_pod("web-1", pod.addresses[0])].into_iter().chain(users).collect::<Result<Vec<_>>>()?;
+        let confined = [Caller::beside_pod("web-1", pod[0])].into_iter().chain(users).collect::<Result<Vec<_>>>()?;
         confined.iter().try_for_each(|caller| caller.comes_to_reach(unlisted.at(UNLISTED)))?;
         confined[0].reaches([restricted.database])?;
 
@@ -82,7 +80,6 @@ impl Stage {
             unlisted,
             in_the_clear,
             remote_for_strangers,
-            _pod: pod,
             restricted,
             estate,
         })
