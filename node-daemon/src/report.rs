@@ -35,7 +35,7 @@ pub async fn publish(client: Client, node: String, mut reports: Receiver<Option<
                 Err(error) => {
                     tracing::warn!(%error, "writing the report failed");
                     failures += 1;
-                    tokio::time::sleep(backoff(failures, Duration::from_millis(100), Duration::from_secs(2))).await;
+                    tokio::time::sleep(backoff(failures, Duration::from_millis(100), Duration::from_secs(1))).await;
                     continue;
                 }
             }

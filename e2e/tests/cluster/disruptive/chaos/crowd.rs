@@ -37,14 +37,14 @@ impl<'a> Crowd<'a> {
 
     /// Replaces one peer by a new one of the same name, and looks at the addresses of all.
     pub fn change(&self, api: &Api, random: &mut StdRng, tally: &Tally) -> Result<()> {
-        let (started, name) = (Instant::now(), format!("passer-by-{}", random.random_range(0..NAMES)));
+        let name = format!("passer-by-{}", random.random_range(0..NAMES));
         let peer = Object::new("WireGuardPeer", Some(&self.tenant.name), &name);
         let peer = peer.manifest(json!({"publicKey": KeyPair::any_public()}));
         // It may not exist. If it stays, the creation fails.
         api.send(Call::delete(&peer)).ok();
         let Some(written) = write(api, Call::create(&peer), tally) else { return Ok(()) };
         if ready_everywhere(api, &written)?.is_some() {
-            *self.worked.lock().expect("no holder panics") = Some(started);
+            *self.worked.lock().expect("no holder panics") = Some(Instant::now());
         }
         if let Ok(list) = api.send(Call::list(&peer)) {
             self.check(list["items"].as_array().map_or(&[], Vec::as_slice), tally);

@@ -37,7 +37,7 @@ struct Belief {
     ready: usize,
     /// The same for the last one that was then probed all through, and whether all that it opens answered.
     probed: Option<(usize, bool)>,
-    /// When the last change was sent that became Ready and was seen to carry traffic.
+    /// When the last change became Ready that was then seen to carry traffic.
     worked: Option<Instant>,
 }
 
@@ -84,7 +84,7 @@ impl<'a> Lane<'a> {
 
     /// Sends another spec. Now and then the next follows at once; otherwise this one is awaited and probed.
     pub fn change(&self, api: &Api, random: &mut StdRng, tally: &Tally) -> Result<()> {
-        let (started, mut belief) = (Instant::now(), self.belief());
+        let mut belief = self.belief();
         let place = belief.sent.len();
         let choice = (belief.sent[place - 1] + random.random_range(1..self.specs.len())) % self.specs.len();
         belief.sent.push(choice);
@@ -95,6 +95,7 @@ impl<'a> Lane<'a> {
         if random.random_ratio(1, 5) || ready_everywhere(api, &written)?.is_none() {
             return Ok(());
         }
+        let became_ready = Instant::now();
         self.belief().ready = place;
         let answered = eventually(|| match self.belief().probed {
             Some((probed, answered)) if probed == place => Ok(answered),
@@ -102,7 +103,7 @@ impl<'a> Lane<'a> {
             _ => anyhow::bail!("{} is not being probed", self.object.name),
         })?;
         if answered && *doors != 0 {
-            self.belief().worked = Some(started);
+            self.belief().worked = Some(became_ready);
         }
         Ok(())
     }
