@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 
 use crate::cluster::{host_command, program};
 use crate::eventually;
-use crate::protocol::{Attempt, Outcome, Progress, Protocol, Request, Style, TICK};
+use crate::protocol::{Attempt, Outcome, PATIENCE, Progress, Protocol, Request, Style, TICK};
 use crate::session::Session;
 
 /// TCP sends its first SYN again after a second, so a refusal within that was the answer to the first.
@@ -41,7 +41,11 @@ impl Caller {
 
     /// `target` is `ADDRESS:PORT` or `NAME:PORT`.
     pub fn attempt(&self, protocol: Protocol, target: impl Display) -> Result<Attempt> {
-        self.session.ask(&Request::Connect { protocol, target: target.to_string() })
+        self.attempt_within(PATIENCE, protocol, target)
+    }
+
+    pub fn attempt_within(&self, patience: Duration, protocol: Protocol, target: impl Display) -> Result<Attempt> {
+        self.session.ask(&Request::Connect { protocol, target: target.to_string(), patience })
     }
 
     /// Makes one attempt, which must end as stated.

@@ -11,6 +11,9 @@ use serde::{Deserialize, Serialize};
 /// The pause between two packets of a flow, or two of its connection attempts.
 pub const TICK: Duration = Duration::from_millis(20);
 
+/// How long an attempt usually waits.
+pub const PATIENCE: Duration = Duration::from_secs(3);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 pub enum Protocol {
     Tcp,
@@ -20,7 +23,7 @@ pub enum Protocol {
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     /// Sends a byte to `HOST:PORT`, after looking the host up if it is a name. Answers with an [`Attempt`].
-    Connect { protocol: Protocol, target: String },
+    Connect { protocol: Protocol, target: String, patience: Duration },
     /// Answers with the addresses that the C library finds for a name.
     LookUp { name: String },
     /// Sends one datagram from an address that is not the caller's.

@@ -61,8 +61,8 @@ where
                     }
                     Err(error) => {
                         // An expired watch shows that the API server is there, and a new list will mend it.
-                    let expired = matches!(&error, watcher::Error::WatchError(status) if status.code == 410);
-                    failures = if expired { 1 } else { failures + 1 };
+                        let expired = matches!(&error, watcher::Error::WatchError(status) if status.code == 410);
+                        failures = if expired { 1 } else { failures + 1 };
                         tracing::warn!(kind = %K::kind(&()), %error, "watch failed");
                         // The cap is low because nothing new is enforced until the watch is back.
                         tokio::time::sleep(backoff(failures, Duration::from_millis(100), Duration::from_secs(1))).await;

@@ -6,10 +6,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use postern_e2e::protocol::{Attempt, FirstContact, Outcome, Protocol, TICK};
+use postern_e2e::protocol::{Attempt, FirstContact, Outcome, PATIENCE, Protocol, TICK};
 use socket2::{Domain, Socket, Type};
-
-pub const PATIENCE: Duration = Duration::from_secs(3);
 
 /// Too short for a retransmission, so that a dropped packet does not hold up the next attempt.
 pub const IMPATIENCE: Duration = Duration::from_millis(200);
@@ -35,11 +33,11 @@ pub fn exchange(protocol: Protocol, target: SocketAddr, timeout: Duration) -> io
 }
 
 /// Dials only the first address of a name, so that a second one cannot hide a refusal.
-pub fn attempt(protocol: Protocol, target: &str) -> Attempt {
+pub fn attempt(protocol: Protocol, target: &str, patience: Duration) -> Attempt {
     let address = target.to_socket_addrs().and_then(|mut found| found.next().ok_or(ErrorKind::NotFound.into()));
     let started = Instant::now();
     let outcome = match &address {
-        Ok(address) => exchange(protocol, *address, PATIENCE).map_or_else(classify, |()| Outcome::Connected),
+        Ok(address) => exchange(protocol, *address, patience).map_or_else(classify, |()| Outcome::Connected),
         Err(error) => Outcome::Failed(error.to_string()),
     };
     Attempt { outcome, address: address.ok(), elapsed: started.elapsed() }

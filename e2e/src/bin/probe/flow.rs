@@ -8,10 +8,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 use std::thread;
 
-use postern_e2e::protocol::{Progress, Protocol, Style, TICK};
+use postern_e2e::protocol::{PATIENCE, Progress, Protocol, Style, TICK};
 use socket2::Socket;
 
-use crate::client::{self, IMPATIENCE, PATIENCE};
+use crate::client::{self, IMPATIENCE};
 
 #[derive(Default)]
 pub struct Flow {

@@ -29,7 +29,7 @@ struct Session {
 impl Session {
     fn handle(&mut self, request: Request) -> Result<Value> {
         Ok(match request {
-            Request::Connect { protocol, target } => json!(client::attempt(protocol, &target)),
+            Request::Connect { protocol, target, patience } => json!(client::attempt(protocol, &target, patience)),
             Request::LookUp { name } => json!(client::look_up(&name)?),
             Request::Forge { source, target } => json!(client::forge(source, target)?),
             Request::Abandon { target } => json!(client::abandon(target)?),

@@ -3,17 +3,20 @@
 use std::net::SocketAddr;
 use std::sync::{Mutex, MutexGuard};
 use std::thread;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use postern_e2e::api::{Api, Call};
-use postern_e2e::protocol::{Outcome, Protocol, TICK};
+use postern_e2e::protocol::{Outcome, PATIENCE, Protocol, TICK};
 use postern_e2e::{Caller, Object, eventually};
 use rand::RngExt;
 use rand::rngs::StdRng;
 use serde_json::Value;
 
 use super::tally::{FALSE_READY, LEAK, Tally};
+
+/// A closed tunnel answers nothing, and its lane should not stand still meanwhile.
+const HASTE: Duration = Duration::from_millis(300);
 
 /// Which of a lane's targets a spec opens, one bit for each.
 type Doors = u8;
@@ -35,8 +38,8 @@ struct Belief {
     sent: Vec<usize>,
     /// The place in `sent` of the last one that was seen Ready on every node. Any from there on may be in force.
     ready: usize,
-    /// The same for the last one that was then probed all through, and whether all that it opens answered.
-    probed: Option<(usize, bool)>,
+    /// The same for the last one that was then probed all through, with an answer from all that it opens.
+    probed: Option<usize>,
     /// When the last change became Ready that was then seen to carry traffic.
     worked: Option<Instant>,
 }
@@ -97,12 +100,15 @@ impl<'a> Lane<'a> {
         }
         let became_ready = Instant::now();
         self.belief().ready = place;
-        let answered = eventually(|| match self.belief().probed {
-            Some((probed, answered)) if probed == place => Ok(answered),
-            _ if tally.has_ended() => Ok(false),
-            _ => anyhow::bail!("{} is not being probed", self.object.name),
+        eventually(|| {
+            ensure!(
+                self.belief().probed == Some(place) || tally.has_ended(),
+                "{} is Ready, and silent",
+                self.object.name
+            );
+            Ok(())
         })?;
-        if answered && *doors != 0 {
+        if *doors != 0 {
             self.belief().worked = Some(became_ready);
         }
         Ok(())
@@ -114,7 +120,8 @@ impl<'a> Lane<'a> {
         for (door, target) in self.targets.iter().enumerate() {
             for caller in &self.callers {
                 let ready = self.belief().ready;
-                let outcome = caller.attempt(Protocol::Tcp, target)?.outcome;
+                let outcome =
+                    caller.attempt_within(if self.fragile { HASTE } else { PATIENCE }, Protocol::Tcp, target)?.outcome;
                 let possible =
                     Vec::from_iter(self.belief().sent[ready..].iter().map(|&it| self.specs[it].0 >> door & 1 == 1));
                 let detail = || {
@@ -138,7 +145,7 @@ impl<'a> Lane<'a> {
             }
         }
         let mut belief = self.belief();
-        belief.probed = Some((first_ready, answered)).filter(|_| belief.sent.len() == first_ready + 1);
+        belief.probed = Some(first_ready).filter(|_| answered && belief.sent.len() == first_ready + 1);
         Ok(())
     }
 }

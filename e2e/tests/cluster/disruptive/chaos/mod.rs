@@ -61,9 +61,9 @@ fn under_faults_nothing_forbidden_passes_no_ready_lies_and_all_converges() -> Re
         converges(Instant::now(), &lanes, crowd)?;
         for round in Fault::rounds(faults as usize, &mut random) {
             let ended = inject(&round, api, &clock, &mut random, tally)?;
-            let took = converges(ended, &lanes, crowd)?;
+            let (took, last) = converges(ended, &lanes, crowd)?;
             writeln!(std::io::stderr(), "chaos: converged {took:.1?} after {round:?}")?;
-            ensure!(took <= CONVERGENCE, "converging took {took:?}");
+            ensure!(took <= CONVERGENCE, "converging took {took:?}; the last to lag: {last}");
         }
         Ok(())
     });
@@ -86,12 +86,16 @@ fn inject(round: &[Fault], api: &Api, clock: &Flow<'_>, random: &mut StdRng, tal
 }
 
 /// How long after `since` every lane has had a change become Ready and seen its traffic flow, with all Tenants Ready.
-fn converges(since: Instant, lanes: &[Lane<'_>], crowd: &Crowd<'_>) -> Result<Duration> {
-    eventually(|| {
+/// With what was awaited last.
+fn converges(since: Instant, lanes: &[Lane<'_>], crowd: &Crowd<'_>) -> Result<(Duration, String)> {
+    let mut last = String::new();
+    let check = || {
         lanes.iter().try_for_each(|lane| lane.has_worked_since(since))?;
         crowd.has_worked_since(since)?;
         let tenants = cluster::list(&["tenants.postern.dev"])?;
         ensure!(tenants.iter().all(Object::is_ready), "a Tenant is not Ready: {tenants:?}");
         Ok(since.elapsed())
-    })
+    };
+    let took = eventually(|| check().inspect_err(|error| last = error.to_string()))?;
+    Ok((took, last))
 }
