@@ -18,6 +18,10 @@ use tokio::net::TcpStream;
 
 use crate::fixture::{INSTANCE, NETWORK, Running};
 
+/// As in the program.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const CONNECTIONS: usize = 16;
 const ROUNDS: usize = 21;
 /// Enough for each of the many grants to be asked about in every round.

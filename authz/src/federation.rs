@@ -3,6 +3,8 @@
 mod headers;
 mod instance;
 
+use std::borrow::Cow;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -29,9 +31,16 @@ const REMOTE_SUBJECT: HeaderName = HeaderName::from_static("x-postern-remote-sub
 
 const LONGEST_LOGGED: usize = 256;
 
+pub(crate) fn is_endpoint(path: &str) -> bool {
+    path.strip_prefix(ENDPOINT).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
 pub(crate) async fn decide(State(service): State<Arc<Service>>, http: Request) -> Response {
+    answer(&service, &http, http.extensions().get::<Socket>().map(|socket| socket.peer.ip()))
+}
+
+pub(crate) fn answer<B>(service: &Service, http: &Request<B>, peer: Option<IpAddr>) -> Response {
     let (settings, key, headers) = (service.settings.current(), service.key.current(), http.headers());
-    let peer = http.extensions().get::<Socket>().map(|socket| socket.peer.ip());
     let forwarded_for: Vec<&[u8]> = headers.get_all(FORWARDED_FOR).iter().map(HeaderValue::as_bytes).collect();
     // The gate would ignore it, so a stranger's certificate is not even parsed.
     let trusted = peer.is_some_and(|peer| settings.proxies().trusts(peer));
@@ -86,7 +95,7 @@ fn admit(grant: &Grant) -> Response {
     const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
     let mut response = Response::default();
     for (header, text) in [(GRANT, &name(grant)), (PEER, &grant.peer), (REMOTE_SUBJECT, &grant.remote_subject)] {
-        let escaped = std::borrow::Cow::from(utf8_percent_encode(text, ESCAPED));
+        let escaped = Cow::from(utf8_percent_encode(text, ESCAPED));
         response.headers_mut().extend(HeaderValue::from_str(&escaped).ok().map(|value| (header, value)));
     }
     response

@@ -12,6 +12,10 @@ use prometheus_client::registry::Registry;
 
 use crate::options::Options;
 
+/// A decision makes some twenty small allocations, and with many grants it gains from huge pages.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     let options = Options::parse();
@@ -40,12 +44,13 @@ async fn main() -> anyhow::Result<()> {
         synced = Feed::new(&metrics).follow(client) => synced,
         () = &mut terminated => return Ok(()),
     };
-    let routes = Arc::new(Service { settings, key, objects, metrics: metrics.clone() }).routes();
+    let service = Arc::new(Service { settings, key, objects, metrics: metrics.clone() });
+    let routes = Arc::clone(&service).routes();
     let listener = Server::listen(options.serve).await.with_context(|| format!("listening on {}", options.serve))?;
     tracing::info!(address = %listener.local_addr()?, tls = tls.is_some(), "serving decisions");
     readiness.set(true);
     tokio::select! {
-        () = Server { routes, tls, limits: options.limits, metrics }.run(listener, terminated) => Ok(()),
+        () = Server { routes, tls, limits: options.limits, metrics }.run_for(service, listener, terminated) => Ok(()),
         () = watches => anyhow::bail!("the watches have ended"),
     }
 }

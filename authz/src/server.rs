@@ -7,8 +7,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use futures::future::{Either, ok};
 use hyper::server::conn::http1;
-use hyper::service::{Service, service_fn};
+use hyper::service::{Service as _, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use rustls::ServerConfig;
@@ -19,7 +20,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use crate::{Metrics, Mounted};
+use crate::{Metrics, Mounted, Service, federation};
 
 /// Room for a forwarded chain of RSA certificates beside a client's own headers.
 const MOST_HEADER_BYTES: usize = 64 * 1024;
@@ -56,6 +57,12 @@ pub struct Server {
     pub metrics: Metrics,
 }
 
+/// A server while it runs.
+struct Running {
+    server: Server,
+    shortcut: Option<Arc<Service>>,
+}
+
 impl Server {
     pub async fn listen(address: SocketAddr) -> io::Result<TcpListener> {
         match TcpListener::bind(address).await {
@@ -67,20 +74,31 @@ impl Server {
 
     /// Serves until `stop` completes, and then answers the requests that have begun.
     pub async fn run(self, listener: TcpListener, stop: impl Future<Output = ()>) {
+        Running { server: self, shortcut: None }.run(listener, stop).await;
+    }
+
+    /// Like [`Self::run`], but federated requests go straight to `service`. The router costs more than a decision does.
+    pub async fn run_for(self, service: Arc<Service>, listener: TcpListener, stop: impl Future<Output = ()>) {
+        Running { server: self, shortcut: Some(service) }.run(listener, stop).await;
+    }
+}
+
+impl Running {
+    async fn run(self, listener: TcpListener, stop: impl Future<Output = ()>) {
         let (stopping, stopped) = watch::channel(());
-        let server = Arc::new(self);
+        let running = Arc::new(self);
         tokio::select! {
-            () = server.accept(listener, stopped) => {}
+            () = running.accept(listener, stopped) => {}
             () = stop => {}
         }
         stopping.send_replace(());
-        if timeout(server.limits.client_timeout, stopping.closed()).await.is_err() {
+        if timeout(running.server.limits.client_timeout, stopping.closed()).await.is_err() {
             tracing::warn!("ending with requests unanswered");
         }
     }
 
     async fn accept(self: &Arc<Self>, listener: TcpListener, stopped: watch::Receiver<()>) {
-        let places = Arc::new(Semaphore::new(self.limits.max_connections.into()));
+        let places = Arc::new(Semaphore::new(self.server.limits.max_connections.into()));
         while let Ok(place) = Arc::clone(&places).acquire_owned().await {
             let (stream, peer) = match listener.accept().await {
                 Ok(accepted) => accepted,
@@ -90,25 +108,25 @@ impl Server {
                     continue;
                 }
             };
-            let (server, stopped) = (Arc::clone(self), stopped.clone());
+            let (running, stopped) = (Arc::clone(self), stopped.clone());
             tokio::spawn(async move {
-                server.metrics.connections.inc();
-                if let Err(cause) = server.connection(stream, peer, stopped).await {
-                    server.metrics.count_dropped(cause);
+                running.server.metrics.connections.inc();
+                if let Err(cause) = running.connection(stream, peer, stopped).await {
+                    running.server.metrics.count_dropped(cause);
                 }
-                server.metrics.connections.dec();
+                running.server.metrics.connections.dec();
                 drop(place);
             });
         }
     }
 
     async fn connection(&self, stream: TcpStream, peer: SocketAddr, stopped: watch::Receiver<()>) -> Result<(), Cause> {
-        let client_timeout = self.limits.client_timeout;
+        let client_timeout = self.server.limits.client_timeout;
         stream.set_nodelay(true).map_err(|_| "io")?;
         // hyper has no time limit on writing. This one also ends a client that keeps its window shut.
         SockRef::from(&stream).set_tcp_user_timeout(Some(client_timeout)).map_err(|_| "io")?;
         let socket = Socket { peer, client_timeout };
-        let Some(tls) = &self.tls else { return self.http(stream, socket, stopped).await };
+        let Some(tls) = &self.server.tls else { return self.http(stream, socket, stopped).await };
         let handshake = TlsAcceptor::from(Arc::clone(&tls.current())).accept(stream);
         let stream = timeout(client_timeout, handshake).await.map_err(|_| "timeout")?.map_err(|error| {
             tracing::warn!(peer = %peer.ip().to_canonical(), %error, "TLS handshake failed");
@@ -123,10 +141,15 @@ impl Server {
         socket: Socket,
         mut stopped: watch::Receiver<()>,
     ) -> Result<(), Cause> {
-        let routes = TowerToHyperService::new(self.routes.clone());
-        let service = service_fn(move |mut request: hyper::Request<_>| {
-            request.extensions_mut().insert(socket);
-            routes.call(request)
+        let routes = TowerToHyperService::new(self.server.routes.clone());
+        let service = service_fn(move |mut request: hyper::Request<_>| match &self.shortcut {
+            Some(service) if federation::is_endpoint(request.uri().path()) => {
+                Either::Left(ok(federation::answer(service, &request, Some(socket.peer.ip()))))
+            }
+            _ => {
+                request.extensions_mut().insert(socket);
+                Either::Right(routes.call(request))
+            }
         });
         let mut connection = pin!(
             http1::Builder::new()

@@ -75,6 +75,8 @@ pub struct Allocator {
     turns: Turns,
     /// Peer numbers are given out in turn, so that an address is not reused while nodes may still know its last holder.
     last_peer: u16,
+    /// Whether a claim has found its pool full. Whoever clears this has the holders ask again.
+    pub has_refused: bool,
 }
 
 fn number(name: &str) -> Option<u16> {
@@ -100,6 +102,7 @@ impl Allocator {
             writes: JoinSet::new(),
             turns: Turns::default(),
             last_peer: 0,
+            has_refused: false,
         }
     }
 
@@ -117,7 +120,10 @@ impl Allocator {
         }
         let after = if pool == Pool::Peer { self.last_peer } else { 0 };
         let mut in_turn = (after.saturating_add(1).max(*range.start())..=*range.end()).chain(range.clone());
-        let Some(free) = in_turn.find(|it| !self.entries.contains_key(&pool.name(it))) else { return Claim::Exhausted };
+        let Some(free) = in_turn.find(|it| !self.entries.contains_key(&pool.name(it))) else {
+            self.has_refused = true;
+            return Claim::Exhausted;
+        };
         if pool == Pool::Peer {
             self.last_peer = free;
         }

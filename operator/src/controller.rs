@@ -2,7 +2,7 @@
 
 mod compiling;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem::take;
 use std::time::Duration;
 
@@ -37,6 +37,8 @@ struct Controller<'a> {
     stale: Stale,
     /// When time alone makes a subject stale.
     alarms: BTreeSet<(Timestamp, Subject)>,
+    /// Subjects that were slow to compile, and until when they give way to the others.
+    resting: BTreeMap<Subject, Timestamp>,
     cluster: ClusterContent,
     bridges: Bridges,
     holders: UidHolders,
@@ -60,6 +62,7 @@ pub async fn run(client: &Client, settings: &Settings, metrics: &Metrics) {
         inputs: Inputs::default(),
         stale: Stale::default(),
         alarms: BTreeSet::new(),
+        resting: BTreeMap::new(),
         cluster: ClusterContent::default(),
         bridges: Bridges::default(),
         holders: UidHolders::default(),
@@ -122,7 +125,7 @@ impl Controller<'_> {
             _ = self.collection.tick(), if synced => {
                 self.allocator.collect(|holder| exists(holder, &self.inputs.caches));
                 // A pool that was exhausted may have room again.
-                stale.plans.insert(Subject::Cluster);
+                stale.plans.extend(take(&mut self.allocator.has_refused).then_some(Subject::Cluster));
             }
             () = sleep(alarm.and_then(|wait| wait.try_into().ok()).unwrap_or_default()), if alarm.is_some() => {
                 let now = Timestamp::now();

@@ -78,6 +78,9 @@ impl Inputs {
             Event::Bridge(change) => {
                 for bridge in requests(caches.bridges.apply(*change), metrics, stale) {
                     self.name_subject(Subject::bridge(&bridge.key.name), &bridge, stale);
+                    if bridge.states().filter(|it| it.object.spec.tunnel.is_some()).count() == 1 {
+                        stale.plans.insert(Subject::Cluster);
+                    }
                     stale.all_bridges = true;
                 }
             }

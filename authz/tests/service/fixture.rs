@@ -90,9 +90,10 @@ impl Running {
         let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build().expect("a runtime");
         let listener = runtime.block_on(Server::listen(([127, 0, 0, 1], 0).into())).expect("a free port");
         let address = listener.local_addr().expect("a bound socket");
-        let (routes, (stop, stopped)) = (Arc::new(service).routes(), oneshot::channel());
+        let (service, (stop, stopped)) = (Arc::new(service), oneshot::channel());
+        let routes = Arc::clone(&service).routes();
         let server = Server { routes: routes.clone(), tls, limits, metrics };
-        runtime.spawn(server.run(listener, async { stopped.await.unwrap_or_default() }));
+        runtime.spawn(server.run_for(service, listener, async { stopped.await.unwrap_or_default() }));
         Self { address, routes, feed, files, runtime, stop: Some(stop), registry }
     }
 

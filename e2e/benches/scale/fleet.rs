@@ -16,7 +16,7 @@ use crate::latency::{Door, Latencies};
 use crate::tenants::{self, WRITERS};
 
 const SIMULATED: usize = 500;
-const JOINS: usize = 9;
+const JOINS: usize = 7;
 const STARTED: &str = "2020-01-01T00:00:00Z";
 
 /// A new count of nodes changes every object's status, which takes 20 ms for each.
@@ -35,12 +35,12 @@ struct Fleet<'a> {
 }
 
 impl Fleet<'_> {
-    fn join(&self, number: usize) -> Result<()> {
+    fn join(&self, number: usize, role: Option<&str>) -> Result<()> {
         let name = format!("simulated-{number}");
+        let metadata = json!({"name": name, "labels": role.map(|role| json!({"postern.dev/role": role}))});
         let status = json!({"conditions": [{"type": "Ready", "status": "True"}], "nodeInfo": {"bootID": "boot"}});
         let spec = json!({"podCIDRs": [format!("100.{}.{}.0/24", 64 + number / 256, number % 256)]});
-        let node =
-            json!({"apiVersion": "v1", "kind": "Node", "metadata": {"name": name}, "spec": spec, "status": status});
+        let node = json!({"apiVersion": "v1", "kind": "Node", "metadata": metadata, "spec": spec, "status": status});
         let pod = json!({
             "apiVersion": "v1", "kind": "Pod",
             "metadata": {"name": name, "namespace": NAMESPACE, "labels": {"app.kubernetes.io/component": "node"}},
@@ -51,7 +51,7 @@ impl Fleet<'_> {
         whole["spec"]["containers"] = json!([{"name": "node", "image": "none"}]);
         self.api.send(Call::create(&whole))?;
         let uid = text(&self.api.send(Call::patch_status(&pod))?["metadata"]["uid"])?.to_owned();
-        // The node changes the cluster's Plan, and so comes to write its first report.
+        // Its first report comes with the next Plan.
         self.nodes.lock().expect("no holder panics").push((name, uid));
         self.api.send(Call::create(&node)).map(drop)
     }
@@ -101,7 +101,7 @@ pub fn measure(api: &Api, tenants: u32, backlog: Backlog) -> Result<Value> {
         anyhow::Ok(of("Tenant") + of("TenantEgressRule") + of("ForwardingPolicy"))
     };
     let fleet = Fleet { api, nodes: Mutex::default(), ended: AtomicBool::new(false) };
-    (0..SIMULATED).try_for_each(|number| fleet.join(number))?;
+    (0..SIMULATED).try_for_each(|number| fleet.join(number, None))?;
     let nodes = NODES.len() + SIMULATED;
     println!("{nodes} nodes and {tenants} tenants:");
 
@@ -124,10 +124,14 @@ pub fn measure(api: &Api, tenants: u32, backlog: Backlog) -> Result<Value> {
         println!("  with no node joining:");
         figures["calm"] = Latencies((0..JOINS).map(|_| door.change()).collect::<Result<_>>()?).report();
 
-        println!("  each right after a node has joined:");
         let (before, started) = (status_writes()?, Instant::now());
-        let changes = (SIMULATED..SIMULATED + JOINS).map(|number| fleet.join(number).and_then(|()| door.change()));
-        figures["joining"] = Latencies(changes.collect::<Result<_>>()?).report();
+        // A node with a role changes the cluster's Plan, on which every other node then reports.
+        for (series, (name, role)) in [("joining", None), ("joiningWithRole", Some("web"))].into_iter().enumerate() {
+            println!("  each right after a node has joined with {}:", role.map_or("no role", |_| "a role"));
+            let numbers = (SIMULATED + series * JOINS..).take(JOINS);
+            let changes = numbers.map(|number| fleet.join(number, role).and_then(|()| door.change()));
+            figures[name] = Latencies(changes.collect::<Result<_>>()?).report();
+        }
         let rate = (status_writes()? - before) / started.elapsed().as_secs_f64();
         println!("  meanwhile {rate:.0} writes of a status a second");
         figures["statusWritesPerSecond"] = json!(rate);

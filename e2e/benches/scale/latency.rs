@@ -57,6 +57,8 @@ impl<'a> Door<'a> {
         let verdict = prober.join().expect("the prober panicked")?;
         ensure!(verdict > sent, "the verdict changed before the rule did");
         self.user.expect(if open { Outcome::Connected } else { Outcome::Refused }, Protocol::Udp, target)?;
+        // Each later change would cut or free all of the probes' flows again. One that has none to forget fails.
+        cluster::on_host(NODE, &["conntrack", "--delete", "--dst", &target.ip().to_string()]).ok();
         let [watch, verdict, ready] = [seen, verdict, ready].map(|time| milliseconds(time - sent));
         Ok(Latency { watch, verdict, ready })
     }

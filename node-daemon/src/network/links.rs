@@ -85,7 +85,9 @@ impl Links {
 
     pub fn create(&mut self, name: &str, kind: InfoKind) -> io::Result<()> {
         let kind = LinkAttribute::LinkInfo(vec![LinkInfo::Kind(kind)]);
-        let request = link_message(0, [LinkAttribute::IfName(name.into()), LinkAttribute::Group(OUR_GROUP), kind]);
+        let mut request = link_message(0, [LinkAttribute::IfName(name.into()), LinkAttribute::Group(OUR_GROUP), kind]);
+        // A bridge would otherwise join a multicast group for each address, at a cost that grows with their number.
+        (request.header.flags, request.header.change_mask) = (LinkFlags::Noarp, LinkFlags::Noarp);
         self.change(LINK, NLM_F_CREATE | NLM_F_EXCL, &request)
     }
 

@@ -1,6 +1,7 @@
 //! Compiles what is stale, in the order in which one subject depends on another.
 
 use std::mem::take;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use postern_crds::internal::Subject;
@@ -13,6 +14,11 @@ use crate::objects::Kind;
 use crate::publish::Draft;
 
 const DOUBTS_AT_ONCE: usize = 20;
+/// A subject that takes longer to compile then rests for some multiple of that time. So a large tenant that keeps
+/// changing gets a share of the operator, and of each daemon, and not all.
+const SLOW: Duration = Duration::from_millis(15);
+const REST_FACTOR: u32 = 10;
+const LONGEST_REST: Duration = Duration::from_millis(500);
 
 impl Controller<'_> {
     /// A node that has applied another Plan must have applied the cluster's that it builds on. If that cannot be
@@ -37,21 +43,32 @@ impl Controller<'_> {
             return;
         }
         self.widen();
+        let now = Timestamp::now();
+        // The clock may have been set back.
+        self.resting.retain(|_, until| (now..now + LONGEST_REST * 2).contains(until));
         self.stale.plans.extend(std::iter::from_fn(|| self.stale.doubtful_plans.pop_first()).take(DOUBTS_AT_ONCE));
         for subject in take(&mut self.stale.plans) {
             self.stale.doubtful_plans.remove(&subject);
-            if let Some(Compiled { plan, sources }) = self.compile_one(&subject) {
-                self.alarms.extend(
-                    sources.iter().filter_map(|source| source.changes_at).min().map(|at| (at, subject.clone())),
-                );
-                self.statuses.compiled(&subject, sources);
-                self.plans.want(subject.to_string(), plan);
+            match self.resting.get(&subject) {
+                Some(&until) => drop(self.alarms.insert((until, subject))),
+                None => self.publish(subject),
             }
         }
         for namespace in take(&mut self.stale.rosters) {
             let restricted = self.lifting.restricted.contains(&namespace);
             let roster = restricted.then(|| compile::tenant::roster(&namespace, &self.inputs));
             self.rosters.want(namespace, roster);
+        }
+    }
+
+    fn publish(&mut self, subject: Subject) {
+        let started = Instant::now();
+        let Some(Compiled { plan, sources }) = self.compile_one(&subject) else { return };
+        self.alarms.extend(sources.iter().filter_map(|source| source.changes_at).min().map(|at| (at, subject.clone())));
+        self.statuses.compiled(&subject, sources);
+        self.plans.want(subject.to_string(), plan);
+        if started.elapsed() > SLOW {
+            self.resting.insert(subject, Timestamp::now() + LONGEST_REST.min(started.elapsed() * REST_FACTOR));
         }
     }
 
