@@ -23,7 +23,7 @@ use crate::fixture::{INSTANCE, NETWORK, Running};
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const CONNECTIONS: usize = 16;
-const ROUNDS: usize = 21;
+const ROUNDS: usize = 61;
 /// Enough for each of the many grants to be asked about in every round.
 const REQUESTS_A_ROUND: usize = if cfg!(debug_assertions) { 1_024 } else { 20_000 };
 const MANY: usize = 10_000;

@@ -3,11 +3,11 @@
 mod headers;
 mod instance;
 
-use std::borrow::Cow;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use axum::body::Bytes;
 use axum::extract::{Request, State};
 use axum::http::{HeaderName, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -60,12 +60,14 @@ pub(crate) fn answer<B>(service: &Service, http: &Request<B>, peer: Option<IpAdd
 
     let objects = service.objects.read();
     let gate = Gate { settings: &settings, key: &key, grants: &objects.grants, bridges: &objects.bridges };
-    let decision = gate.decide(&request, SystemTime::now());
-    service.metrics.count_decision("federation", decision.as_ref().map_or_else(Denial::code, |_| "allowed"));
-    let denial = match decision {
-        Ok(grant) => return admit(grant),
+    let denial = match gate.decide(&request, SystemTime::now()) {
+        Ok(grant) => {
+            service.metrics.allowed_requests.inc();
+            return admit(grant);
+        }
         Err(denial) => denial,
     };
+    service.metrics.count_decision("federation", denial.code());
     let status = if denial.is_unauthenticated() { StatusCode::UNAUTHORIZED } else { StatusCode::FORBIDDEN };
     let refusal = Refusal { status, code: denial.code(), message: denial.message() };
     let (reason, grant, client) = (denial.to_string(), denial.grant().map(name), gate.client(&request));
@@ -91,12 +93,25 @@ fn name(grant: &Grant) -> String {
     [grant.namespace.as_str(), &grant.name].join("/")
 }
 
+/// The three values share one allocation.
 fn admit(grant: &Grant) -> Response {
     const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
-    let mut response = Response::default();
-    for (header, text) in [(GRANT, &name(grant)), (PEER, &grant.peer), (REMOTE_SUBJECT, &grant.remote_subject)] {
-        let escaped = Cow::from(utf8_percent_encode(text, ESCAPED));
-        response.headers_mut().extend(HeaderValue::from_str(&escaped).ok().map(|value| (header, value)));
+    let mut text = String::with_capacity(128);
+    let mut append = |parts: &[&str]| {
+        let start = text.len();
+        parts.iter().for_each(|part| text.extend(utf8_percent_encode(part, ESCAPED)));
+        start..text.len()
+    };
+    let spans = [
+        (GRANT, append(&[&grant.namespace, "/", &grant.name])),
+        (PEER, append(&[&grant.peer])),
+        (REMOTE_SUBJECT, append(&[&grant.remote_subject])),
+    ];
+    let (text, mut response) = (Bytes::from(text), Response::default());
+    for (header, span) in spans {
+        if let Ok(value) = HeaderValue::from_maybe_shared(text.slice(span)) {
+            response.headers_mut().append(header, value);
+        }
     }
     response
 }

@@ -15,11 +15,14 @@ pub struct Metrics {
     stale: Family<Labels<1>, Gauge>,
     dropped: Family<Labels<1>, Counter>,
     pub(crate) connections: Gauge,
+    /// One series of `decisions`, at hand because nearly every request counts in it.
+    pub(crate) allowed_requests: Counter,
 }
 
 impl Metrics {
     pub fn register(registry: &mut Registry) -> Self {
-        let all = Self::default();
+        let mut all = Self::default();
+        all.allowed_requests = all.decisions.get_or_create_owned(&[("endpoint", "federation"), ("outcome", "allowed")]);
         let registry = registry.sub_registry_with_prefix("authz");
         registry.register("decisions", "Answers, by endpoint and by outcome or error code", all.decisions.clone());
         registry.register("objects", "Objects in the cache", all.objects.clone());
