@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the end-to-end suite against the cluster in $CLUSTER_DIR. An argument selects tests by name.
+# Runs the end-to-end suite against the cluster in $CLUSTER_DIR. Arguments select tests by name.
 set -euo pipefail
 source "$(dirname "$0")/../scripts/common.sh"
 
@@ -20,7 +20,7 @@ skipped=()
 [[ ! -e $CLUSTER_DIR/run/kind ]] || skipped=(--skip chaos::)
 
 if (($#)); then
-  suite --test-threads 4 "$@"
+  suite --test-threads "${SUITE_THREADS:-4}" "$@"
   exit
 fi
 
@@ -29,9 +29,24 @@ basic=a_rule_confines_its_tenants_pods
 step "One rule, end to end"
 suite $basic
 
+# These need a cluster to themselves, but mostly wait and measure no time. So they get a second one, and share the machine.
+patient=(disruptive::{limits,manual,nodes,crowd,gateway}:: disruptive::leaving::{uninstalling,the_start_up_taint})
+second=
+if [[ ! -e $CLUSTER_DIR/run/kind ]]; then
+  SUITE_THREADS=1 CLUSTER_DIR=$CLUSTER_DIR/second e2e/cluster/cluster.sh run e2e/suite.sh "${patient[@]}" \
+    &>"$CLUSTER_DIR/logs/second.log" &
+  second=$!
+  for name in "${patient[@]}"; do skipped+=(--skip "$name"); done
+fi
+
 status=0
 step "Tests that share the cluster"
-suite --test-threads 6 --skip disruptive:: --skip $basic || status=$?
-step "Tests that need it to themselves"
+suite --test-threads 5 --skip disruptive:: --skip $basic || status=$?
+if [[ $second ]]; then
+  step "Tests on a second cluster"
+  wait "$second" || status=$?
+  cat "$CLUSTER_DIR/logs/second.log"
+fi
+step "Tests that need the cluster to themselves"
 suite --test-threads 1 disruptive:: || status=$?
 exit $status

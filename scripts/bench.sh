@@ -21,7 +21,9 @@ measure() {
 "${bench[@]}" '*' --no-run
 for name in "$@"; do
   step "Benchmark: $name"
-  measure "$name" | awk -v lines="$lines" '/^\{/ { print >>lines; next } { print; fflush() }'
+  measure "$name" | while IFS= read -r line; do
+    if [[ $line == '{'* ]]; then echo "$line" >>"$lines"; else echo "$line"; fi
+  done
 done
 mkdir -p target
 jq --slurp add "$lines" >target/bench.json

@@ -12,7 +12,7 @@ use axum::extract::{Request, State};
 use axum::http::{HeaderName, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-use postern_policy::federation::{self as meaning, Denial, Gate, Grant, OriginalRequest};
+use postern_policy::federation::{self as meaning, Gate, Grant, OriginalRequest};
 
 use self::headers::{UNREADABLE, bearer, single};
 use crate::Service;

@@ -102,8 +102,8 @@ remove_state() {
 print_logs() {
   local log
   if kubectl --request-timeout=5s get --raw /readyz &>/dev/null; then
-    kubectl get nodes,pods --all-namespaces --output wide || true
-    kubectl get postern --all-namespaces || true
+    kubectl get nodes,pods --all-namespaces --output wide | head -n 100 || true
+    kubectl get postern --all-namespaces | head -n 100 || true
   fi
   for log in "$STATE"/logs/keeper.log "$STATE"/logs/*/pods/postern-system_*/*/*.log; do
     [[ ! -s $log ]] || tail --verbose --lines 25 "$log"

@@ -155,10 +155,9 @@ impl Watch {
         }
     }
 
-    /// The last state that has arrived, if any has since the last call.
-    pub fn latest(&self) -> Result<Option<Value>> {
-        let last = self.events.try_iter().last().map(|(_, line)| serde_json::from_str::<Value>(&line));
-        Ok(last.transpose()?.map(|mut event| event["object"].take()))
+    /// The states that have arrived since the last call.
+    pub fn arrived(&self) -> Result<Vec<Value>> {
+        self.events.try_iter().map(|(_, line)| Ok(serde_json::from_str::<Value>(&line)?["object"].take())).collect()
     }
 }
 

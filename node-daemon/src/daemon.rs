@@ -200,8 +200,12 @@ impl<'a> Daemon<'a> {
         let deadline = deadlines.into_iter().flatten().fold(self.next_inspection, Instant::min);
         let (world, names) = (self.enforcer.world(), &self.names);
         let mut news = None;
+        let read_news = |monitor: &mut monitor::Monitor| {
+            news = monitor.news()?;
+            Ok(news.is_some())
+        };
         tokio::select! {
-            read = when_readable(&mut self.network_monitor, |monitor| monitor.news().inspect(|it| news = *it).map(|it| it.is_some())) => {
+            read = when_readable(&mut self.network_monitor, read_news) => {
                 read?;
                 self.network.addresses_in_doubt = true;
                 if news == Some(News::Loss) {

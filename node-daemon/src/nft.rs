@@ -3,6 +3,7 @@
 //! Features describe what they need as [`Fragment`]s. The [`Ledger`] knows the union of the fragments in force and
 //! works out what a change adds and removes; the [`Kernel`] sends that as one transaction.
 
+mod field;
 mod item;
 mod kernel;
 mod keys;
@@ -10,7 +11,8 @@ mod ledger;
 mod rule;
 mod wire;
 
+pub use field::{Family, Field, Load};
 pub use item::{Chain, Fragment, Hook, Item, Set, SetKind, Table};
 pub use kernel::{Kernel, Monitor, Refusal};
 pub use ledger::{Changes, Ledger, Proposal};
-pub use rule::{Family, Field, Load, Rule, Verdict};
+pub use rule::{Rule, Verdict};

@@ -60,8 +60,8 @@ impl Fleet<'_> {
         let plans = self.api.watch(&json!({"apiVersion": "postern.dev/v1alpha1", "kind": "Plan"}))?;
         let mut applied = 0;
         while !self.ended.load(Ordering::Relaxed) {
-            let version = plans.latest()?.and_then(|plan| plan["metadata"]["resourceVersion"].as_str()?.parse().ok());
-            let Some(version) = version.filter(|&version: &i64| version > applied) else {
+            let version = |plan: &Value| plan["metadata"]["resourceVersion"].as_str()?.parse::<i64>().ok();
+            let Some(version) = plans.arrived()?.iter().filter_map(version).max().filter(|&it| it > applied) else {
                 thread::sleep(Duration::from_millis(5));
                 continue;
             };

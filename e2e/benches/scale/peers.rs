@@ -30,7 +30,7 @@ pub fn add_one(api: &Api, tenant: u32) -> Result<f64> {
     let sent = Instant::now();
     api.send(Call::create(&peer))?;
     let (ready, _) = watch.until(Object::is_ready)?;
-    plan.latest()?;
+    plan.arrived()?;
     api.send(Call::delete(&peer))?;
     plan.until(|_| true)?;
     Ok(milliseconds(ready - sent))

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use netlink_packet_core::{Emitable, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, Parseable};
 use netlink_packet_route::AddressFamily;
-use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage, CacheInfo};
+use netlink_packet_route::address::{AddressAttribute, AddressFlags, AddressHeaderFlags, AddressMessage, CacheInfo};
 use netlink_packet_route::link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkMessage};
 use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteScope, RouteType,
@@ -130,6 +130,9 @@ impl Links {
         request.attributes =
             vec![AddressAttribute::Address(address.address), AddressAttribute::CacheInfo(deprecated_for_ever)];
         request.attributes.extend(address.address.is_ipv4().then_some(AddressAttribute::Local(address.address)));
+        // A lone address needs no route besides its local one, and each would slow every listing of routes.
+        let lone = AddressAttribute::Flags(AddressFlags::Nodad | AddressFlags::Noprefixroute);
+        request.attributes.extend((address.prefix_len == 128).then_some(lone));
         if present {
             self.change(ADDRESS, NLM_F_CREATE | NLM_F_REPLACE, &request)
         } else {

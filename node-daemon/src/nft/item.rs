@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use postern_policy::Ranges;
 
-use super::rule::{Field, Rule};
+use super::field::Field;
+use super::rule::Rule;
 
 /// Postern's tables. It touches no others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -14,11 +14,12 @@ use rustables::sys::*;
 use rustables::{Batch, ChainPolicy, ChainType, HookClass, MsgType, ProtocolFamily};
 
 pub use self::observe::{contents, counts, table_of, tables};
+use super::field::{Family, Field};
 use super::item::{Chain, Fragment, Hook, Item, Set, SetKind, Table, Value};
 use super::kernel::Refusal;
 use super::keys::Keys;
 use super::ledger::Changes;
-use super::rule::{Family, Field, Rule, Verdict};
+use super::rule::{Rule, Verdict};
 use crate::netlink::{Writer, netfilter_header};
 
 /// `NFNLGRP_NFTABLES`.

@@ -1,6 +1,7 @@
 //! The daemon's tables in the real kernel, in network namespaces that have no way out. These tests need root.
 #![cfg(test)]
 
+mod bridges;
 mod failures;
 mod flows;
 mod guest;

@@ -6,8 +6,9 @@ use rustables::sys::*;
 
 use super::Features;
 use crate::netlink::Writer;
+use crate::nft::field::{Family, Field, Load};
 use crate::nft::item::{Chain, SetKind, Table};
-use crate::nft::rule::{Comparison, Family, Field, Load, Rule, Step, Verdict};
+use crate::nft::rule::{Comparison, Rule, Step, Verdict};
 
 const ACCEPT: i32 = 1;
 const DROP: i32 = 0;

@@ -72,6 +72,11 @@ impl Client {
         Self { socket, protocol, to }
     }
 
+    /// Sends a datagram that may be dropped in silence.
+    pub fn send(&self) {
+        self.socket.send_to(b".", &self.to.into()).ok();
+    }
+
     /// Whether a packet gets there, or is rejected. Silence fails the test.
     pub fn passes(&self, listeners: &Listeners) -> bool {
         if self.protocol == Some(Protocol::Tcp) {
