@@ -13,7 +13,7 @@ cd "$ROOT"
   delete postern,namespaces --selector e2e.postern.dev/suite --wait=false >/dev/null
 
 # --workspace keeps the features, and so the compiled dependencies, those of every other build.
-suite() { cargo test --workspace --locked --test cluster -- "${skipped[@]}" "$@"; }
+suite() { cargo test --workspace --locked --profile "$PROFILE" --test cluster -- "${skipped[@]}" "$@"; }
 
 # The chaos run reaches into the local cluster's control plane.
 skipped=()
