@@ -5,8 +5,9 @@ mod lookups;
 mod retire;
 mod wiring;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::future::pending;
+use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 use std::{fs, io};
@@ -21,6 +22,7 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::watch::Sender;
 
+use self::converge::Wait;
 use crate::conntrack::Conntrack;
 use crate::denials::Denials;
 use crate::dns::{Limits, Listener, Names};
@@ -60,8 +62,12 @@ pub struct Daemon<'a> {
     /// Only where tables are not locked.
     monitor: Option<AsyncFd<Monitor>>,
     network_monitor: Option<AsyncFd<monitor::Monitor>>,
-    /// Tenants whose Roster is awaited, and until when.
-    awaited: BTreeMap<Subject, Instant>,
+    /// Tenants whose Roster is awaited.
+    awaited: BTreeMap<Subject, Wait>,
+    /// The newest version of any Plan that the last round knew of.
+    seen_through: i64,
+    /// Addresses whose pods have gone, and whose connections are still to be marked.
+    released: BTreeSet<IpAddr>,
     next_sweep: Option<Instant>,
     next_inspection: Instant,
     /// Whether the kernel holds rules that a predecessor made.
@@ -129,6 +135,8 @@ impl<'a> Daemon<'a> {
             listener: None,
             denials: None,
             awaited: BTreeMap::new(),
+            seen_through: 0,
+            released: BTreeSet::new(),
             next_sweep: None,
             inherited,
             next_inspection: Instant::now(),
@@ -190,7 +198,7 @@ impl<'a> Daemon<'a> {
     async fn wait(&mut self, events: &mut (impl Stream<Item = Event> + Unpin)) -> io::Result<()> {
         let deadlines = [
             self.setbacks.next_due(),
-            self.awaited.values().min().copied(),
+            self.awaited.values().map(|wait| wait.until).min(),
             self.next_sweep,
             self.saver.due(),
             self.intent.next_expiry().map(instant_of),
@@ -235,7 +243,10 @@ impl<'a> Daemon<'a> {
             more_failures: first_left_out.is_some(),
             ..self.report.clone()
         };
-        self.intent.node().map(|node| Report { node_uid: node.uid.clone(), spec })
+        self.intent
+            .node()
+            .filter(|_| self.intent.is_registered())
+            .map(|node| Report { node_uid: node.uid.clone(), spec })
     }
 }
 

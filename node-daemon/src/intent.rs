@@ -24,6 +24,8 @@ pub struct Intent {
     pub plans: Documents,
     rosters: Documents,
     nodes: Cache<NodeView>,
+    /// It outlives the Node object, whose deletion must lift no restriction from the machine.
+    last_node: Option<Arc<NodeView>>,
     pub pods: Cache<PodView>,
     pub cluster: Option<Cluster>,
     /// Whether Postern is being uninstalled.
@@ -51,13 +53,18 @@ impl Intent {
     }
 
     pub fn node(&self) -> Option<&NodeView> {
-        self.nodes.iter().next().map(|(_, node)| node.as_ref())
+        self.last_node.as_deref()
+    }
+
+    pub fn is_registered(&self) -> bool {
+        self.nodes.iter().next().is_some()
     }
 
     pub fn subjects(&self) -> impl Iterator<Item = Subject> {
         let tenants = self.tenants.keys().cloned().map(Subject::Tenant);
         let bridges = self.bridges.keys().cloned().map(Subject::Bridge);
-        tenants.chain(bridges).chain(self.policies.keys().cloned().map(Subject::Policy)).chain([Subject::Cluster])
+        let policies = self.policies.keys().cloned().map(Subject::Policy);
+        tenants.chain(bridges).chain(policies).chain(self.unreadable.keys().cloned()).chain([Subject::Cluster])
     }
 
     pub fn any_restriction(&self) -> bool {
@@ -140,9 +147,9 @@ impl Intent {
                 }
             }
             Event::Node(change) => {
-                for node in self.nodes.apply(change) {
+                for node in self.nodes.apply(change).into_iter().filter_map(|it| it.new) {
                     self.moved = true;
-                    if node.old.as_ref().map(|old| &old.labels) != node.new.as_ref().map(|new| &new.labels) {
+                    if self.last_node.replace(Arc::clone(&node)).is_none_or(|old| old.labels != node.labels) {
                         self.stale.extend(self.tenants.keys().cloned().map(Subject::Tenant));
                     }
                 }

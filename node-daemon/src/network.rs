@@ -65,7 +65,11 @@ impl Network {
 
     /// Takes away the routes into bridges that are not for one of `kept`. This comes before their rules go.
     pub fn withdraw_bridge_routes(&mut self, kept: &BTreeSet<Cidr>) -> anyhow::Result<()> {
-        routes::retain(&mut self.links, Feature::Federation, |range| kept.contains(&range)).map(drop)
+        routes::remove_unless(&mut self.links, Feature::Federation, |range, _| kept.contains(&range)).map(drop)
+    }
+
+    pub fn close_tunnels(&mut self) -> anyhow::Result<()> {
+        self.tunnels.close(&mut self.links)
     }
 
     fn sync_addresses(&mut self, site: Option<&Site<'_>>, thorough: bool) -> anyhow::Result<Routes> {

@@ -135,13 +135,14 @@ fn parse(bytes: &[u8]) -> anyhow::Result<Saved> {
 pub struct Saver {
     file: PathBuf,
     due: Option<Instant>,
-    /// It ends with what the file holds.
+    /// It ends with what the file holds, or with nothing if it failed.
     writer: Option<JoinHandle<Option<Saved>>>,
+    written: Option<Saved>,
 }
 
 impl Saver {
     pub fn new(file: PathBuf) -> Self {
-        Self { file, due: None, writer: None }
+        Self { file, due: None, writer: None, written: None }
     }
 
     pub fn note_change(&mut self, now: Instant) {
@@ -153,8 +154,11 @@ impl Saver {
     }
 
     pub fn save_if_due(&mut self, world: &World, now: Instant) {
+        if self.writer.as_ref().is_some_and(JoinHandle::is_finished) {
+            self.join();
+        }
         if self.due.is_some_and(|due| due <= now) {
-            if self.writer.as_ref().is_some_and(|writer| !writer.is_finished()) {
+            if self.writer.is_some() {
                 self.due = Some(now + PAUSE);
             } else {
                 self.save(world);
@@ -164,24 +168,30 @@ impl Saver {
 
     /// Saves what is waiting, and returns when it is on disk.
     pub fn flush(&mut self, world: &World) {
+        self.join();
         if self.due.is_some() {
             self.save(world);
+            self.join();
         }
-        self.join();
     }
 
     /// Returns when nothing more will be written.
     pub fn cancel(&mut self) {
-        self.due = None;
         self.join();
+        (self.due, self.written) = (None, None);
     }
 
-    fn join(&mut self) -> Option<Saved> {
-        self.writer.take()?.join().ok()?
+    /// A write that has failed is due again.
+    fn join(&mut self) {
+        let Some(writer) = self.writer.take() else { return };
+        self.written = writer.join().ok().flatten();
+        if self.written.is_none() {
+            self.note_change(Instant::now());
+        }
     }
 
     fn save(&mut self, world: &World) {
-        let (last, saved, file) = (self.join(), Saved::of(world), self.file.clone());
+        let (last, saved, file) = (self.written.take(), Saved::of(world), self.file.clone());
         self.due = None;
         self.writer = Some(thread::spawn(move || {
             let written = if last.as_ref() == Some(&saved) { Ok(()) } else { saved.write(&file) };
@@ -190,5 +200,23 @@ impl Saver {
                 .ok()
                 .map(|()| saved)
         }));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_save_that_failed_is_tried_again_without_another_change() {
+        let disk = tempfile::tempdir().unwrap();
+        let (folder, world) = (disk.path().join("data"), World::default());
+        let mut saver = Saver::new(folder.join("applied.json"));
+        saver.note_change(Instant::now());
+        saver.flush(&world);
+        assert!(saver.due().is_some() && !folder.exists());
+        std::fs::create_dir(&folder).unwrap();
+        saver.flush(&world);
+        assert!(saver.due().is_none() && folder.join("applied.json").exists());
     }
 }

@@ -20,8 +20,15 @@ const ROSTER_WAIT: Duration = Duration::from_secs(2);
 /// A first packet that the old rules let through may be tracked only after the sweep has passed.
 const SECOND_SWEEP: Duration = Duration::from_millis(300);
 
-/// Sysctls, files and WireGuard devices send no news of their changes.
+/// Sysctls, files and WireGuard devices send no news of their changes. Routes are listed again too.
 pub(super) const INSPECTION: Duration = Duration::from_secs(5);
+
+/// A tenant's wait for its Roster.
+pub(super) struct Wait {
+    pub until: Instant,
+    /// Older than every version of its Plan that has been held back.
+    began_after: i64,
+}
 
 impl Daemon<'_> {
     pub(super) fn converge(&mut self, now: Instant) {
@@ -36,13 +43,14 @@ impl Daemon<'_> {
         self.intent.expire(Timestamp::now());
         let mut stale = take(&mut self.intent.stale);
         stale.extend(self.setbacks.due(now));
-        stale.extend(self.awaited.iter().filter(|(_, until)| **until <= now).map(|(subject, _)| subject.clone()));
+        stale.extend(self.awaited.iter().filter(|(_, wait)| wait.until <= now).map(|(subject, _)| subject.clone()));
         let node = self.node_state();
-        if node.as_ref().is_some_and(|node| self.enforcer.has_adopted() && *node != *self.enforcer.world().node) {
+        let is_settled = self.enforcer.has_adopted() && !self.setbacks.has(&Subject::Cluster);
+        if is_settled && node.as_ref().is_some_and(|node| *node != *self.enforcer.world().node) {
             stale.insert(Subject::Cluster);
         }
-        if self.next_sweep.is_some_and(|due| due <= now) {
-            self.next_sweep = None;
+        // Until rules are adopted the world may be empty, and would free every connection.
+        if self.next_sweep.take_if(|due| *due <= now).is_some() && self.enforcer.has_adopted() {
             self.sweep().err().into_iter().for_each(|error| self.setbacks.failed(Subject::Cluster, error, now));
         }
         // Any news may be a retry that someone asked for, and a feature has no Plan that could bring it.
@@ -59,26 +67,32 @@ impl Daemon<'_> {
         self.report.gaps.extend(self.surroundings.gap.clone().map(|gap| (Feature::Pods, gap)));
         self.metrics.failing_plans.set(self.setbacks.count() as i64);
         // A Plan that waits for its Roster is neither applied nor a failure.
-        let waiting = self.awaited.keys().filter_map(|subject| self.intent.plans.version(&subject.to_string())).min();
-        let newest = self.intent.plans.newest().unwrap_or(0);
-        self.report.applied_through = waiting.map_or(newest, |version| self.report.applied_through.max(version - 1));
+        self.seen_through = self.intent.plans.newest().unwrap_or(0);
+        self.report.applied_through = self.awaited.values().map(|it| it.began_after).fold(self.seen_through, i64::min);
     }
 
     fn look_around(&mut self, now: Instant) {
         let moves = self.surroundings.look(&self.intent, self.settings, now);
         self.intent.note_local_addresses(&moves.addresses);
         self.intent.stale.extend(moves.tenants.into_iter().map(Subject::Tenant));
-        if moves.released.is_empty() {
-            return;
+        self.released.extend(moves.released);
+        self.mark_released()
+            .err()
+            .into_iter()
+            .for_each(|error| self.setbacks.still_fails(Subject::Cluster, error, now));
+    }
+
+    /// The next pod on such an address must not inherit what the last one was allowed.
+    fn mark_released(&mut self) -> Result<(), String> {
+        if !self.released.is_empty() {
+            let was_released =
+                |opener| matches!(opener, Identity::Address(address) if self.released.contains(&address));
+            self.conntrack
+                .set_label(SHARED, |flow| flow.labels & SHARED != 0 || was_released(flow.opener()))
+                .map_err(|error| format!("marking the connections of pods that have gone: {error}"))?;
+            self.released.clear();
         }
-        // The next pod on such an address must not inherit what the last one was allowed.
-        let was_released =
-            |opener: Identity| matches!(opener, Identity::Address(address) if moves.released.contains(&address));
-        if let Err(error) =
-            self.conntrack.set_label(SHARED, |flow| flow.labels & SHARED != 0 || was_released(flow.opener()))
-        {
-            tracing::warn!(%error, "marking the connections of pods that have gone failed");
-        }
+        Ok(())
     }
 
     fn node_state(&self) -> Option<NodeState> {
@@ -118,14 +132,10 @@ impl Daemon<'_> {
             !self.awaited.contains_key(subject)
         });
 
-        if updates.iter().any(|update| matches!(update, Update::Bridge(..))) {
-            self.withdraw_bridge_routes();
-        }
-        let mut failures = match self.intent.unreadable.values().next().filter(|_| self.inherited) {
-            // What the last daemon made of that Plan is in force, and better than anything that this one could do.
-            Some(reason) => Failures::from([(Subject::Cluster, reason.clone())]),
-            None => self.enforcer.apply(updates, &self.names),
-        };
+        let mut failures = self.enforce(updates).unwrap_or_else(|reason| {
+            self.enforcer.distrust();
+            Failures::from([(Subject::Cluster, reason)])
+        });
         self.inherited &= !self.enforcer.has_adopted();
         self.saver.note_change(now);
         let follow_up = self.enforcer.take_follow_up();
@@ -149,6 +159,22 @@ impl Daemon<'_> {
         follow_up.network
     }
 
+    /// An error means that no rule was touched.
+    fn enforce(&mut self, updates: Vec<Update>) -> Result<Failures, String> {
+        // What the last daemon made of that Plan is in force, and better than anything that this one could do.
+        if let Some(reason) = self.intent.unreadable.values().next().filter(|_| self.inherited) {
+            return Err(reason.clone());
+        }
+        // Only a gateway has the tunnels' filters, so the tunnels go first.
+        if updates.iter().any(|update| matches!(update, Update::Node(node) if !node.is_gateway())) {
+            self.network.close_tunnels().map_err(|error| format!("{error:#}"))?;
+        }
+        if updates.iter().any(|update| matches!(update, Update::Bridge(..))) {
+            self.withdraw_bridge_routes();
+        }
+        Ok(self.enforcer.apply(updates, &self.names))
+    }
+
     fn update_for(&mut self, subject: &Subject, node: Option<&Arc<NodeState>>, now: Instant) -> Option<Update> {
         match subject {
             Subject::Cluster => node.cloned().map(Update::Node),
@@ -157,10 +183,11 @@ impl Daemon<'_> {
             Subject::Policy(key) => Some(Update::Policy(key.clone(), self.intent.policy(key))),
             Subject::Tenant(name) => {
                 let tenant = self.intent.tenant(name, &self.surroundings.attachments, node?);
-                let until = self.awaited.remove(subject).unwrap_or(now + ROSTER_WAIT);
+                let fresh = Wait { until: now + ROSTER_WAIT, began_after: self.seen_through };
+                let wait = self.awaited.remove(subject).unwrap_or(fresh);
                 let needs_roster = tenant.as_ref().is_some_and(TenantState::is_restricted_here);
-                if needs_roster && !self.intent.has_roster(name) && self.enforcer.has_adopted() && now < until {
-                    self.awaited.insert(subject.clone(), until);
+                if needs_roster && !self.intent.has_roster(name) && self.enforcer.has_adopted() && now < wait.until {
+                    self.awaited.insert(subject.clone(), wait);
                     return None;
                 }
                 Some(Update::Tenant(name.clone(), tenant.map(Arc::new)))
@@ -169,6 +196,7 @@ impl Daemon<'_> {
     }
 
     fn sweep(&mut self) -> Result<(), String> {
+        self.mark_released()?;
         let cut = sweep(&mut self.conntrack, self.enforcer.world(), &self.names);
         self.metrics.cut_connections.inc_by(cut.map_err(|error| format!("judging open connections: {error}"))?);
         Ok(())

@@ -54,7 +54,7 @@ impl Daemon<'_> {
             return;
         }
         self.last_forgetting = now;
-        if most_expired == 0 {
+        if most_expired == 0 || !self.enforcer.has_adopted() {
             return;
         }
         let (world, mut in_use) = (self.enforcer.world(), BTreeSet::new());

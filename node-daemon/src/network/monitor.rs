@@ -1,4 +1,4 @@
-//! News of addresses and routes, so that a loss is repaired at once and an idle node lists nothing.
+//! News of addresses and routes, so that a loss is repaired at once and an idle node lists no addresses.
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};

@@ -32,12 +32,12 @@ pub fn sync(links: &mut Links, feature: Feature, wanted: &Routes) -> anyhow::Res
     Vec::from_iter(results).into_iter().collect()
 }
 
-pub fn retain(links: &mut Links, feature: Feature, keep: impl Fn(Cidr) -> bool) -> anyhow::Result<Routes> {
-    remove_unless(links, feature, |range, _| keep(range))
-}
-
 /// Returns the routes that stay.
-fn remove_unless(links: &mut Links, feature: Feature, keep: impl Fn(Cidr, Route) -> bool) -> anyhow::Result<Routes> {
+pub fn remove_unless(
+    links: &mut Links,
+    feature: Feature,
+    keep: impl Fn(Cidr, Route) -> bool,
+) -> anyhow::Result<Routes> {
     let present = links.routes(protocol(feature)).context("listing routes")?;
     let (kept, stale): (Routes, Routes) = present.into_iter().partition(|&(range, route)| keep(range, route));
     for range in stale.into_keys() {

@@ -48,7 +48,7 @@ pub fn gaps(node: &NodeState, uplinks: &[String], writable: Option<&Path>) -> BT
                 tracing::info!(sysctl = name(&path), value, "set");
                 continue;
             }
-            Some(Err(error)) => format!("setting it failed: {error}"),
+            Some(Err(error)) => format!("set it on the node, since the daemon could not ({error})"),
             None => "set it, or the chart's node.setSysctls".into(),
         };
         for &feature in features {

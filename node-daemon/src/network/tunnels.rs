@@ -73,6 +73,10 @@ impl Tunnels {
         Ok(current.context("the gateway's key that is mounted is not yet the one in its Secret")?.0.clone())
     }
 
+    pub(super) fn close(&mut self, links: &mut Links) -> anyhow::Result<()> {
+        self.vpn.remove(links).and(self.bridges.remove(links))
+    }
+
     pub(super) fn sync_vpn(
         &mut self,
         links: &mut Links,
