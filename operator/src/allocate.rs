@@ -70,7 +70,7 @@ pub struct Allocator {
     entries: BTreeMap<String, Entry>,
     by_holder: BTreeSet<(Holder, String)>,
     by_key: BTreeSet<(String, String)>,
-    /// Each ends with the name of an Allocation that could not be created, if any.
+    /// A creation ends with its name, once the watch has had time to show it.
     writes: JoinSet<Option<String>>,
     turns: Turns,
     /// Peer numbers are given out in turn, so that an address is not reused while nodes may still know its last holder.
@@ -147,6 +147,11 @@ impl Allocator {
         entries.filter(|entry| !matches!(entry.state, State::Releasing(_))).map(|entry| entry.spec.holder.as_str())
     }
 
+    pub fn holds(&self, holder: &Holder) -> bool {
+        let is_kept = |name| self.entries.get(name).is_some_and(|entry| !matches!(entry.state, State::Releasing(_)));
+        self.names_of(holder).any(is_kept)
+    }
+
     pub fn release(&mut self, holder: &Holder) {
         self.held(holder, |_, _| false);
     }
@@ -174,11 +179,15 @@ impl Allocator {
         }
     }
 
+    fn names_of<'a>(&'a self, holder: &Holder) -> impl Iterator<Item = &'a String> {
+        let own = self.by_holder.range((holder.clone(), String::new())..).take_while(move |(found, _)| found == holder);
+        own.map(|(_, name)| name)
+    }
+
     /// The name of the holder's first Allocation that `fits`. All its others are released.
     fn held(&mut self, holder: &Holder, fits: impl Fn(&str, &Entry) -> bool) -> Option<Claim<String>> {
-        let own = self.by_holder.range((holder.clone(), String::new())..).take_while(|(found, _)| found == holder);
         let mut claim = None;
-        for name in Vec::from_iter(own.map(|(_, name)| name.clone())) {
+        for name in Vec::from_iter(self.names_of(holder).cloned()) {
             let Some(entry) = self.entries.get(&name) else { continue };
             match entry.state.clone() {
                 State::Releasing(_) => {}
@@ -237,8 +246,11 @@ impl Allocator {
             Change::Upsert(key, found) => (vec![(key, found)], Vec::new()),
             Change::Remove(key, _) => (Vec::new(), vec![key.name]),
             Change::Replace(all) => {
-                self.synced = true;
                 let listed: BTreeSet<&String> = all.iter().map(|(key, _)| &key.name).collect();
+                if !std::mem::replace(&mut self.synced, true) {
+                    let peers = listed.iter().filter(|name| Pool::of(name) == Some(Pool::Peer));
+                    self.last_peer = peers.filter_map(|name| number(name)).max().unwrap_or(0);
+                }
                 let gone = self
                     .entries
                     .iter()

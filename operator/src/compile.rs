@@ -29,6 +29,8 @@ pub struct Context<'a> {
     pub inputs: &'a Inputs,
     pub keys: &'a Keys,
     pub cluster: &'a ClusterContent,
+    /// Whether the nodes may have an older `cluster`, because it could not be written.
+    pub cluster_is_behind: bool,
     pub bridges: &'a Bridges,
     pub holders: &'a mut UidHolders,
     pub allocator: &'a mut Allocator,

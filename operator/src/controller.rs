@@ -3,7 +3,7 @@
 mod compiling;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::mem::take;
+use std::mem::{replace, take};
 use std::time::Duration;
 
 use futures::{FutureExt, Stream, StreamExt};
@@ -40,6 +40,8 @@ struct Controller<'a> {
     /// Subjects that were slow to compile, and until when they give way to the others.
     resting: BTreeMap<Subject, Timestamp>,
     cluster: ClusterContent,
+    /// Whether the last write of the cluster's Plan failed.
+    cluster_is_behind: bool,
     bridges: Bridges,
     holders: UidHolders,
     lifting: Lifting,
@@ -64,6 +66,7 @@ pub async fn run(client: &Client, settings: &Settings, metrics: &Metrics) {
         alarms: BTreeSet::new(),
         resting: BTreeMap::new(),
         cluster: ClusterContent::default(),
+        cluster_is_behind: false,
         bridges: Bridges::default(),
         holders: UidHolders::default(),
         lifting: Lifting::new(client),
@@ -169,6 +172,10 @@ impl Controller<'_> {
         }
         for (name, progress) in self.plans.advance() {
             let Some(subject) = Subject::of_plan(&name) else { continue };
+            if subject == Subject::Cluster {
+                let is_behind = matches!(progress, Progress::Failed(_));
+                self.stale.all_bridges |= replace(&mut self.cluster_is_behind, is_behind) != is_behind;
+            }
             match progress {
                 Progress::Settled(version) => self.statuses.published(&subject, version),
                 Progress::Failed(error) => self.statuses.publishing_failed(&subject, &error),
@@ -181,20 +188,15 @@ impl Controller<'_> {
     }
 }
 
-fn holder_key((_, holder): &Holder) -> Key {
-    holder.split_once('/').map_or_else(|| Key::global(holder), |(namespace, name)| Key::new(namespace, name))
+fn subject_of((pool, holder): &Holder) -> Subject {
+    if *pool == Pool::Node { Subject::Cluster } else { Subject::Tenant(Key::parse(holder).namespace) }
 }
 
-fn subject_of(holder: &Holder) -> Subject {
-    if holder.0 == Pool::Node { Subject::Cluster } else { Subject::Tenant(holder_key(holder).namespace) }
-}
-
-fn exists(holder: &Holder, caches: &Caches) -> bool {
-    match holder.0 {
-        Pool::Node => {
-            caches.nodes.get(&holder_key(holder)).is_some_and(|node| crate::compile::cluster::role(node).is_some())
-        }
-        Pool::Peer => caches.peers.get(&holder_key(holder)).is_some(),
-        Pool::Grant => caches.grants.get(&holder_key(holder)).is_some(),
+fn exists((pool, holder): &Holder, caches: &Caches) -> bool {
+    let key = Key::parse(holder);
+    match pool {
+        Pool::Node => caches.nodes.get(&key).is_some_and(|node| crate::compile::cluster::role(node).is_some()),
+        Pool::Peer => caches.peers.get(&key).is_some(),
+        Pool::Grant => caches.grants.get(&key).is_some(),
     }
 }

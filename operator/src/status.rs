@@ -3,6 +3,7 @@
 mod conditions;
 mod fleet;
 mod lanes;
+mod review;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -18,15 +19,13 @@ use tokio::time::Instant;
 use self::conditions::{Assessment, Rollout};
 pub use self::fleet::{Fleet, Health};
 use self::lanes::{Lane, Lanes};
+use self::review::Review;
 use self::write::{Update, Writer};
 use crate::compile::Source;
 use crate::inputs::Inputs;
 use crate::metrics::Metrics;
 use crate::objects::{AnyStatus, Header, ObjectId, is_outdated};
 use crate::turns::{CONCURRENT_WRITES, TENANTS_SHARE};
-
-/// How many objects are looked at between two turns of the leader's loop, when a node has changed.
-const REVIEWED_AT_ONCE: usize = 100;
 
 struct Tracked {
     subject: Subject,
@@ -54,9 +53,7 @@ pub struct Statuses {
     /// Objects that some node's report has yet to reach.
     rolling: BTreeSet<ObjectId>,
     stale: BTreeSet<ObjectId>,
-    /// What is left of a look at every object, and whether another must follow.
-    review: Vec<ObjectId>,
-    review_again: bool,
+    review: Review,
     lanes: Lanes,
     writing: BTreeSet<ObjectId>,
     writes: JoinSet<(Update, kube::Result<i64>)>,
@@ -71,8 +68,7 @@ impl Statuses {
             by_subject: BTreeMap::new(),
             rolling: BTreeSet::new(),
             stale: BTreeSet::new(),
-            review: Vec::new(),
-            review_again: false,
+            review: Review::default(),
             lanes: Lanes::new(Instant::now()),
             writing: BTreeSet::new(),
             writes: JoinSet::new(),
@@ -86,7 +82,7 @@ impl Statuses {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.writing.is_empty() && self.lanes.next_due(&[]).is_none()
+        self.writing.is_empty() && self.lanes.next_due(&[]).is_none() && self.review.is_done()
     }
 
     /// Replaces a subject's objects. One that is as it was keeps its progress, so that a change of one rule leaves
@@ -147,7 +143,7 @@ impl Statuses {
     }
 
     pub fn set_fleet(&mut self, fleet: Fleet) {
-        self.review_again |= !fleet.only_advanced_from(&self.fleet);
+        self.review.everything |= !fleet.only_advanced_from(&self.fleet);
         self.stale.append(&mut self.rolling);
         self.fleet = fleet;
     }
@@ -156,11 +152,7 @@ impl Statuses {
     pub fn advance(&mut self, inputs: &Inputs, mut changed: BTreeSet<ObjectId>) {
         let now = Instant::now();
         changed.append(&mut self.stale);
-        if self.review.is_empty() && std::mem::take(&mut self.review_again) {
-            self.review = self.objects.keys().cloned().collect();
-        }
-        changed.extend(self.review.drain(self.review.len().saturating_sub(REVIEWED_AT_ONCE)..));
-        for id in changed {
+        for id in self.review.next(changed, self.objects.keys()) {
             match self.update_for(&id, inputs) {
                 Some((lane, _)) => self.lanes.push(id, lane, now),
                 None => self.lanes.remove(&id),
@@ -182,7 +174,7 @@ impl Statuses {
         tokio::select! {
             Some(Ok((update, result))) = self.writes.join_next() => self.written(update, result),
             () = tokio::time::sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
-            () = tokio::task::yield_now(), if self.review_again || !self.review.is_empty() => {}
+            () = tokio::task::yield_now(), if !self.review.is_done() => {}
             else => std::future::pending().await,
         }
     }

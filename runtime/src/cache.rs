@@ -24,6 +24,11 @@ impl Key {
         Self::new("", name)
     }
 
+    /// The reverse of `to_string`.
+    pub fn parse(text: &str) -> Self {
+        text.split_once('/').map_or_else(|| Self::global(text), |(namespace, name)| Self::new(namespace, name))
+    }
+
     pub fn of(object: &impl Resource) -> Self {
         Self { namespace: object.namespace().unwrap_or_default(), name: object.name_any() }
     }

@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Fabric {
-    /// Every node, by name.
+    /// By name: those with a role, and the others too once a bridge has a tunnel.
     pub nodes: Vec<Member>,
-    /// Those of all nodes.
+    /// Those of all nodes, once a bridge has a tunnel.
     pub pod_ranges: CidrList,
     pub vpn_port: u16,
     /// Where peers' IPv4 addresses come from.

@@ -60,6 +60,9 @@ fn tunnel(bridge: &Bridge, tunnel: &Tunnel, source: &mut Source, context: &Conte
     };
     if bridge.is_active() {
         source.needs = &[Feature::Federation, Feature::Pods];
+        if context.cluster_is_behind {
+            source.note(Problem::waiting("the cluster's Plan could not be written, and is being tried again"));
+        }
         for service in tunnel.ingress.iter().map(|service| Key::new(&service.namespace, &service.name)) {
             content
                 .ingress

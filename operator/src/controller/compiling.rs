@@ -44,8 +44,10 @@ impl Controller<'_> {
         }
         self.widen();
         let now = Timestamp::now();
-        // The clock may have been set back.
-        self.resting.retain(|_, until| (now..now + LONGEST_REST * 2).contains(until));
+        self.resting.retain(|_, until| *until > now);
+        // If the clock has been set back, their alarms are far off.
+        let overlong = self.resting.extract_if(.., |_, until| *until > now + LONGEST_REST * 2);
+        self.stale.plans.extend(overlong.map(|(subject, _)| subject));
         self.stale.plans.extend(std::iter::from_fn(|| self.stale.doubtful_plans.pop_first()).take(DOUBTS_AT_ONCE));
         for subject in take(&mut self.stale.plans) {
             self.stale.doubtful_plans.remove(&subject);
@@ -103,6 +105,7 @@ impl Controller<'_> {
             inputs: &self.inputs,
             keys: &self.keys,
             cluster: &self.cluster,
+            cluster_is_behind: self.cluster_is_behind,
             bridges: &self.bridges,
             holders: &mut self.holders,
             allocator: &mut self.allocator,

@@ -9,6 +9,7 @@ use postern_policy::federation::Grant;
 use postern_runtime::Key;
 
 use super::limit::Limit;
+use crate::allocate::Pool;
 use crate::compile::{Context, Problem, Source, whole_seconds};
 use crate::deliver::Parcel;
 use crate::objects::UserObject;
@@ -18,7 +19,7 @@ const SECRET_FIELD: &str = "tokenSecret";
 pub fn compile(namespace: &str, context: &mut Context<'_>, content: &mut TenantContent) -> Vec<Source> {
     let grants = &context.inputs.caches.grants;
     let headers = grants.in_namespace(namespace).map(|(_, entry)| &entry.header);
-    let limit = Limit::new(headers, context.settings.max_grants_per_tenant, SECRET_FIELD, context.deliveries);
+    let limit = Limit::new(headers, context.settings.max_grants_per_tenant, Pool::Grant, SECRET_FIELD, context);
     let sources = grants.in_namespace(namespace).map(|(_, entry)| {
         let mut source = Source::of(&entry.header);
         if let Err(problem) = limit.check(&entry.header) {

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use postern_crds::status::Reason;
 use postern_runtime::Key;
 
-use crate::compile::Problem;
-use crate::deliver::Deliveries;
+use crate::allocate::Pool;
+use crate::compile::{Context, Problem};
 use crate::objects::Header;
 
 pub struct Limit<'a> {
@@ -15,15 +15,19 @@ pub struct Limit<'a> {
 }
 
 impl<'a> Limit<'a> {
-    /// The youngest objects past `most` are refused. One whose Secret has been handed out, as `secret_field` of its
-    /// status shows, never is: a lower limit cuts nobody off.
+    /// The youngest objects past `most` are refused. One that has been served never is, so that neither a lower limit
+    /// nor a restore cuts anybody off: it has an Allocation in `pool`, or a Secret that `secret_field` of its status names.
     pub fn new(
         objects: impl Iterator<Item = &'a Header>,
         most: usize,
+        pool: Pool,
         secret_field: &str,
-        deliveries: &Deliveries,
+        context: &Context<'_>,
     ) -> Self {
-        let is_waiting = |it: &Header| !deliveries.has_begun(&it.id) && !it.status.own.contains_key(secret_field);
+        let is_waiting = |it: &Header| {
+            let has_secret = context.deliveries.has_begun(&it.id) || it.status.own.contains_key(secret_field);
+            !has_secret && !context.allocator.holds(&(pool, it.id.key.to_string()))
+        };
         let mut all = Vec::from_iter(objects);
         if all.len() > most {
             all.sort_by_cached_key(|it| (is_waiting(it), it.created));

@@ -41,7 +41,7 @@ pub fn compile(namespace: &str, context: &mut Context<'_>, content: &mut TenantC
         digest: digest(format!("{uid:?} {:?} {:?}", content.listeners, content.exposed)),
     };
     let headers = caches.peers.in_namespace(namespace).map(|(_, peer)| &peer.header);
-    let limit = Limit::new(headers, context.settings.max_peers_per_tenant, SECRET_FIELD, context.deliveries);
+    let limit = Limit::new(headers, context.settings.max_peers_per_tenant, Pool::Peer, SECRET_FIELD, context);
     let sources = caches.peers.in_namespace(namespace).map(|(_, peer)| {
         let spec = &peer.object.spec;
         let mut source = Source {
@@ -124,9 +124,7 @@ fn admit(
 fn allocate(id: &Key, key: &PublicKey, context: &mut Context<'_>) -> Result<(u16, [IpAddr; 2]), Problem> {
     let (holder, key) = (id.to_string(), key.to_string());
     let has_the_key = |other: &&str| {
-        let peer = other
-            .split_once('/')
-            .and_then(|(namespace, name)| context.inputs.caches.peers.get(&Key::new(namespace, name)));
+        let peer = context.inputs.caches.peers.get(&Key::parse(other));
         peer.is_some_and(|peer| peer.object.spec.public_key.0 == key)
     };
     if let Some(other) = context.allocator.key_holders(&key).find(has_the_key).filter(|&first| first != holder) {
