@@ -45,7 +45,7 @@ struct Report {
     passed_over: usize,
     verdicts_tested: usize,
     errors: Vec<Remark>,
-    /// What the API server accepts, but that will not do what it says.
+    /// What the API server accepts, but that will not do what it says; and objects of other kinds that cannot be read.
     warnings: Vec<Remark>,
 }
 
@@ -53,11 +53,11 @@ impl Check {
     pub fn run(self, access: &Access, out: &mut dyn Write) -> Result<bool> {
         let namespace = access.offline_namespace();
         let admission = Admission::of(Manifests::read(&self.files)?, namespace);
-        let inventory = Inventory::of_admitted(&admission, &self.facts);
+        let (inventory, left_out) = Inventory::of_admitted(&admission, &self.facts);
         let mut report = Report {
             objects: admission.admitted.len() + admission.refused,
             passed_over: admission.others.len(),
-            warnings: meaning::warnings(&admission.admitted, &inventory),
+            warnings: [left_out, meaning::warnings(&admission.admitted, &inventory)].concat(),
             errors: admission.errors,
             ..Report::default()
         };

@@ -67,6 +67,8 @@ impl Doctor {
         let namespaces: Vec<Namespace> = list_all(Api::all(client)).await?;
 
         let mut findings = Vec::from_iter(operator(&inventory));
+        let remedy = "start the operator, or run this as a user who may read Plans";
+        findings.extend(inventory.gaps.iter().map(|gap| Severity::Warning.of("cluster", gap, remedy)));
         let nodes = nodes::examine(&nodes, &reports, &inventory, &mut findings);
         findings.extend(tenants::examine(&namespaces, &inventory));
         findings.sort_by_key(|finding| finding.severity);

@@ -106,12 +106,11 @@ impl Inventory {
         }
     }
 
-    fn take_decision_settings(&mut self, object: &ConfigMap) {
-        let Some(text) = object.data.as_ref().and_then(|data| data.get(DECISION_SETTINGS_KEY)) else { return };
-        match serde_saphyr::from_str(text) {
-            Ok(settings) => self.decision_settings = Some(settings),
-            Err(error) => self.gaps.push(format!("the ConfigMap {DECISION_SETTINGS}: {}", error.without_snippet())),
-        }
+    fn take_decision_settings(&mut self, object: &ConfigMap) -> Result<(), String> {
+        let text = object.data.as_ref().and_then(|data| data.get(DECISION_SETTINGS_KEY));
+        let settings = text.map(|text| serde_saphyr::from_str(text)).transpose();
+        self.decision_settings = settings.map_err(|error| error.without_snippet().to_string())?;
+        Ok(())
     }
 
     pub fn is_exempt(&self, namespace: &str) -> bool {

@@ -1,7 +1,8 @@
 //! Host names, and the patterns that match them.
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU16;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
@@ -115,6 +116,13 @@ fn label_matches(glob: &str, label: &str) -> bool {
     let Some(end) = pieces.next_back() else { return rest.is_empty() };
     let rest = pieces.try_fold(rest, |rest, piece| rest.split_once(piece).map(|(_, after)| after));
     rest.is_some_and(|rest| rest.ends_with(end))
+}
+
+/// Whether `text` is `HOST:PORT`, as a WireGuard endpoint is written.
+pub fn is_endpoint(text: &str) -> bool {
+    text.rsplit_once(':').is_some_and(|(host, port)| {
+        port.parse::<NonZeroU16>().is_ok() && (text.parse::<SocketAddr>().is_ok() || host.parse::<HostName>().is_ok())
+    })
 }
 
 #[cfg(test)]

@@ -23,7 +23,7 @@ pub use address::{Cidr, CidrError, CidrList};
 pub use cluster::{Cluster, DNS_PORT, Side};
 pub use connection::{Caller, Connection, Endpoint, TENANT_UIDS, Transport};
 pub use crossing::Crossing;
-pub use host::{HostError, HostName, HostPattern};
+pub use host::{HostError, HostName, HostPattern, is_endpoint};
 pub use key::{KeyError, PublicKey, SecretKey};
 pub use port::{PortError, PortList, PortRange, Protocol};
 pub use ranges::Ranges;

@@ -8,7 +8,7 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result, bail, ensure};
 use postern_policy::gateway::DEFAULT_PORTS;
-use postern_policy::{Cidr, CidrList, HostName, PublicKey, SecretKey};
+use postern_policy::{Cidr, CidrList, PublicKey, SecretKey, is_endpoint};
 
 use crate::text::{self, Foreign, MIB};
 
@@ -171,13 +171,6 @@ fn ranges(list: &str) -> Result<Vec<(IpAddr, Cidr)>> {
     };
     let ranges: Option<_> = list.split(',').filter(|item| !item.is_empty()).map(range).collect();
     ranges.context("expected addresses or ranges with commas between them")
-}
-
-fn is_endpoint(text: &str) -> bool {
-    text.rsplit_once(':').is_some_and(|(host, port)| {
-        port.parse::<u16>().is_ok_and(|port| port > 0)
-            && (text.parse::<SocketAddr>().is_ok() || host.parse::<HostName>().is_ok())
-    })
 }
 
 /// `[ADDRESS]:PORT`, where IPv4 may do without the brackets. The port may be left out if there is a default.

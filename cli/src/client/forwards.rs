@@ -89,7 +89,7 @@ impl Ports {
         let usual = [("mysql", self.mysql_port), ("valkey", self.valkey_port)];
         let usual = usual.into_iter().filter_map(|(name, port)| Some((name.to_owned(), port?)));
         let mut chosen: HashMap<String, u16> = usual.chain(self.service_port.iter().cloned()).collect();
-        // A dual-stack Service is listed once for each family.
+        // A profile may list one service at an address of each family.
         let mut seen = HashSet::new();
         let distinct = config.services.iter().filter(|service| seen.insert((&service.name, service.address.port())));
         let services = distinct.map(|service| (service.clone(), chosen.remove(&service.name))).collect();

@@ -123,6 +123,7 @@ impl Subject {
         match inventory.holder_of(uid) {
             Some(tenant @ Tenant { spec, .. }) => {
                 let name = tenant.name_any();
+                notes.extend(not_in_force(inventory, tenant, tenant.status.as_ref().map(|status| &status.common)));
                 if spec.node_selector.is_some() {
                     notes.push(format!("UID {uid} is {name}'s only on the nodes that its nodeSelector picks"));
                 }
@@ -173,8 +174,9 @@ impl Subject {
 /// Why the gateway does not know this peer's key, if it does not.
 pub fn why_barred(inventory: &Inventory, tenant: &str, peer: &WireGuardPeer) -> Option<String> {
     let readiness = Readiness::of(peer.status.as_ref().map(|status| &status.common), peer.metadata.generation);
+    let is_refused = [Reason::Conflict, Reason::InvalidSpec].iter().any(|it| readiness.reason == it.to_string());
     match peer.spec.activity(Timestamp::now()) {
-        Activity::Active if readiness.reason == Reason::Conflict.to_string() => Some(readiness.message),
+        Activity::Active if is_refused => Some(readiness.message),
         Activity::Active => peer.spec.check_entitlement(inventory.tenant(tenant).map(|it| &it.spec)).err(),
         other => Some(format!("it is {}", other.to_string().to_lowercase())),
     }

@@ -5,7 +5,7 @@ use postern_policy::federation::BridgeState;
 use postern_policy::{Cidr, CidrList, Crossing};
 
 use super::answer::{Layer, Step};
-use crate::inventory::Inventory;
+use crate::inventory::{Inventory, pod};
 
 #[derive(Debug)]
 struct Claim {
@@ -29,7 +29,9 @@ impl Claims {
         });
         let unrevoked = tunnels.clone().filter(|(bridge, _)| bridge.state != BridgeState::Revoked);
         let taken = unrevoked.flat_map(|(_, tunnel)| tunnel.remote_cidrs.iter());
-        let taken: Vec<Cidr> = taken.chain(inventory.cluster.service_ranges.iter()).collect();
+        let pods = inventory.pods.iter().flat_map(pod::addresses).map(Cidr::from);
+        let own = inventory.cluster.service_ranges.iter().chain(inventory.cluster.private.map(|plan| plan.whole()));
+        let taken: Vec<Cidr> = taken.chain(own).chain(pods).collect();
         let claiming = tunnels.filter(|(bridge, _)| bridge.fault.is_none() && bridge.state != BridgeState::Proposed);
         let claims = claiming.map(|(bridge, tunnel)| {
             let is_kept =

@@ -50,7 +50,17 @@ pub fn connections(
                 let behind = behind_service(inventory, address, protocol, port, notes);
                 behind.into_iter().map(|(address, port)| endpoint(Some(address), Some(port))).collect()
             }
-            (None, None) => Vec::new(),
+            (None, None) => {
+                notes.extend(to.names.first().filter(|_| address.is_none()).and_then(service_called).map(
+                    |(name, namespace)| {
+                        format!(
+                            "no ClusterIP is known for the Service {namespace}/{name}: name an endpoint with \
+                         --delivered-to, and add --within-tenant if it is one of the tenant's own pods"
+                        )
+                    },
+                ));
+                Vec::new()
+            }
         };
         if ends.is_empty() {
             ends.push(dialled.clone());

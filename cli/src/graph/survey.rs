@@ -1,6 +1,7 @@
 //! From objects to cards and arrows.
 
 use std::collections::{BTreeSet, HashMap};
+use std::net::Ipv6Addr;
 use std::time::SystemTime;
 
 use kube::ResourceExt;
@@ -9,6 +10,8 @@ use postern_crds::fields::Port;
 use postern_crds::service::is_exposed;
 use postern_policy::federation::{Bridge, Bridges, GrantActivity};
 use postern_policy::forwarding::Mode;
+use postern_policy::gateway::REACHABLE_ROLES;
+use postern_policy::private::Role;
 use postern_policy::{Caller, Protocol, Transport};
 
 use super::{Arrow, Card, CardKind, Graph};
@@ -74,9 +77,15 @@ impl Survey<'_> {
         }
     }
 
-    fn private_services(&self, tenant: &str) -> Vec<Card> {
+    /// Those that the caller reaches. Only a status tells the role of a service's node.
+    fn private_services(&self, tenant: &str, caller: CardKind) -> Vec<Card> {
         let holder = self.inventory.tenant(tenant).filter(|_| self.inventory.uid_of(tenant).is_some());
-        let services = holder.into_iter().flat_map(|it| &it.spec.services);
+        let role = |name: &str| {
+            let allocated = holder?.status.as_ref()?.services.iter().find(|it| it.name == name)?;
+            Role::of_index(allocated.address.parse::<Ipv6Addr>().ok()?.segments()[2])
+        };
+        let is_reached = |name| caller != CardKind::Peer || role(name).is_none_or(|it| REACHABLE_ROLES.contains(&it));
+        let services = holder.into_iter().flat_map(|it| &it.spec.services).filter(|it| is_reached(&it.name));
         services
             .map(|it| listed(format!("{tenant}'s {}", it.name), [format!("{}, port {}", it.node, it.port)]))
             .collect()
@@ -107,7 +116,7 @@ impl Survey<'_> {
                 reach.push((card, bridge.is_active() && (rules.is_empty() || rules.iter().any(is_listed))));
             }
         }
-        reach.extend(self.private_services(tenant).into_iter().map(|card| (card, true)));
+        reach.extend(self.private_services(tenant, CardKind::Tenant).into_iter().map(|card| (card, true)));
         let user = self.inventory.uid_of(tenant).map(|uid| format!(" and UID {uid}")).unwrap_or_default();
         let caller = Caller::of_tenant(Transport::Pod, tenant, &self.inventory.scopes(tenant));
         self.add(CardKind::Tenant, &caller, vec![format!("its pods{user}")], reach);
@@ -118,8 +127,10 @@ impl Survey<'_> {
         for peer in in_namespace(&inventory.peers, tenant) {
             let barred = why_barred(inventory, tenant, peer);
             let exposed = in_namespace(&inventory.services, tenant).filter(|service| is_exposed(service));
-            let cards =
-                self.private_services(tenant).into_iter().chain(exposed.map(|it| service_card(tenant, &it.name_any())));
+            let cards = self
+                .private_services(tenant, CardKind::Peer)
+                .into_iter()
+                .chain(exposed.map(|it| service_card(tenant, &it.name_any())));
             let reach = cards.map(|card| (card, barred.is_none())).collect();
             let fingerprint = peer.spec.public_key.parse().map(|key| key.fingerprint()).unwrap_or_default();
             let caller = Caller::peer(tenant, &self.inventory.scopes(tenant), &peer.name_any(), &fingerprint);
@@ -142,7 +153,8 @@ impl Survey<'_> {
                 .as_ref()
                 .map_or_else(|| format!("every {}", grant.resource_kind), |id| format!("{} {id}", grant.resource_kind));
             let card = listed(format!("grant {}/{}", grant.namespace, grant.name), [resource, scopes.join(", ")]);
-            reach.push((card, grant.activity(&self.bridges, SystemTime::now()) == GrantActivity::Active));
+            let is_active = grant.activity(&self.bridges, SystemTime::now()) == GrantActivity::Active;
+            reach.push((card, is_active && !self.inventory.is_exempt(&grant.namespace)));
         }
         let state = |bridge: &Bridge| bridge.fault.as_ref().map_or(bridge.state.to_string(), |_| "not usable".into());
         let details = abridged(bridges.iter().map(|bridge| format!("bridge {}: {}", bridge.name, state(bridge))));

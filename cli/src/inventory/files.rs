@@ -1,6 +1,7 @@
 //! An inventory made of manifests.
 
 use std::collections::HashMap;
+use std::fmt::Display;
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
@@ -18,8 +19,8 @@ use serde::de::DeserializeOwned;
 
 use super::{DECISION_SETTINGS, Facts, Inventory, named};
 use crate::admission::Admission;
-use crate::manifests::Manifests;
 use crate::manifests::yaml::Document;
+use crate::manifests::{Manifests, Remark};
 
 impl Inventory {
     /// Fails if the API server would refuse one of Postern's objects: a verdict without it could mislead.
@@ -29,10 +30,12 @@ impl Inventory {
             let errors: Vec<_> = admission.errors.iter().map(ToString::to_string).collect();
             bail!("the manifests are not valid\n{}", errors.join("\n"));
         }
-        Ok(Self::of_admitted(&admission, facts))
+        let (inventory, gaps) = Self::of_admitted(&admission, facts);
+        Ok(Self { gaps: gaps.iter().map(ToString::to_string).collect(), ..inventory })
     }
 
-    pub fn of_admitted(Admission { admitted, others, .. }: &Admission, facts: &Facts) -> Self {
+    /// Also returns what had to be left out.
+    pub fn of_admitted(Admission { admitted, others, .. }: &Admission, facts: &Facts) -> (Self, Vec<Remark>) {
         let mut gaps = Vec::new();
         let mut tenants: Vec<Tenant> = objects(admitted, &mut gaps);
         // One that has not been created yet is younger than any that has, and files are applied in order.
@@ -65,18 +68,24 @@ impl Inventory {
             pods,
             services,
             endpoints: objects(others, &mut gaps),
-            gaps,
+            gaps: Vec::new(),
         };
         let settings = others.iter().rfind(|it| it.kind() == "ConfigMap" && it.name() == DECISION_SETTINGS);
-        if let Some(Ok(settings)) = settings.map(|it| ConfigMap::deserialize(&it.value)) {
-            inventory.take_decision_settings(&settings);
+        if let Some(document) = settings {
+            let object = ConfigMap::deserialize(&document.value).map_err(|error| error.to_string());
+            let error = object.and_then(|object| inventory.take_decision_settings(&object)).err();
+            gaps.extend(error.map(|error| left_out(document, error)));
         }
-        inventory
+        (inventory, gaps)
     }
 }
 
+fn left_out(document: &Document, cause: impl Display) -> Remark {
+    document.remark("", format_args!("was left out: {cause}"))
+}
+
 /// The objects of one kind. A later one replaces an earlier one of the same name.
-fn objects<K: Resource<DynamicType = ()> + DeserializeOwned>(documents: &[Document], gaps: &mut Vec<String>) -> Vec<K> {
+fn objects<K: Resource<DynamicType = ()> + DeserializeOwned>(documents: &[Document], gaps: &mut Vec<Remark>) -> Vec<K> {
     let mut objects = Vec::new();
     let mut places = HashMap::new();
     for document in documents.iter().filter(|it| it.kind() == K::kind(&()) && it.api_version() == K::api_version(&())) {
@@ -85,7 +94,7 @@ fn objects<K: Resource<DynamicType = ()> + DeserializeOwned>(documents: &[Docume
                 place if place < objects.len() => objects[place] = object,
                 _ => objects.push(object),
             },
-            Err(error) => gaps.push(document.remark("", format_args!("was left out: {error}")).to_string()),
+            Err(error) => gaps.push(left_out(document, error)),
         }
     }
     objects

@@ -54,7 +54,8 @@ impl Inventory {
     pub async fn fetch_decision_settings(&mut self, client: &Client) {
         for namespace in self.cluster.exempt_namespaces.clone() {
             if let Ok(found) = Api::<ConfigMap>::namespaced(client.clone(), &namespace).get(DECISION_SETTINGS).await {
-                return self.take_decision_settings(&found);
+                let error = self.take_decision_settings(&found).err();
+                return self.gaps.extend(error.map(|error| format!("the ConfigMap {DECISION_SETTINGS}: {error}")));
             }
         }
     }

@@ -44,7 +44,7 @@ fn parse<T: DeserializeOwned>(text: &str) -> Result<Vec<T>, serde_saphyr::Error>
     // The file's size bounds these counts. The limits on depth and on aliases, which it does not bound, stay.
     let many = LARGEST_FILE as usize;
     let options = options! {
-        budget: budget! { max_documents: many, max_nodes: many, max_events: many },
+        budget: budget! { max_documents: many, max_nodes: many, max_events: many, max_merge_keys: many, enforce_alias_anchor_ratio: false },
         // Kubernetes reads YAML 1.1, where 0443 is 291.
         legacy_octal_numbers: true,
         // A snippet could show a Secret in the same file.

@@ -65,7 +65,7 @@ impl Recipient<'_> {
         match (self.handover.format, path) {
             (Format::Json, _) => {
                 let (name, namespace, config) = (peer.name_any(), peer.namespace(), path.is_none().then_some(config));
-                let result = json!({"name": name, "namespace": namespace, "status": peer.status, "config": config, "file": path});
+                let result = json!({"name": name, "namespace": namespace, "status": peer.status, "config": config, "file": path.map(|it| it.to_string_lossy())});
                 writeln!(out, "{result:#}")?;
             }
             _ if self.handover.qr => out.write_all(qr_code(config)?.as_bytes())?,

@@ -125,3 +125,29 @@ fn what_would_be_accepted_and_not_work_is_a_warning() {
         .gives(0, "spec.rules[1]: late never matches: it is covered by all");
     desk.postern("check -f cluster.yaml -f more.yaml --strict").gives(1, "3 warnings");
 }
+
+#[test]
+fn an_object_that_verdicts_depend_on_and_that_cannot_be_read_is_a_warning() {
+    let desk = Desk::new();
+    desk.write("service.yaml", "{apiVersion: v1, kind: Service, metadata: {name: web}, spec: {ports: 80}}");
+    desk.write("routes.yaml", desk.read("federation.yaml").replace("ipAllowlist", "ipAllowList"));
+    desk.postern("check -f service.yaml --strict").gives(1, "warning: service.yaml:1: Service/web: was left out");
+    desk.postern("check -f routes.yaml --strict").gives(1, "ConfigMap/postern-authz: was left out");
+    assert!(desk.postern("graph -f service.yaml").gives(0, "").errors.contains("Service/web: was left out"));
+}
+
+#[test]
+fn one_anchor_may_serve_many_objects() {
+    let desk = Desk::new();
+    let rule = |n, spec| {
+        format!(
+            "- {{apiVersion: postern.dev/v1alpha1, kind: TenantEgressRule, metadata: {{name: r{n}}}, spec: {spec}}}\n"
+        )
+    };
+    let copies: String = (1..300).map(|n| rule(n, "{<<: *spec}")).collect();
+    desk.write(
+        "list.yaml",
+        format!("apiVersion: v1\nkind: List\nitems:\n{}{copies}", rule(0, "&spec {cidr: 192.0.2.1}")),
+    );
+    desk.postern("check -f list.yaml").gives(0, "300 objects checked");
+}

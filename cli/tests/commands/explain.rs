@@ -34,6 +34,7 @@ fn what_is_not_known_is_said() {
     explain("--from tenant:acme --to cdn.example:443").gives(1, "the address of cdn.example is not known");
     explain("--from tenant:acme --to 198.51.100.1:8443").gives(1, "no name is known for the address");
     explain("--from tenant:acme --to 10.96.5.5:80 --service-cidr 10.96.0.0/16").gives(1, "no known endpoint");
+    explain("--from tenant:acme --to db.acme.svc:5432").gives(1, "no ClusterIP is known for the Service acme/db");
     explain("--from pod:acme/ghost --to 192.0.2.1:80").gives(0, "service account is taken to be default");
     explain("--from tenant:acne --to 198.51.100.1:80").gives(0, "is the name right?");
 }

@@ -29,6 +29,14 @@ fn the_expected_verdicts_of_requests_and_of_tunnelled_connections_hold() {
 }
 
 #[test]
+fn a_grant_in_an_exempt_namespace_opens_nothing() {
+    let question =
+        "explain -f cluster.yaml -f federation.yaml --from federation:partner --source 203.0.113.7 --to 10.96.0.30:443";
+    Desk::new().postern(question).gives(0, "FederationGrant/ledger opens");
+    Desk::new().postern(&format!("{question} --exempt-namespace bank")).gives(1, "nor a live grant opens it");
+}
+
+#[test]
 fn a_path_cannot_be_judged_without_the_routes() {
     let desk = Desk::new();
     desk.write("bare.yaml", desk.read("federation.yaml").replace("postern-authz", "other"));

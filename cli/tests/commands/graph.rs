@@ -36,6 +36,15 @@ fn every_kind_of_caller_points_at_what_it_reaches() {
 }
 
 #[test]
+fn a_peer_is_not_shown_to_reach_a_service_on_a_web_node() {
+    let desk = Desk::new();
+    desk.write("web.yaml", desk.read("cluster.yaml").replace("fd00:6d16:101:", "fd00:6d16:1:"));
+    let arrows =
+        |file: &str| desk.postern(&format!("graph -f {file} -o json")).json()["arrows"].as_array().unwrap().len();
+    assert_eq!(arrows("web.yaml"), arrows("cluster.yaml") - 2);
+}
+
+#[test]
 fn text_that_a_tenant_wrote_never_becomes_markup() {
     let desk = Desk::new();
     desk.write("named.yaml", desk.read("cluster.yaml").replace("suspended: true", r#"displayName: "<script>\"]\n&""#));

@@ -1,11 +1,8 @@
 //! `NetworkBridge`.
 
-use std::net::SocketAddr;
-use std::num::NonZeroU16;
-
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::{CustomResource, ResourceExt};
-use postern_policy::{CidrList, HostName, federation as meaning};
+use postern_policy::{CidrList, federation as meaning, is_endpoint};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -204,10 +201,4 @@ impl Tunnel {
             ingress: self.ingress.iter().map(service).collect(),
         })
     }
-}
-
-fn is_endpoint(text: &str) -> bool {
-    text.rsplit_once(':').is_some_and(|(host, port)| {
-        port.parse::<NonZeroU16>().is_ok() && (text.parse::<SocketAddr>().is_ok() || host.parse::<HostName>().is_ok())
-    })
 }
