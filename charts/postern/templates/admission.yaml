@@ -1,6 +1,10 @@
 {{/* No policy has a match condition, in which a wrong user name would silently turn it off. */}}
 {{- $account := printf "system:serviceaccount:%s:postern" .Release.Namespace }}
 {{- $isOperator := printf "request.userInfo.username == '%s-operator'" $account }}
+{{- $untouched := list }}
+{{- range list "spec.?unschedulable" "spec.?podCIDR" "spec.?podCIDRs" "spec.?providerID" "metadata.?labels" "metadata.?annotations" "metadata.?finalizers" "metadata.?ownerReferences" }}
+{{- $untouched = append $untouched (printf "object.%s == oldObject.%s" . .) }}
+{{- end }}
 {{- $policies := dict
   "postern-plans" (dict
     "operations" (list "CREATE" "UPDATE" "DELETE")
@@ -21,7 +25,7 @@
     "group" ""
     "operations" (list "UPDATE")
     "resources" (list "nodes")
-    "expression" (printf "!(%s) || (object.spec.?taints.orValue([]) == oldObject.spec.?taints.orValue([]).filter(taint, taint.key != 'postern.dev/unenforced') && object.spec.?unschedulable == oldObject.spec.?unschedulable && object.metadata.?labels == oldObject.metadata.?labels && object.metadata.?annotations == oldObject.metadata.?annotations)" $isOperator)
+    "expression" (printf "!(%s) || (object.spec.?taints.orValue([]) == oldObject.spec.?taints.orValue([]).filter(taint, taint.key != 'postern.dev/unenforced') && %s)" $isOperator (join " && " $untouched))
     "message" "Postern's operator may only lift its own taint from a node")
   "postern-secrets" (dict
     "group" ""

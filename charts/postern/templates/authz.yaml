@@ -94,14 +94,7 @@ spec:
             {{- if $tls.clientCASecret }}
             - {name: clients, mountPath: /etc/postern/clients, readOnly: true}
             {{- end }}
-          securityContext:
-            runAsNonRoot: true
-            runAsUser: 65534
-            runAsGroup: 65534
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
-            seccompProfile: {type: RuntimeDefault}
+          {{- include "postern.unprivileged" . | nindent 10 }}
       volumes:
         - {name: settings, configMap: {name: postern-authz}}
         # The operator makes this Secret, and the pods wait for it.

@@ -30,6 +30,7 @@ spec:
       {{- include "postern.selector" "metrics" | nindent 6 }}
   endpoints:
     - port: metrics
+      honorLabels: true
       relabelings:
         - {action: replace, sourceLabels: [__meta_kubernetes_pod_node_name], targetLabel: node}
 {{- end }}

@@ -40,9 +40,8 @@ spec:
             - --pod-cidr={{ . }}
             {{- end }}
             - {{ printf "--cluster-id=%s" .Values.clusterId | quote }}
-            {{- /* `helm upgrade --reuse-values` may bring values from before there were limits. */}}
-            {{- range $name := list "peers" "grants" }}
-            - --max-{{ $name }}-per-tenant={{ dig "limits" (print $name "PerTenant") 1000 $.Values.AsMap }}
+            {{- range $name, $most := .Values.limits }}
+            - --max-{{ trimSuffix "PerTenant" $name }}-per-tenant={{ int $most }}
             {{- end }}
             - --gateway-ipv4-pool={{ .Values.gateway.ipv4Pool }}
             {{- range $name := list "gateway" "federation" }}
