@@ -20,7 +20,6 @@ deps: ## Install missing system packages; put Kubernetes, Helm, CoreDNS and the 
 	@scripts/tools.sh
 	@scripts/proxies.sh >/dev/null
 	@scripts/integrations.sh >/dev/null
-	@scripts/guest.sh 6.1 && scripts/guest.sh 6.12
 
 build: ## Build the programs (PROFILE=release|dev)
 	@scripts/packages.sh build
@@ -38,7 +37,7 @@ test: lint build ## Run everything: lint, the crates' tests, and the end-to-end 
 	@scripts/guest-tests.sh
 	@CLUSTER_DIR=$(CLUSTER_DIR)/test $(CLUSTER) run e2e/suite.sh
 
-e2e: ## Run the end-to-end suite on the cluster that is up (ONLY=part_of_a_name)
+e2e: build ## Run the end-to-end suite on the cluster that is up (ONLY=part_of_a_name)
 	@e2e/suite.sh $(ONLY)
 
 e2e-kind: deps build ## Run the end-to-end suite on a fresh kind cluster (KIND_NODE_IMAGE=...)

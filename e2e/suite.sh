@@ -20,6 +20,8 @@ skipped=()
 [[ ! -e $CLUSTER_DIR/run/kind ]] || skipped=(--skip chaos::)
 
 if (($#)); then
+  names=$(suite --list --format terse)
+  for name in "$@"; do [[ $name == -* || $names == *"$name"* ]] || die "no test's name contains $name"; done
   suite --test-threads "${SUITE_THREADS:-4}" "$@"
   exit
 fi

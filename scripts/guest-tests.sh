@@ -4,11 +4,26 @@ set -euo pipefail
 source "$(dirname "$0")/common.sh"
 cd "$ROOT"
 
+if [[ ${GUEST_TESTS:-} == off ]]; then
+  step "GUEST_TESTS=off: kernel WireGuard, and kernels that cannot lock tables, are NOT tested"
+  exit
+fi
+
 tests=$(cargo test --workspace --locked --test kernel --no-run --message-format json |
   jq -r 'select(.target.name == "kernel" and .executable != null).executable')
-scripts/guest.sh 6.12 "$tests" --include-ignored --test-threads 1 guest::with_wireguard lookups:: &
+
+run_on() {
+  local name
+  for name in "${@:2}"; do [[ $("$tests" --list "$name") == *': test'* ]] || die "no test's name contains $name"; done
+  scripts/guest.sh "$1" "$tests" --include-ignored --test-threads 1 "${@:2}"
+}
+
+# One at a time, since apt takes a lock.
+scripts/guest.sh 6.1
+scripts/guest.sh 6.12
+run_on 6.12 guest::with_wireguard lookups:: &
 newer=$!
 status=0
-scripts/guest.sh 6.1 "$tests" --include-ignored --test-threads 1 guest::without_locks || status=$?
+(run_on 6.1 guest::without_locks) || status=$?
 wait "$newer"
 exit "$status"

@@ -12,6 +12,8 @@ jobs:
       - uses: actions/checkout@v4
       - uses: ./.github/actions/toolchain
       - run: sudo -E env "PATH=$PATH" .ci/run
+        # The guests' kernels are Debian 12's packages, which this runner's apt does not offer.
+        env: {GUEST_TESTS: "off"}
       - name: Let the cache and the logs be read
         if: always()
         run: sudo chown -R "$USER" ~/.cache .

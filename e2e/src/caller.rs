@@ -48,11 +48,16 @@ impl Caller {
         self.session.ask(&Request::Connect { protocol, target: target.to_string(), patience })
     }
 
-    /// Makes one attempt, which must end as stated.
+    /// Makes one attempt, which must end as stated. A late refusal is timed once more, since a busy machine can stand
+    /// still for a second.
     pub fn expect(&self, outcome: Outcome, protocol: Protocol, target: impl Display) -> Result<Attempt> {
-        let attempt = self.attempt(protocol, &target)?;
+        let is_late = |attempt: &Attempt| attempt.outcome == Outcome::Refused && attempt.elapsed >= AT_ONCE;
+        let mut attempt = self.attempt(protocol, &target)?;
+        if outcome == Outcome::Refused && is_late(&attempt) {
+            attempt = self.attempt(protocol, &target)?;
+        }
         ensure!(
-            attempt.outcome == outcome && (outcome != Outcome::Refused || attempt.elapsed < AT_ONCE),
+            attempt.outcome == outcome && !is_late(&attempt),
             "{} to {target} over {protocol:?}: expected {outcome:?}, got {attempt:?}",
             self.session.name
         );

@@ -37,6 +37,11 @@ impl Object {
         self.wait_until_ready()
     }
 
+    /// Merges `spec` into the spec, without waiting.
+    pub fn patch(&self, spec: Value) -> Result<()> {
+        self.kubectl("patch", &["--type=merge", "--patch", &json!({"spec": spec}).to_string()]).map(drop)
+    }
+
     pub fn wait_until_ready(&self) -> Result<()> {
         self.kubectl("wait", &["--for=condition=Ready", "--timeout=60s"])
             .map(drop)
@@ -50,6 +55,16 @@ impl Object {
             let ready = Self::condition(&status, "Ready");
             ensure!(ready["status"] == "False" && ready["reason"] == reason, "expected {reason}: {status}");
             Ok(status)
+        })
+    }
+
+    /// Waits until the condition Active has this reason.
+    pub fn becomes(&self, reason: &str) -> Result<()> {
+        eventually(|| {
+            let status = self.status()?;
+            let active = Self::condition(&status, "Active");
+            ensure!(active["reason"] == reason && (active["status"] == "True") == (reason == "Active"), "{status}");
+            Ok(())
         })
     }
 

@@ -121,6 +121,13 @@ pub fn wait_until_running() -> Result<()> {
     })
 }
 
+/// Upgrades the release with `flags`, and keeps its other values. It does not wait.
+pub fn upgrade(flags: &[&str]) -> Result<()> {
+    let chart = cluster::repository().join("charts/postern");
+    let release = ["upgrade", "postern", &chart.to_string_lossy(), "--namespace", NAMESPACE];
+    cluster::helm(&[&release[..], &["--reuse-values", "--force-conflicts"], flags].concat()).map(drop)
+}
+
 /// Takes the daemon off every node until the result is dropped.
 pub fn remove_daemons() -> Result<Undo<impl FnMut() -> Result<()>>> {
     let select = |value: Value| {

@@ -98,7 +98,7 @@ impl Site {
         let user = format!("setpriv --reuid={} probe connect 127.0.0.1:7000", FIRST_UID);
         let script =
             format!("probe serve 7000 & until probe connect 127.0.0.1:7000 >/dev/null; do :; done; {user}; kill $!");
-        let output = self.on_host("cache-1", &["sh", "-c", &script])?;
+        let output = self.on_host("cache-1", &["timeout", "60", "sh", "-c", &script])?;
         ensure!(output.contains(outcome), "expected {outcome}: {output}");
         Ok(())
     }

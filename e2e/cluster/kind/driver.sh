@@ -33,7 +33,7 @@ start_kind() {
 }
 
 attach_node() {
-  local node=$1 container=$KIND_NAME-${CONTAINER[$1]} addresses ranges family
+  local node=$1 container=$KIND_NAME-${CONTAINER[$1]} addresses ranges family proxies
   mkdir -p "$STATE/run/$node" "$STATE/logs/$node"
   echo "$container" >"$STATE/run/$node/container"
   env -i STATE="$STATE" HARNESS="$HARNESS" PATH="$PATH:/usr/sbin:/sbin" setsid --fork \
@@ -48,6 +48,10 @@ attach_node() {
   "$STATE/exec" "$node" ip -6 route replace default via "$(address6 outside)"
   render "$HARNESS/config/masquerade.nft" "$node" | "$STATE/exec" "$node" nft --file -
   docker exec "$container" sh -c "echo nameserver $(address4 control-plane) >/etc/resolv.conf"
+  # The tests of the decision service mount this folder from the node.
+  proxies=$("$ROOT/scripts/proxies.sh")
+  docker exec "$container" mkdir -p "$proxies"
+  docker cp --quiet "$proxies/." "$container:$proxies"
 }
 
 # The suite needs a DNS Service in both families, with no cache.

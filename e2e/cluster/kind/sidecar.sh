@@ -9,5 +9,7 @@ mount_own_folders
 for folder in /run/containerd /run/postern /var/lib/postern /var/lib/etcd /var/lib/kubelet; do
   ln -s "/proc/1/root$folder" "$folder"
 done
+mkdir -p /var/lib/cni/networks
+ln -s /proc/1/root/run/cni-ipam-state/kindnet /var/lib/cni/networks/pods
 echo "$outer_pid" >"$RUN/pid"
 exec sleep infinity

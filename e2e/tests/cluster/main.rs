@@ -13,6 +13,9 @@ mod release;
 mod vpn;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
+
+const SECOND: Duration = Duration::from_secs(1);
 
 /// Addresses of `outside`, in both families, that tests put into their rules.
 const LISTED: [IpAddr; 2] = [v4(192, 0, 2, 10), v6(0x10)];

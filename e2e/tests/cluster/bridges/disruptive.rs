@@ -7,9 +7,9 @@ use postern_e2e::{Server, Tenant, cluster};
 use serde_json::json;
 
 use super::{Dialler, Partner, grant};
-use crate::LISTED;
 use crate::private::server_on;
-use crate::vpn::{SECOND, becomes, lives_until, patch_spec, service, stops_within_a_second};
+use crate::vpn::{lives_until, service, stops_within_a_second};
+use crate::{LISTED, SECOND};
 
 #[test]
 fn suspension_revocation_and_expiry_stop_live_flows_within_a_second_and_resuming_restores_them() -> Result<()> {
@@ -29,7 +29,7 @@ fn suspension_revocation_and_expiry_stop_live_flows_within_a_second_and_resuming
     let inbound = || api.iter().map(|&to| partner.flow(Protocol::Tcp, Style::Steady, to)).collect::<Result<Vec<_>>>();
 
     let (flows, outbound) = (inbound()?, pod.flows(Style::Steady, remote.at(partner.addresses(1)))?);
-    patch_spec(&partner.bridge, json!({"state": "Suspended"}))?;
+    partner.bridge.patch(json!({"state": "Suspended"}))?;
     std::thread::scope(|scope| {
         let theirs = scope.spawn(|| stops_within_a_second(&outbound, &remote, &clock));
         stops_within_a_second(&flows, &server, &clock).and(theirs.join().expect("the check panicked"))
@@ -39,12 +39,12 @@ fn suspension_revocation_and_expiry_stop_live_flows_within_a_second_and_resuming
     partner.comes_to_reach(api)?;
     let outbound = pod.flows(Style::Steady, remote.at(partner.addresses(1)))?;
     let flows = inbound()?;
-    patch_spec(&revoked, json!({"revoked": true}))?;
+    revoked.patch(json!({"revoked": true}))?;
     stops_within_a_second(&flows, &server, &clock)?;
-    becomes(&revoked, "Revoked")?;
+    revoked.becomes("Revoked")?;
 
     outbound[0].carries_on_for(SECOND / 10)?;
-    patch_spec(&partner.bridge, json!({"tunnel": {"senders": []}}))?;
+    partner.bridge.patch(json!({"tunnel": {"senders": []}}))?;
     stops_within_a_second(&outbound, &remote, &clock)?;
 
     let (expiring, expiry) = (grant(&tenant, "expiring"), (Timestamp::now() + 6 * SECOND).round(Unit::Second)?);
@@ -53,5 +53,5 @@ fn suspension_revocation_and_expiry_stop_live_flows_within_a_second_and_resuming
     lives_until(&flows[0], expiry)?;
     stops_within_a_second(&flows, &server, &clock)?;
     partner.is_refused(api)?;
-    becomes(&expiring, "Expired")
+    expiring.becomes("Expired")
 }

@@ -6,8 +6,9 @@ use postern_e2e::{Object, Tenant, cluster, eventually};
 use serde_json::json;
 
 use super::{Partner, grant};
+use crate::SECOND;
 use crate::private::server_on;
-use crate::vpn::{SECOND, service, stops_within_a_second};
+use crate::vpn::{service, stops_within_a_second};
 
 #[test]
 fn a_partner_reaches_the_ingress_from_its_own_address_and_nothing_else() -> Result<()> {
@@ -28,7 +29,9 @@ fn a_partner_reaches_the_ingress_from_its_own_address_and_nothing_else() -> Resu
     partner.bridge.enforce(partner.spec("Active", json!({"ingress": [ingress("far")]})))?;
     let (on_web, on_gateway) = (server_on("web-1")?, server_on("gateway-1")?);
     // A node is the first hop of its pods.
-    let nodes = [on_web.at(cluster::node_addresses("web-1")?), on_gateway.at([[10, 244, 14, 1].into(); 2])].concat();
+    let range = cluster::kubectl(&["get", "node", "gateway-1", "--output=jsonpath={.spec.podCIDR}"])?;
+    let first_hop = range.replace(".0/24", ".1").parse()?;
+    let nodes = [on_web.at(cluster::node_addresses("web-1")?), on_gateway.at([first_hop; 2])].concat();
     let direct = [far.1.at(far.0.addresses), near.1.at(near.0.addresses)].concat();
     far.0.reaches(nodes.iter().chain(&direct))?;
     let servers = [&far.1, &near.1, &on_web, &on_gateway];

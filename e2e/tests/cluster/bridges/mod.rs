@@ -14,8 +14,6 @@ use postern_e2e::cluster::{self, text};
 use postern_e2e::{Caller, KeyPair, Object, Tenant, Visitor};
 use serde_json::{Value, json};
 
-use crate::vpn::patch_spec;
-
 const POD_RANGES: [&str; 2] = ["10.244.0.0/16", "fd00:10:244::/56"];
 const SERVICE_RANGES: [&str; 2] = ["10.96.0.0/16", "fd00:10:96::/112"];
 /// Whose users send into bridges.
@@ -109,7 +107,7 @@ impl Partner {
     }
 
     fn move_to(&self, state: &str) -> Result<()> {
-        patch_spec(&self.bridge, json!({"state": state}))?;
+        self.bridge.patch(json!({"state": state}))?;
         self.bridge.wait_until_ready()
     }
 

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::{Dialler, PORT, Partner};
 use crate::private::{sees_client, server_on};
-use crate::vpn::{lists_cleanly, patch_spec};
+use crate::vpn::lists_cleanly;
 
 #[test]
 fn only_senders_open_connections_into_a_bridge_and_they_keep_their_addresses() -> Result<()> {
@@ -58,7 +58,7 @@ fn the_cluster_dials_a_partner_by_name_and_nothing_leaves_in_the_clear_once_the_
     pod.comes_to_reach(targets)?;
     partner.move_to("Suspended")?;
     pod.is_refused(targets)?;
-    patch_spec(&partner.bridge, json!({"tunnel": {"endpoint": partner.endpoint()}}))?;
+    partner.bridge.patch(json!({"tunnel": {"endpoint": partner.endpoint()}}))?;
     partner.move_to("Active")?;
     pod.comes_to_reach(targets)?;
     partner.move_to("Revoked")?;

@@ -8,7 +8,7 @@ use postern_e2e::{KeyPair, Object, Package, Site, Tenant, eventually};
 use serde_json::{Value, json};
 
 use super::{POD_RANGES, SERVICE_RANGES, grant};
-use crate::vpn::{patch_spec, service};
+use crate::vpn::service;
 
 const CABLE: [&str; 2] = ["198.18.0.1", "198.18.0.2"];
 const PORTS: [(&str, u16); 2] = [("granted", 8080), ("withheld", 8081)];
@@ -95,7 +95,7 @@ fn a_pod_of_one_cluster_reaches_the_granted_service_of_the_other_and_nothing_els
     };
     api.enforce(grant_of("client"))?;
     eventually(|| gives("Connected"))?;
-    patch_spec(&api, json!({"revoked": true}))?;
+    api.patch(json!({"revoked": true}))?;
     api.wait_until_ready()?;
     gives("Refused")?;
 

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::{Partner, grant};
 use crate::private::apply_page;
-use crate::vpn::{becomes, patch_spec, secret, service};
+use crate::vpn::{secret, service};
 
 fn message(status: &Value) -> Result<&str> {
     text(&Object::condition(status, "Ready")["message"])
@@ -51,7 +51,7 @@ fn the_documented_grant_gets_a_token_an_expiry_and_findings_and_follows_its_brid
     apply_page("federation.md", &tenant)?;
     bridge.wait_until_ready()?;
     grant.wait_until_ready()?;
-    becomes(&grant, "Active")?;
+    grant.becomes("Active")?;
 
     let object = grant.get()?;
     let time = |value: &Value| anyhow::Ok(text(value)?.parse::<Timestamp>()?);
@@ -68,15 +68,15 @@ fn the_documented_grant_gets_a_token_an_expiry_and_findings_and_follows_its_brid
         anyhow::Ok(Value::from_iter(findings.iter().map(|finding| finding["code"].clone())))
     };
     assert_eq!(findings()?, json!([]));
-    patch_spec(&grant, json!({"permissionScopes": ["admin"], "sourceCidrs": null, "sdwanNetworkIds": null}))?;
+    grant.patch(json!({"permissionScopes": ["admin"], "sourceCidrs": null, "sdwanNetworkIds": null}))?;
     assert_eq!(findings()?, json!(["grant_unrestricted_scope"]));
     let soon = Timestamp::now() + SignedDuration::from_hours(24);
-    patch_spec(&grant, json!({"permissionScopes": ["read"], "expiresAt": format!("{soon:.0}")}))?;
+    grant.patch(json!({"permissionScopes": ["read"], "expiresAt": format!("{soon:.0}")}))?;
     assert_eq!(findings()?, json!(["grant_expiring"]));
 
-    patch_spec(&bridge, json!({"state": "Suspended"}))?;
-    becomes(&grant, "NoActiveBridge")?;
-    becomes(&bridge, "Suspended")?;
+    bridge.patch(json!({"state": "Suspended"}))?;
+    grant.becomes("NoActiveBridge")?;
+    bridge.becomes("Suspended")?;
     bridge.wait_until_ready()?;
     let status = bridge.status()?;
     assert!(time(&status["activeTime"])? <= time(&status["suspendedTime"])? && status["revokedTime"].is_null());

@@ -8,7 +8,7 @@ use postern_e2e::{Object, Tenant, cluster, eventually};
 use serde_json::json;
 
 use super::curl::Curl;
-use super::{NETWORK, bridge, grant, patch, replicas, skill_x};
+use super::{NETWORK, bridge, grant, replicas, skill_x};
 
 const UNAUTHORIZED: &str = "401 unauthorized";
 
@@ -45,7 +45,7 @@ fn suspending_resuming_and_revoking_a_bridge_each_take_effect_within_a_second() 
     for (state, outcome) in
         [("Suspended", "403 forbidden_bridge"), ("Active", "200"), ("Revoked", "403 forbidden_bridge")]
     {
-        patch(&bridge, json!({"state": state}))?;
+        bridge.patch(json!({"state": state}))?;
         within_a_second(&requests, outcome)?;
     }
     Ok(())
@@ -57,7 +57,7 @@ fn a_revoked_grant_is_refused_within_a_second() -> Result<()> {
     let tenant = Tenant::new("revoke")?;
     let (grant, token) = grant(&tenant, "skills", json!({}))?;
     let requests = allowed(&tenant, &token)?;
-    patch(&grant, json!({"revoked": true}))?;
+    grant.patch(json!({"revoked": true}))?;
     within_a_second(&requests, UNAUTHORIZED)
 }
 
@@ -68,10 +68,10 @@ fn a_grant_is_refused_once_it_has_expired_and_honoured_again_if_it_is_extended()
     let (grant, token) = grant(&tenant, "skills", json!({}))?;
     let requests = allowed(&tenant, &token)?;
     let expiry = Timestamp::from_second(Timestamp::now().as_second() + 3)?;
-    patch(&grant, json!({"expiresAt": expiry}))?;
+    grant.patch(json!({"expiresAt": expiry}))?;
     eventually(|| (expiry <= Timestamp::now()).then_some(()).ok_or(anyhow::anyhow!("not yet expired")))?;
     within_a_second(&requests, UNAUTHORIZED)?;
-    patch(&grant, json!({"expiresAt": expiry + SignedDuration::from_hours(1)}))?;
+    grant.patch(json!({"expiresAt": expiry + SignedDuration::from_hours(1)}))?;
     within_a_second(&requests, "200")
 }
 
@@ -99,7 +99,7 @@ fn as_installed_the_service_believes_no_clients_headers() -> Result<()> {
         ("sdwanNetworkIds", "X-Sdwan-Network", NETWORK, "forbidden_network"),
         ("nodeInstanceIds", "X-Calling-Instance", "node-1", "forbidden_instance"),
     ] {
-        patch(&grant, json!({list: [value]}))?;
+        grant.patch(json!({list: [value]}))?;
         requests[0].header(header, value).comes_to_get(&format!("403 {code}"))?;
     }
     Ok(())

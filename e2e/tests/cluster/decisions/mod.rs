@@ -54,10 +54,6 @@ fn grant(tenant: &Tenant, name: &str, changes: Value) -> Result<(Object, String)
     Ok((grant, token))
 }
 
-fn patch(object: &Object, spec: Value) -> Result<()> {
-    object.kubectl("patch", &["--type=merge", "--patch", &json!({"spec": spec}).to_string()]).map(drop)
-}
-
 /// Where the chart's routes expect `skill-x` of this tenant.
 fn skill_x(tenant: &Tenant) -> String {
     format!("/federation/{}/skill/skill-x", tenant.name)

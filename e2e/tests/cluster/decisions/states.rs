@@ -4,7 +4,7 @@ use anyhow::Result;
 use postern_e2e::{Tenant, cluster};
 use serde_json::json;
 
-use super::{bridge, grant, patch};
+use super::{bridge, grant};
 
 fn refusal(result: Result<()>) -> String {
     result.err().map(|error| error.to_string()).unwrap_or_default()
@@ -24,7 +24,7 @@ fn of_the_twelve_moves_six_succeed_and_the_others_are_refused_with_the_legal_one
         for (to, ..) in states.into_iter().filter(|&(to, ..)| to != from) {
             let name = format!("{from}-{to}").to_lowercase();
             let bridge = bridge(&tenant, &name, json!({"networkId": name, "state": from}))?;
-            let moved = patch(&bridge, json!({"state": to}));
+            let moved = bridge.patch(json!({"state": to}));
             if legal.contains(&to) {
                 moved?;
             } else {
@@ -41,7 +41,7 @@ fn a_bridge_keeps_its_peer_and_network_and_cannot_fall_back_to_the_default_state
     let _turn = cluster::shared();
     let tenant = Tenant::new("fixed")?;
     let bridge = bridge(&tenant, "trusted", json!({}))?;
-    patch(&bridge, json!({"reason": "anything else may change"}))?;
+    bridge.patch(json!({"reason": "anything else may change"}))?;
     let key = "hSDwCYkwp1R0i33ctD73Wg2/Og0mOBr066SpjqqbTmo=";
     let tunnel =
         |endpoint: &str| json!({"tunnel": {"publicKey": key, "remoteCidrs": ["100.76.0.0/24"], "endpoint": endpoint}});
@@ -53,7 +53,7 @@ fn a_bridge_keeps_its_peer_and_network_and_cannot_fall_back_to_the_default_state
         (tunnel("2001:db8::1:51821"), "in brackets"),
         (tunnel("gw.partner.example:65536"), "1 to 65535"),
     ] {
-        let refusal = refusal(patch(&bridge, change));
+        let refusal = refusal(bridge.patch(change));
         assert!(refusal.contains(cause), "{cause}: {refusal:?}");
     }
     Ok(())
@@ -64,9 +64,9 @@ fn a_revocation_can_neither_be_taken_back_nor_removed() -> Result<()> {
     let _turn = cluster::shared();
     let tenant = Tenant::new("final")?;
     let (grant, _) = grant(&tenant, "skills", json!({}))?;
-    patch(&grant, json!({"revoked": true}))?;
+    grant.patch(json!({"revoked": true}))?;
     for value in [json!(false), json!(null)] {
-        let refusal = refusal(patch(&grant, json!({"revoked": value})));
+        let refusal = refusal(grant.patch(json!({"revoked": value})));
         assert!(refusal.contains("spec.revoked") && refusal.contains("cannot go back"), "{refusal:?}");
     }
     Ok(())
@@ -78,7 +78,7 @@ fn an_expiry_that_postern_could_not_read_is_refused() -> Result<()> {
     let tenant = Tenant::new("never")?;
     let (grant, _) = grant(&tenant, "skills", json!({"expiresAt": "9998-12-31T23:59:59.5+01:00"}))?;
     for value in [json!("9999-12-31T23:59:59Z"), json!("2030-01-01T00:00:00.0123456789Z"), json!([])] {
-        let refusal = refusal(patch(&grant, json!({"expiresAt": value})));
+        let refusal = refusal(grant.patch(json!({"expiresAt": value})));
         assert!(refusal.contains("spec.expiresAt"), "{value}: {refusal:?}");
     }
     Ok(())

@@ -9,7 +9,7 @@ use postern_e2e::eventually;
 use serde_json::json;
 
 use super::site::{BRIDGED, Site, presenting};
-use super::{INSTANCE, NETWORK, bridge, grant, patch};
+use super::{INSTANCE, NETWORK, bridge, grant};
 use crate::{LISTED, v4};
 
 const DEVICE: &str = "wg-decisions";
@@ -61,9 +61,9 @@ fn a_request_through_a_bridges_tunnel_keeps_its_source_and_stops_when_the_bridge
     let beside_the_tunnel = site.request(LISTED[0], SocketAddr::new(site.pod.addresses[0], BRIDGED), &token);
     beside_the_tunnel.gets("403 forbidden_bridge")?;
 
-    patch(&bridge, json!({"state": "Suspended"}))?;
+    bridge.patch(json!({"state": "Suspended"}))?;
     bridge.wait_until_ready()?;
     assert!(right.send().is_err(), "the tunnel still carries requests");
-    patch(&bridge, json!({"state": "Active"}))?;
+    bridge.patch(json!({"state": "Active"}))?;
     right.comes_to_get("200").map(drop)
 }

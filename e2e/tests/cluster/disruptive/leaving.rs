@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use postern_e2e::cluster::{self, NODES, Undo, helm, kubectl, on_host};
+use postern_e2e::cluster::{self, NODES, Undo, kubectl, on_host};
 use postern_e2e::postern::{self, Instance, NAMESPACE};
 use postern_e2e::protocol::Style;
 use postern_e2e::{Object, Tenant, eventually};
@@ -11,6 +11,7 @@ use serde_json::json;
 
 use super::Restricted;
 use super::lifecycle::{install, restore};
+use super::nodes::spare_node;
 use crate::{ALSO_LISTED, LISTED, UNLISTED};
 
 /// Postern's tables, devices, addresses, routes and files on a node.
@@ -23,22 +24,33 @@ fn traces(node: &str) -> Result<Vec<String>> {
 }
 
 #[test]
-fn uninstalling_retracts_every_ready_cleans_the_nodes_keeps_users_objects_and_can_be_undone() -> Result<()> {
+fn uninstalling_retracts_every_ready_cleans_the_nodes_names_a_lost_one_keeps_objects_and_can_be_undone() -> Result<()> {
     let _turn = cluster::exclusive();
-    let (scene, leaving) = (Restricted::new("uninstall", "web-1")?, Tenant::new("leaving")?);
+    let lost = spare_node()?;
+    let (scene, leaving) = (Restricted::new("uninstall", "cache-1")?, Tenant::new("leaving")?);
     leaving.allow("listed", json!({"cidrs": LISTED}))?;
     scene.callers().iter().try_for_each(|caller| caller.is_refused(scene.forbidden.at(UNLISTED)))?;
     NODES.into_iter().try_for_each(|node| traces(node).map(|found| assert!(!found.is_empty(), "{node}")))?;
 
-    let reinstall = restore();
-    helm(&["uninstall", "postern", "--namespace", NAMESPACE, "--wait", "--timeout=120s"])?;
+    let (reinstall, daemon) = (restore(), Instance::daemon(lost)?);
+    let kubelet = cluster::stop_service(lost, "kubelet")?;
+    daemon.signal("SIGKILL")?;
+    kubectl(&["wait", "node", lost, "--for=condition=Ready=Unknown", "--timeout=90s"])?;
+    let uninstall = ["uninstall", "postern", "--namespace", NAMESPACE, "--wait", "--timeout=120s"];
+    let output = cluster::program("helm").args(uninstall).output()?;
+    let said = String::from_utf8([output.stdout, output.stderr].concat())?;
+    let skipped = Vec::from_iter(said.lines().filter(|line| line.contains("postern-node cleanup")));
+    assert!(output.status.success() && skipped.len() == 1 && skipped[0].contains(lost), "{said}");
     for object in [&scene.rule, &scene.object] {
         let status = object.status()?;
         let ready = Object::condition(&status, "Ready");
         assert!(ready["status"] == "False" && ready["reason"] == "NotEnforced", "{status}");
     }
+    assert!(!traces(lost)?.is_empty());
+    on_host(lost, &["postern-node", "cleanup"])?;
     NODES.into_iter().try_for_each(|node| traces(node).map(|found| assert_eq!(found, [""; 0], "{node}")))?;
     scene.callers().iter().try_for_each(|caller| caller.reaches(scene.forbidden.at(UNLISTED)))?;
+    drop(kubelet);
     postern::system_kubectl(&["wait", "pods", "--all", "--for=delete", "--timeout=60s"])?;
     assert_eq!(scene.rule.get()?["spec"], json!({"cidrs": LISTED}));
     assert_eq!(scene.object.get()?["spec"]["uid"], scene.tenant.uid);

@@ -1,15 +1,11 @@
 //! What becomes of open connections when the rule that allowed them is withdrawn.
 
-use std::time::Duration;
-
 use anyhow::{Result, ensure};
 use postern_e2e::protocol::{Protocol, Style};
 use postern_e2e::{Caller, Server, Tenant, cluster, eventually};
 use serde_json::json;
 
-use crate::{ALSO_LISTED, LISTED, UNLISTED};
-
-const SECOND: Duration = Duration::from_secs(1);
+use crate::{ALSO_LISTED, LISTED, SECOND, UNLISTED};
 
 #[test]
 fn withdrawing_a_rule_stops_the_flows_that_it_alone_allowed_and_no_others() -> Result<()> {

@@ -1,15 +1,11 @@
 //! What a change of policy does to open connections.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use postern_e2e::protocol::Style;
 use postern_e2e::{Server, Tenant, cluster};
 use serde_json::{Value, json};
 
-use crate::{LISTED, UNLISTED};
-
-const SECOND: Duration = Duration::from_secs(1);
+use crate::{LISTED, SECOND, UNLISTED};
 
 fn only_listed(existing_connections: &str) -> Value {
     let rule = json!({"name": "listed", "action": "Allow", "target": {"cidrs": LISTED}});

@@ -33,7 +33,7 @@ fn log_lines(daemon: &Instance, tenant: &Tenant, destination: SocketAddr) -> Res
         .collect())
 }
 
-/// Repeats a denied connection until it is logged, since other tests' denials may use up the rate limit.
+/// Repeats a denied connection until it is logged, since earlier denials may have used up the rate limit.
 fn logged(daemon: &Instance, tenant: &Tenant, target: SocketAddr, connect: impl Fn() -> Result<()>) -> Result<Value> {
     eventually(|| {
         connect()?;
@@ -74,6 +74,7 @@ fn a_flood_of_denials_is_counted_in_full_and_logged_only_in_part() -> Result<()>
 
     pod.is_refused([target; 1000])?;
     wait_for_denials(&daemon, &tenant, "", "enforce", 1000.0)?;
+    logged(&daemon, &tenant, target, || pod.is_refused([target]))?;
     let lines = log_lines(&daemon, &tenant, target)?.len();
     assert!(lines < 500, "{lines} log lines for 1,000 denials");
     Ok(())

@@ -8,7 +8,6 @@ use postern_e2e::cluster::{self, repository, text};
 use serde_json::{Value, json};
 
 use super::one_of_each;
-use crate::vpn::patch_spec;
 
 /// A value as Lua writes it.
 fn lua(value: &Value) -> String {
@@ -70,10 +69,10 @@ fn every_kind_is_progressing_until_it_is_in_force_healthy_then_and_degraded_when
     // The answer to a write has the new generation, and the status of the old one.
     let changed = rule.kubectl("patch", &["--type=merge", "--output=json", r#"--patch={"spec": {"cidr": "::/0"}}"#])?;
     is(&serde_json::from_str(&changed)?, "Progressing")?;
-    patch_spec(bridge, json!({"state": "Suspended"}))?;
+    bridge.patch(json!({"state": "Suspended"}))?;
     bridge.wait_until_ready()?;
     is(&bridge.get()?, "Healthy")?;
-    patch_spec(owner, json!({"subscriptions": [], "services": [{"name": "mysql", "node": "absent", "port": 1}]}))?;
+    owner.patch(json!({"subscriptions": [], "services": [{"name": "mysql", "node": "absent", "port": 1}]}))?;
     for (object, reason) in [(peer, "NotEntitled"), (owner, "NotEnforced")] {
         object.wait_until_not_ready(reason)?;
         is(&object.get()?, &format!("Degraded: {reason}"))?;

@@ -31,7 +31,7 @@ fn a_folder_converges_in_whatever_order_its_files_are_applied() -> Result<()> {
         kubectl(&["wait", "--for=condition=Ready", "--timeout=60s", &files])?;
         user.reaches(server.at(LISTED))?;
         user.is_refused(server.at(UNLISTED))?;
-        objects[3..].iter().try_for_each(|(object, _)| becomes(object, "Active"))?;
+        objects[3..].iter().try_for_each(|(object, _)| object.becomes("Active"))?;
     }
     Ok(())
 }

@@ -95,6 +95,7 @@ fn a_pod_gains_nothing_by_sending_from_a_tenants_address() -> Result<()> {
     pod.comes_to_reach([forger.database])?;
     pod.forge(pod.addresses[1], forger.database)?;
     hears_more_than(&forger.server, 1)?;
+    victim.user("web-1")?.reaches([victim.database])?;
 
     let before = victim.server.received()?;
     for source in [address_on("web-1", &victim.tenant)?, "fd00:6d16::1".parse()?] {

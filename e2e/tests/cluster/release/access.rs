@@ -145,3 +145,25 @@ fn not_even_an_administrator_can_write_plans_or_rosters_but_the_operator_can() -
     }
     Ok(())
 }
+
+#[test]
+fn the_operator_can_change_nothing_of_a_node_but_its_own_taint() -> Result<()> {
+    let _turn = cluster::shared();
+    let operator = credentials_of(&Instance::leader()?)?;
+    let change = |patch: Value| {
+        let arguments = ["patch", "node", "web-1", "--type=merge", "--dry-run=server", "--patch", &patch.to_string()];
+        cluster::run(cluster::program("kubectl").args(arguments).arg("--kubeconfig").arg(operator.path()), "")
+    };
+    change(json!({"spec": {"taints": []}}))?;
+    let owner = json!({"apiVersion": "v1", "kind": "Namespace", "name": "absent", "uid": "0"});
+    for patch in [
+        json!({"spec": {"taints": [{"key": "example.com/other", "effect": "NoExecute"}]}}),
+        json!({"spec": {"unschedulable": true}}),
+        json!({"metadata": {"labels": {"postern.dev/role": "gateway"}}}),
+        json!({"metadata": {"finalizers": ["example.com/stuck"]}}),
+        json!({"metadata": {"ownerReferences": [owner]}}),
+    ] {
+        assert_refused(change(patch), "may only lift its own taint");
+    }
+    Ok(())
+}

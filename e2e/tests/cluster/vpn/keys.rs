@@ -1,20 +1,18 @@
 //! Where keys are, and who can get at them.
 
-use std::process::Command;
-
 use anyhow::{Result, ensure};
 use postern_e2e::cluster::{self, host_command, kubectl, text};
-use postern_e2e::postern::NAMESPACE;
+use postern_e2e::postern::{Instance, NAMESPACE};
 use postern_e2e::{KeyPair, Object, eventually};
 use serde_json::json;
 
 use super::{Laptop, peer, secret, setting};
 use crate::private::Estate;
 
-/// The files under a folder that contain `needle`, which stays out of the command line.
-fn files_with(needle: &str, mut shell: Command, folder: &str) -> Result<String> {
+/// The files of etcd that contain `needle`, which stays out of the command line.
+fn in_etcd(needle: &str) -> Result<String> {
     ensure!(needle.len() > 40, "that is not a key");
-    cluster::run(shell.args(["-c", r#"grep -rlFf - "$0"; [ $? -le 1 ]"#, folder]), needle)
+    cluster::run(&mut host_command("control-plane", &["sh", "-c", "grep -rlFf - /var/lib/etcd/; [ $? -le 1 ]"]), needle)
 }
 
 #[test]
@@ -25,17 +23,17 @@ fn no_private_key_reaches_etcd_and_no_secret_reaches_a_log_a_plan_or_an_event() 
     laptop.reaches([estate.database])?;
     let [private, preshared] = ["PrivateKey", "PresharedKey"].map(|key| setting(&laptop.config, key));
 
-    let in_etcd = |needle: &str| files_with(needle, host_command("control-plane", &["sh"]), "/var/lib/etcd");
     assert_ne!(in_etcd(text(&laptop.peer.get()?["spec"]["publicKey"])?)?, "", "the search does not work");
     assert_ne!(in_etcd(preshared)?, "", "the search does not see Secrets");
     assert_eq!(in_etcd(private)?, "");
 
-    let logs = cluster::state_dir().join("logs");
-    let in_logs = |needle: &str| files_with(needle, Command::new("sh"), &logs.to_string_lossy());
+    let pods = [Instance::operators()?, Instance::daemons()?, Instance::decision_services()?];
+    let logs = pods.iter().flatten().map(Instance::log).collect::<Result<Vec<_>>>()?;
+    assert!(!logs.is_empty() && logs.iter().all(|log| !log.is_empty()), "a log is missing");
     let kinds = "postern,plans.postern.dev,allocations.postern.dev,nodereports.postern.dev,events";
     let objects = kubectl(&["get", kinds, "--all-namespaces", "--output=json"])?;
     for key in [private, preshared, secret(NAMESPACE, "postern-gateway", "key")?.trim()] {
-        assert_eq!(in_logs(key)?, "");
+        assert!(logs.iter().all(|log| !log.contains(key)), "a key is in a log");
         assert!(!objects.contains(key), "a key is in an object that is no Secret");
     }
     Ok(())

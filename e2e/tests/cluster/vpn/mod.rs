@@ -10,8 +10,8 @@ mod status;
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Deref;
-use std::time::Duration;
 
+use crate::SECOND;
 use anyhow::{Result, ensure};
 use postern_e2e::cluster::{self, program, text};
 use postern_e2e::{Caller, Flow, KeyPair, Object, Pod, Server, Tenant, Visitor, eventually};
@@ -20,8 +20,6 @@ use serde_json::json;
 pub use self::databases::start_mariadb;
 pub use self::disruptive::lives_until;
 pub use self::sessions::lists_cleanly;
-
-pub const SECOND: Duration = Duration::from_secs(1);
 
 /// A peer whose configuration is up, unchanged, on a host of its own.
 pub struct Laptop {
@@ -75,10 +73,6 @@ fn declare_peer(tenant: &Tenant, name: &str) -> Result<(Object, KeyPair)> {
     Ok((peer, keys))
 }
 
-pub fn patch_spec(object: &Object, spec: serde_json::Value) -> Result<()> {
-    object.kubectl("patch", &["--type=merge", "--patch", &json!({"spec": spec}).to_string()]).map(drop)
-}
-
 /// A new pod with a server behind a Service of that name. Returns the Service's addresses last.
 pub fn service(tenant: &Tenant, name: &str, node: &str) -> Result<(Pod, Server, [SocketAddr; 2])> {
     let pod = tenant.pod(name, node)?;
@@ -95,16 +89,6 @@ fn expose(tenant: &Tenant, service: &str, exposed: bool) -> Result<()> {
 pub fn secret(namespace: &str, name: &str, key: &str) -> Result<String> {
     let template = format!("--output=go-template={{{{index .data {key:?} | base64decode}}}}");
     cluster::kubectl(&["get", "secret", name, "--namespace", namespace, &template])
-}
-
-/// Waits until the condition Active has this reason.
-pub fn becomes(object: &Object, reason: &str) -> Result<()> {
-    eventually(|| {
-        let status = object.status()?;
-        let active = Object::condition(&status, "Active");
-        ensure!(active["reason"] == reason && (active["status"] == "True") == (reason == "Active"), "{status}");
-        Ok(())
-    })
 }
 
 /// From a second after this is called, nothing reaches the server, and nothing that it says reaches the flows.

@@ -5,9 +5,9 @@ use postern_e2e::protocol::{Outcome, Protocol, Style};
 use postern_e2e::{Caller, Server, Tenant, cluster, eventually};
 use serde_json::json;
 
-use super::{Laptop, SECOND, expose, service};
-use crate::LISTED;
+use super::{Laptop, expose, service};
 use crate::private::{Estate, hears_more_than, server_on};
+use crate::{LISTED, SECOND};
 
 #[test]
 fn a_peer_reaches_neither_another_tenants_address_nor_its_service_even_from_a_forged_source() -> Result<()> {

@@ -5,7 +5,8 @@ use postern_e2e::cluster::{self, NODES, on_host, text};
 use postern_e2e::eventually;
 use postern_e2e::protocol::{Protocol, Style};
 
-use super::{Laptop, SECOND, declare_peer, expose, service};
+use super::{Laptop, declare_peer, expose, service};
+use crate::SECOND;
 use crate::private::{Estate, server_on};
 
 #[test]

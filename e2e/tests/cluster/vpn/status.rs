@@ -5,7 +5,7 @@ use postern_e2e::cluster::{self, text};
 use postern_e2e::{KeyPair, Object, Tenant, Visitor, eventually};
 use serde_json::json;
 
-use super::{becomes, declare_peer, patch_spec, peer, secret, setting};
+use super::{declare_peer, peer, secret, setting};
 use crate::private::{Estate, apply_page, spec};
 
 #[test]
@@ -42,15 +42,15 @@ fn the_documented_peer_is_not_entitled_until_its_subscription_has_the_module() -
     let address = peer.status()?["address"].take();
 
     let subscriptions = json!([{"id": "sub_1", "modules": []}, {"id": "sub_2", "modules": ["wireguard"]}]);
-    patch_spec(&peer, json!({"subscriptionId": "sub_1"}))?;
-    patch_spec(&object, json!({"subscriptions": subscriptions}))?;
+    peer.patch(json!({"subscriptionId": "sub_1"}))?;
+    object.patch(json!({"subscriptions": subscriptions}))?;
     let status = peer.wait_until_not_ready("NotEntitled")?;
     assert!(text(&Object::condition(&status, "Ready")["message"])?.contains("sub_1"), "{status}");
     assert_ne!(Object::condition(&status, "Active")["status"], "True", "{status}");
 
-    patch_spec(&peer, json!({"subscriptionId": "sub_2"}))?;
+    peer.patch(json!({"subscriptionId": "sub_2"}))?;
     peer.wait_until_ready()?;
-    becomes(&peer, "Active")?;
+    peer.becomes("Active")?;
     assert_eq!(peer.status()?["address"], address);
     object.delete()?;
     peer.wait_until_not_ready("NotEntitled").map(drop)
@@ -67,7 +67,7 @@ fn of_two_peers_with_one_key_the_holder_keeps_it_until_it_is_deleted() -> Result
     assert!(status["configSecret"].is_null() && !status.to_string().contains(&first.tenant.name), "{status}");
     holder.wait_until_ready()?;
 
-    let error = patch_spec(&holder, json!({"publicKey": KeyPair::new()?.public})).expect_err("the key was changed");
+    let error = holder.patch(json!({"publicKey": KeyPair::new()?.public})).expect_err("the key was changed");
     assert!(error.to_string().contains("spec.publicKey: Invalid value"), "{error}");
     holder.delete()?;
     claimant.wait_until_ready()

@@ -168,10 +168,9 @@ fn tamper(api: &Api, pick: usize) -> Result<()> {
 
 /// It replaces every daemon at once, and the operators.
 fn upgrade() -> Result<()> {
-    let (chart, round) = (cluster::repository().join("charts/postern"), rand::random::<u32>());
+    let round = rand::random::<u32>();
     let values =
         format!("node.maxUnavailable=100%,node.podAnnotations.round={round},operator.podAnnotations.round={round}");
-    let release = ["upgrade", "postern", &chart.to_string_lossy(), "--namespace", NAMESPACE];
-    helm(&[&release[..], &["--reuse-values", "--force-conflicts", "--set-string", &values]].concat())?;
+    postern::upgrade(&["--set-string", &values])?;
     postern::wait_until_running()
 }

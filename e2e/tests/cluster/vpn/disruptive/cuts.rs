@@ -6,14 +6,14 @@ use postern_e2e::protocol::{Protocol, Style};
 use postern_e2e::{Flow, Server, cluster, eventually, postern};
 use serde_json::json;
 
-use crate::LISTED;
 use crate::private::Estate;
-use crate::vpn::{Laptop, SECOND, becomes, patch_spec, stops_within_a_second};
+use crate::vpn::{Laptop, stops_within_a_second};
+use crate::{LISTED, SECOND};
 
 /// Lets a peer expire in about so many seconds.
 fn expire_in(laptop: &Laptop, seconds: u32) -> Result<Timestamp> {
     let expiry = (Timestamp::now() + seconds * SECOND).round(Unit::Second)?;
-    patch_spec(&laptop.peer, json!({"expiresAt": expiry.to_string()}))?;
+    laptop.peer.patch(json!({"expiresAt": expiry.to_string()}))?;
     Ok(expiry)
 }
 
@@ -37,11 +37,11 @@ fn suspension_deletion_and_loss_of_the_module_each_cut_a_live_transfer_within_a_
 
     let laptop = Laptop::new(&estate.tenant, "suspended")?;
     let flows = laptop.flows(Style::Steady, [estate.database])?;
-    patch_spec(&laptop.peer, json!({"suspended": true}))?;
+    laptop.peer.patch(json!({"suspended": true}))?;
     stops_within_a_second(&flows, &estate.server, &clock)?;
-    becomes(&laptop.peer, "Suspended")?;
+    laptop.peer.becomes("Suspended")?;
 
-    patch_spec(&laptop.peer, json!({"suspended": false}))?;
+    laptop.peer.patch(json!({"suspended": false}))?;
     laptop.peer.wait_until_ready()?;
     // Left alone, the client would take 15 seconds to give up its old session.
     laptop.host.shell("wg-quick down /run/wg0.conf")?;
@@ -52,7 +52,7 @@ fn suspension_deletion_and_loss_of_the_module_each_cut_a_live_transfer_within_a_
 
     let laptop = Laptop::new(&estate.tenant, "unsubscribed")?;
     let flows = laptop.flows(Style::Steady, [estate.database])?;
-    patch_spec(&estate.object, json!({"subscriptions": [{"id": "sub_1", "modules": []}]}))?;
+    estate.object.patch(json!({"subscriptions": [{"id": "sub_1", "modules": []}]}))?;
     stops_within_a_second(&flows, &estate.server, &clock)?;
     laptop.peer.wait_until_not_ready("NotEntitled")?;
     clock.ends_without_loss()
@@ -74,6 +74,6 @@ fn expiry_cuts_a_live_transfer_within_a_second_while_the_api_server_is_stopped()
 
     drop(outage);
     eventually(|| cluster::kubectl(&["get", "--raw", "/readyz"]))?;
-    becomes(&laptop.peer, "Expired")?;
+    laptop.peer.becomes("Expired")?;
     postern::wait_until_running()
 }

@@ -103,9 +103,7 @@ fn a_missing_sysctl_is_named_in_the_status_and_set_where_the_chart_allows_it() -
     let (peer, _) = declare_peer(&estate.tenant, "laptop")?;
     let forwarding = |then: &str| on_host("gateway-1", &["sh", "-c", &format!("{then} /proc/sys/net/ipv4/ip_forward")]);
     let upgrade = |set: &str| {
-        let chart = cluster::repository().join("charts/postern");
-        let release = ["upgrade", "postern", &chart.to_string_lossy(), "--namespace", NAMESPACE];
-        helm(&[&release[..], &["--reuse-values", "--force-conflicts", "--set", set]].concat())?;
+        postern::upgrade(&["--set", set])?;
         // Quicker than the rollout, which takes one node at a time.
         postern::system_kubectl(&["delete", "pods", "--selector=app.kubernetes.io/component=node"])?;
         postern::wait_until_running()
