@@ -97,6 +97,8 @@ pub enum SetKind {
     Ranges,
     /// A hash from keys to the chains to jump to.
     Jumps,
+    /// The same for at most 256 keys. With a bound the kernel picks a table of fixed size, which is quicker.
+    FewJumps,
     /// A hash from keys to IPv6 addresses.
     Addresses,
     /// Filled by the kernel as packets pass, and so not ours to compare.
@@ -106,6 +108,10 @@ pub enum SetKind {
 impl SetKind {
     /// A meter is forgotten this long after its last packet.
     pub const METER_LIFETIME: Duration = Duration::from_secs(600);
+
+    pub fn jumps(self) -> bool {
+        matches!(self, Self::Jumps | Self::FewJumps)
+    }
 }
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -40,10 +40,14 @@ const HOOKS: [(Hook, HookClass); 5] = [
     (Hook::SourceNat, HookClass::PostRouting),
 ];
 
-const SET_FLAGS: [(SetKind, u32); 5] = [
+/// Room to spare keeps the hash table sparse.
+const ROOM_FOR_FEW: u32 = 1024;
+
+const SET_FLAGS: [(SetKind, u32); 6] = [
     (SetKind::Keys, 0),
     (SetKind::Ranges, NFT_SET_INTERVAL),
     (SetKind::Jumps, NFT_SET_MAP),
+    (SetKind::FewJumps, NFT_SET_MAP),
     (SetKind::Addresses, NFT_SET_MAP),
     (SetKind::Meters, NFT_SET_EVAL | NFT_SET_TIMEOUT),
 ];
@@ -131,7 +135,7 @@ impl Transaction {
         let needed = |item: &&Arc<Item>| match item.as_ref() {
             Item::Table(_) => true,
             _ if goes(Item::Table(item.table())) => false,
-            Item::Element { set, .. } if set.kind != SetKind::Jumps => !goes(Item::Set(Arc::clone(set))),
+            Item::Element { set, .. } if !set.kind.jumps() => !goes(Item::Set(Arc::clone(set))),
             _ => true,
         };
         for chain in changes.flushed.iter().filter(|chain| !goes(Item::Table(chain.table))) {
@@ -257,6 +261,10 @@ fn write_set(body: &mut Writer, set: &Set, id: u32) {
     body.be32(NFTA_SET_KEY_LEN, set.key_length);
     match set.kind {
         SetKind::Jumps => body.be32(NFTA_SET_DATA_TYPE, NFT_DATA_VERDICT),
+        SetKind::FewJumps => {
+            body.be32(NFTA_SET_DATA_TYPE, NFT_DATA_VERDICT);
+            body.nest(NFTA_SET_DESC, |description| description.be32(NFTA_SET_DESC_SIZE, ROOM_FOR_FEW));
+        }
         SetKind::Addresses => {
             body.be32(NFTA_SET_DATA_TYPE, Field::Source(Family::V6).type_number());
             body.be32(NFTA_SET_DATA_LEN, 16);

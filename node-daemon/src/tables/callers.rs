@@ -86,8 +86,8 @@ pub fn tenant(out: &mut Fragment, tenant: &TenantState, subjections: &[Subjectio
 /// do, but nft 1.0.6 crashes when it lists such a rule.
 ///
 /// ```text
-/// chain takeover { meta skuid & 0xff vmap @stamp_byte_0 }
-/// chain stamp_byte_0_is_88 { ct label & byte_0 != 0x88 goto taken_over }
+/// chain takeover { meta skuid & 0xff vmap @uid_byte_0 }
+/// chain uid_byte_0_is_88 { ct label & byte_0 != 0x88 goto taken_over }
 /// chain taken_over { ct direction original ct label admitted meta skuid @subjects ct label set shared }
 /// ```
 fn detect_takeover(out: &mut Fragment, uid: u32) {
@@ -96,7 +96,7 @@ fn detect_takeover(out: &mut Fragment, uid: u32) {
     out.rule(&taken_over, 0, Rule::new().original().has_label(ADMITTED).lookup([Field::Uid], &subjects).label(SHARED));
     for byte in 0..2 {
         let mask = 0xff_u32 << (8 * byte);
-        let map = TABLE.set(format!("stamp_byte_{byte}"), SetKind::Jumps, &[Field::Uid]);
+        let map = TABLE.set(format!("uid_byte_{byte}"), SetKind::FewJumps, &[Field::Uid]);
         let check = TABLE.chain(format!("{}_is_{:02x}", map.name, (uid & mask) >> (8 * byte)));
         let dispatch = Rule::new().lookup([Field::Uid.masked(mask.to_ne_bytes())], &map);
         out.rule(&TABLE.base_chain("takeover", Hook::Output, BEFORE_THE_LAYERS), byte, dispatch);

@@ -1,6 +1,7 @@
 //! `inet tenant_egress`: the allowlists of the restricted tenants that have a pod or a user on this node.
 
 mod pods;
+mod slots;
 mod users;
 
 use super::callers;

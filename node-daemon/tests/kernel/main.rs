@@ -7,6 +7,7 @@ mod flows;
 mod guest;
 mod lab;
 mod lookups;
+mod ports;
 mod property;
 mod reboot;
 mod scenario;

@@ -7,7 +7,7 @@ use rustables::sys::*;
 use super::Features;
 use crate::netlink::Writer;
 use crate::nft::field::{Family, Field, Load};
-use crate::nft::item::{Chain, SetKind, Table};
+use crate::nft::item::{Chain, Table};
 use crate::nft::rule::{Comparison, Rule, Step, Verdict};
 
 const ACCEPT: i32 = 1;
@@ -54,7 +54,7 @@ pub fn write_rule(list: &mut Writer, rule: &Rule, table: Table, features: Featur
                     load(list, part, register);
                     register + part.field.length().div_ceil(4) as u32
                 });
-                lookup(list, &set.name, (set.kind == SetKind::Jumps).then_some(NFT_REG_VERDICT));
+                lookup(list, &set.name, set.kind.jumps().then_some(NFT_REG_VERDICT));
             }
             Step::Meter { key, set, per_second } => {
                 load(list, &(*key).into(), FIRST);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use rustables::sys::*;
 
-use super::{Features, HOOKS, SET_FLAGS, chain_type, family, message_kind};
+use super::{Features, HOOKS, ROOM_FOR_FEW, SET_FLAGS, chain_type, family, message_kind};
 use crate::netlink::{Attributes, Socket, Writer};
 use crate::nft::item::{Chain, Fragment, Hook, Item, Set, SetKind, Table, Value};
 
@@ -104,9 +104,10 @@ fn chain(table: Table, attributes: Attributes<'_>) -> Option<Chain> {
 fn set(table: Table, attributes: Attributes<'_>) -> Option<Set> {
     let flags = attributes.be32(NFTA_SET_FLAGS).unwrap_or(0);
     let holds_data = attributes.be32(NFTA_SET_DATA_TYPE).is_some_and(|data| data != NFT_DATA_VERDICT);
-    let kind =
-        SET_FLAGS.into_iter().find(|&(kind, known)| known == flags && (kind == SetKind::Addresses) == holds_data);
-    let kind = kind.map(|(kind, _)| kind);
+    let size = attributes.get(NFTA_SET_DESC).and_then(|description| description.be32(NFTA_SET_DESC_SIZE));
+    let kind = SET_FLAGS.into_iter().filter(|&(_, known)| known == flags).map(|(kind, _)| kind).find(|&kind| {
+        (kind == SetKind::Addresses) == holds_data && (kind == SetKind::FewJumps) == (size == Some(ROOM_FOR_FEW))
+    });
     Some(Set {
         table,
         name: attributes.text(NFTA_SET_NAME).filter(|_| flags & NFT_SET_ANONYMOUS == 0)?.to_owned(),

@@ -1,8 +1,8 @@
 //! Allowlists for users. Every tenant's user may live on every node, so tenants are only elements here: adding a rule
 //! or a chain makes the kernel check the whole table, and adding an element does not.
 //!
-//! There is one hash set for each list of ports and prefix length in use. A user's first list of ports is found in
-//! the map `ports_0`, the second in `ports_1`, and so on.
+//! There is one hash set for each list of ports and prefix length in use. Each of a user's lists of ports is found in
+//! one of the maps `ports_0`, `ports_1` and so on.
 //!
 //! ```text
 //! chain output { meta skuid @users goto users }
@@ -15,7 +15,7 @@
 //! chain to_ID { meta skuid . ip daddr & 255.255.255.0 @to_ID_ipv4_24 accept }
 //! ```
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -23,6 +23,7 @@ use postern_crds::internal::digest;
 use postern_policy::egress::Allowlist;
 use postern_policy::{Cidr, PortList, Side, Target};
 
+use super::slots::Slots;
 use super::{LAST, TABLE};
 use crate::netlink::octets;
 use crate::nft::{Chain, Family, Field, Fragment, Rule, Set, SetKind};
@@ -97,21 +98,23 @@ pub fn allowlist(out: &mut Fragment, uid: u32, allowlist: &Allowlist, node: &Nod
     let deny = Denier::Allowlist.chain(out, CallerKind::Users, None, node.channel);
     out.rule(&chain, LAST, Rule::new().goto(&deny));
 
-    // The empty list sorts first. The tenant's own pods are among its addresses.
+    // The tenant's own pods are among its addresses, on any port.
     let any_port = PortList::default();
-    let port_lists: BTreeSet<&PortList> =
-        allowlist.rules.iter().map(|rule| &rule.target.ports).chain([&any_port]).collect();
-    for (rank, ports) in (0_u32..).zip(port_lists) {
+    let mut targets = BTreeMap::from([(&any_port, Vec::new())]);
+    allowlist.rules.iter().for_each(|rule| targets.entry(&rule.target.ports).or_default().push(&rule.target));
+    let mut slots = Slots::for_lists(targets.len() - 1);
+    for (ports, targets) in targets {
         let mut class = Class::new(ports);
-        if let Some(slot) = rank.checked_sub(1) {
-            let map = TABLE.set(format!("ports_{slot}"), SetKind::Jumps, &[Field::Uid]);
-            out.rule(&chain, rank, Rule::new().lookup([Field::Uid], &map));
-            out.jump(&map, uid.to_ne_bytes(), &class.chain());
-        } else {
-            out.rule(&chain, rank, Rule::new().jump(&class.chain()));
+        if ports.is_any() {
+            out.rule(&chain, 0, Rule::new().jump(&class.chain()));
             class.expect_addresses(out, Side::Delivered);
+        } else {
+            let slot = slots.take(&class.id);
+            let map = TABLE.set(format!("ports_{slot}"), SetKind::Jumps, &[Field::Uid]);
+            out.rule(&chain, 1 + slot, Rule::new().lookup([Field::Uid], &map));
+            out.jump(&map, uid.to_ne_bytes(), &class.chain());
         }
-        for target in allowlist.rules.iter().map(|rule| &rule.target).filter(|target| target.ports == *ports) {
+        for target in targets {
             for range in target.cidrs.iter() {
                 let set = class.open(out, node.cluster.side(range), range);
                 out.key(&set, key(uid, range.first()));
