@@ -10,7 +10,6 @@ use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
 use super::one_of_each;
-use crate::vpn::becomes;
 use crate::{LISTED, UNLISTED};
 
 #[test]

@@ -14,7 +14,7 @@ use std::ops::Deref;
 use crate::SECOND;
 use anyhow::{Result, ensure};
 use postern_e2e::cluster::{self, program, text};
-use postern_e2e::{Caller, Flow, KeyPair, Object, Pod, Server, Tenant, Visitor, eventually};
+use postern_e2e::{Caller, Flow, KeyPair, Object, Pod, Server, Tenant, Visitor};
 use serde_json::json;
 
 pub use self::databases::start_mariadb;

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use postern_e2e::api::{Api, Call};
-use postern_e2e::cluster::{self, NODES, Undo, helm, kubectl, on_host, text};
-use postern_e2e::postern::{self, Instance, NAMESPACE};
+use postern_e2e::cluster::{self, NODES, Undo, kubectl, on_host, text};
+use postern_e2e::postern::{self, Instance};
 use postern_e2e::{Flow, eventually};
 use rand::RngExt;
 use rand::rngs::StdRng;

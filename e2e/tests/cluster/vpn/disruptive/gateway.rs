@@ -1,8 +1,8 @@
 //! The gateway node restarts, is replaced, or is not as it should be.
 
 use anyhow::{Result, ensure};
-use postern_e2e::cluster::{self, NODES, Undo, helm, kubectl, on_host, text};
-use postern_e2e::postern::{self, Instance, NAMESPACE};
+use postern_e2e::cluster::{self, NODES, Undo, kubectl, on_host, text};
+use postern_e2e::postern::{self, Instance};
 use postern_e2e::protocol::{Protocol, Style};
 use postern_e2e::{Object, eventually};
 
