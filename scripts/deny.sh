@@ -6,4 +6,4 @@ cd "$ROOT"
 
 (($#)) || set -- licenses bans sources
 need_cargo_tool cargo-deny 0.22.2
-cargo deny --locked check "$@"
+cargo deny --locked check --allow unused-wrapper "$@"
