@@ -26,13 +26,10 @@ if (($#)); then
   exit
 fi
 
-# If no rule works at all, every other test would spend a minute to say the same.
-basic=a_rule_confines_its_tenants_pods
-step "One rule, end to end"
-suite $basic
-
 # These need a cluster to themselves, but mostly wait and measure no time. So they get a second one, and share the machine.
-patient=(disruptive::{limits,manual,nodes,crowd,gateway}:: disruptive::leaving::{uninstalling,the_start_up_taint})
+patient=(disruptive::{limits,manual,crowd,gateway}:: disruptive::{nodes::ready_waits,leaving::uninstalling})
+# So do these, which run here while that cluster finishes.
+meanwhile=(disruptive::{nodes::a_machine,leaving::the_start_up_taint})
 second=
 if [[ ! -e $CLUSTER_DIR/run/kind ]]; then
   SUITE_THREADS=1 CLUSTER_DIR=$CLUSTER_DIR/second e2e/cluster/cluster.sh run e2e/suite.sh "${patient[@]}" \
@@ -41,10 +38,17 @@ if [[ ! -e $CLUSTER_DIR/run/kind ]]; then
   for name in "${patient[@]}"; do skipped+=(--skip "$name"); done
 fi
 
+# If no rule works at all, every other test would spend a minute to say the same.
+basic=a_rule_confines_its_tenants_pods
+step "One rule, end to end"
+suite $basic
+
 status=0
 step "Tests that share the cluster"
 suite --test-threads 5 --skip disruptive:: --skip $basic || status=$?
 if [[ $second ]]; then
+  suite --test-threads 1 "${meanwhile[@]}" || status=$?
+  for name in "${meanwhile[@]}"; do skipped+=(--skip "$name"); done
   step "Tests on a second cluster"
   wait "$second" || status=$?
   cat "$CLUSTER_DIR/logs/second.log"
