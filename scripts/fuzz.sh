@@ -14,5 +14,5 @@ for target in "$@"; do
   step "Fuzzing $target"
   mkdir -p "fuzz/corpus/$target"
   cargo fuzz run "${flags[@]}" "$target" "fuzz/corpus/$target" "fuzz/seeds/$target" -- \
-    -max_total_time="${FUZZ_SECONDS:-10}" -timeout=10 -verbosity=0 -print_final_stats=1
+    -max_total_time="${FUZZ_SECONDS:-10}" -timeout=10 -verbosity=0 -print_funcs=0 -print_final_stats=1
 done

@@ -22,7 +22,7 @@ impl Message<'_> {
         let code = self.payload.first_chunk().filter(|_| matches!(self.kind, NLMSG_ERROR | NLMSG_DONE))?;
         Some(match i32::from_ne_bytes(*code) {
             0.. => Ok(()),
-            negative => Err(io::Error::from_raw_os_error(-negative)),
+            negative => Err(io::Error::from_raw_os_error(negative.saturating_neg())),
         })
     }
 }
