@@ -76,10 +76,9 @@ impl Daemon<'_> {
         self.intent.note_local_addresses(&moves.addresses);
         self.intent.stale.extend(moves.tenants.into_iter().map(Subject::Tenant));
         self.released.extend(moves.released);
-        self.mark_released()
-            .err()
-            .into_iter()
-            .for_each(|error| self.setbacks.still_fails(Subject::Cluster, error, now));
+        if let Err(error) = self.mark_released() {
+            self.setbacks.still_fails(Subject::Cluster, error, now);
+        }
     }
 
     /// The next pod on such an address must not inherit what the last one was allowed.
