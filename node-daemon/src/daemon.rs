@@ -23,7 +23,6 @@ use tokio::io::unix::AsyncFd;
 use tokio::sync::watch::Sender;
 
 use self::converge::Wait;
-use crate::conntrack::Conntrack;
 use crate::denials::Denials;
 use crate::dns::{Limits, Listener, Names};
 use crate::enforcer::Enforcer;
@@ -38,6 +37,7 @@ use crate::saved::{self, Restored, Saver};
 use crate::setbacks::Setbacks;
 use crate::settings::Settings;
 use crate::surroundings::Surroundings;
+use crate::sweep::Sweeper;
 
 /// How many waiting events go into one transaction.
 const BATCH: usize = 2000;
@@ -52,7 +52,7 @@ pub struct Daemon<'a> {
     enforcer: Enforcer,
     network: Network,
     handshakes: Handshakes,
-    conntrack: Conntrack,
+    sweeper: Sweeper,
     names: Names,
     saver: Saver,
     setbacks: Setbacks,
@@ -64,11 +64,10 @@ pub struct Daemon<'a> {
     network_monitor: Option<AsyncFd<monitor::Monitor>>,
     /// Tenants whose Roster is awaited.
     awaited: BTreeMap<Subject, Wait>,
-    /// The newest version of any Plan that the last round knew of.
+    /// The mark that the last round could have reported.
     seen_through: i64,
     /// Addresses whose pods have gone, and whose connections are still to be marked.
     released: BTreeSet<IpAddr>,
-    next_sweep: Option<Instant>,
     next_inspection: Instant,
     /// Whether the kernel holds rules that a predecessor made.
     inherited: bool,
@@ -128,7 +127,7 @@ impl<'a> Daemon<'a> {
             network: Network::open(Tunnels::new(keys).remembering_in(folders.sightings()))
                 .context("opening the routing table")?,
             handshakes: Handshakes::default(),
-            conntrack: Conntrack::open().context("opening connection tracking")?,
+            sweeper: Sweeper::open().context("opening connection tracking")?,
             names: Names::load(folders.names(), limits, now),
             saver: Saver::new(folders.saved()),
             setbacks: Setbacks::default(),
@@ -137,7 +136,6 @@ impl<'a> Daemon<'a> {
             awaited: BTreeMap::new(),
             seen_through: 0,
             released: BTreeSet::new(),
-            next_sweep: None,
             inherited,
             next_inspection: Instant::now(),
             last_forgetting: Instant::now(),
@@ -199,7 +197,7 @@ impl<'a> Daemon<'a> {
         let deadlines = [
             self.setbacks.next_due(),
             self.awaited.values().map(|wait| wait.until).min(),
-            self.next_sweep,
+            self.sweeper.due(),
             self.saver.due(),
             self.intent.next_expiry().map(instant_of),
             self.next_lookup_work(),

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use postern_crds::internal::Subject;
 
 use self::fallback::needs;
-pub use self::impact::FollowUp;
+pub use self::impact::{FollowUp, Suspects};
 use crate::dns::Names;
 use crate::nft::{Item, Kernel, Ledger, Proposal, Refusal, Set};
 use crate::tables::{self, Part};
@@ -108,7 +108,7 @@ impl Enforcer {
                 return Vec::new();
             }
         }
-        (self.adopted, self.follow_up) = (true, FollowUp { sweep: true, network: true });
+        (self.adopted, self.follow_up) = (true, FollowUp { sweep: Suspects::Anyone, network: true });
         postponed
     }
 

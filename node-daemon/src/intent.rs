@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use postern_crds::internal::{BridgeContent, ClusterContent, Fabric, PolicyContent, RosterContent, Subject};
 use postern_policy::Cluster;
 use postern_policy::forwarding::Mode;
-use postern_runtime::{Cache, NodeView, PodView};
+use postern_runtime::{Cache, Change, NodeView, PodView};
 
 use self::tenant::PlannedTenant;
 pub use self::watches::{Event, watch_all};
@@ -22,6 +22,9 @@ use crate::world::{BridgeState, NodeState, PolicyState, TenantState};
 #[derive(Default)]
 pub struct Intent {
     pub plans: Documents,
+    /// The version to report once all is applied. No object waits for the cluster's Plan alone, so that does not
+    /// raise it, and a node that joins does not make every other write its report.
+    pub mark: i64,
     rosters: Documents,
     nodes: Cache<NodeView>,
     /// It outlives the Node object, whose deletion must lift no restriction from the machine.
@@ -124,7 +127,10 @@ impl Intent {
     pub fn apply(&mut self, event: Event) {
         match event {
             Event::Plan(change) => {
-                for (name, text) in self.plans.apply(change) {
+                let awaited = !matches!(&change, Change::Upsert(key, _) if key.name == Subject::Cluster.to_string());
+                let news = self.plans.apply(change);
+                self.mark = self.plans.newest().filter(|_| awaited).unwrap_or(self.mark);
+                for (name, text) in news {
                     let Some(subject) = Subject::of_plan(&name) else { continue };
                     let read = text
                         .transpose()

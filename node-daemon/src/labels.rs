@@ -15,6 +15,8 @@ pub const CUT: u128 = 1 << 113;
 pub const SHARED: u128 = 1 << 114;
 /// It carries DNS answers that the daemon must see first.
 pub const OVERHEARD: u128 = 1 << 115;
+/// It is admitted and carries no DNS, so only a cut concerns it from now on.
+pub const SETTLED: u128 = 1 << 116;
 
 pub fn stamp(uid: u32) -> u128 {
     u128::from(uid) << UID_SHIFT & UID

@@ -12,6 +12,7 @@ pub struct Metrics {
     pub apply_failures: Counter,
     pub failing_plans: Gauge,
     pub repairs: Counter,
+    pub sweeps: Counter,
     pub cut_connections: Counter,
     pub learnt_addresses: Gauge,
     pub learnt_evictions: Counter,
@@ -36,6 +37,7 @@ impl Metrics {
             apply_failures: add(r, "node_apply_failures", "Attempts of which some part failed", Counter::default()),
             failing_plans: add(r, "node_failing_plans", "Plans that are not in force", Gauge::default()),
             repairs: add(r, "node_repairs", "Times that another process changed an unlocked table", Counter::default()),
+            sweeps: add(r, "node_sweeps", "Times that open connections were judged again", Counter::default()),
             cut_connections: add(
                 r,
                 "cut_connections",

@@ -21,6 +21,7 @@ use std::net::IpAddr;
 
 use postern_policy::HostName;
 
+pub use self::callers::openers;
 use crate::nft::Fragment;
 use crate::world::World;
 

@@ -1,6 +1,7 @@
 //! One round of making the kernel equal to the intent.
 
 use std::collections::BTreeSet;
+use std::io;
 use std::mem::take;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,16 +10,12 @@ use jiff::Timestamp;
 use postern_crds::internal::{Feature, Subject};
 
 use super::Daemon;
-use crate::enforcer::Failures;
-use crate::labels::SHARED;
-use crate::sweep::sweep;
-use crate::world::{Identity, NodeState, TenantState, Update};
+use crate::enforcer::{Failures, Suspects};
+use crate::world::{NodeState, TenantState, Update};
 
 /// A Roster is written together with its Plan, but comes by another watch. Without it the tenant's connections to its
 /// own pods on other nodes would be cut.
 const ROSTER_WAIT: Duration = Duration::from_secs(2);
-/// A first packet that the old rules let through may be tracked only after the sweep has passed.
-const SECOND_SWEEP: Duration = Duration::from_millis(300);
 
 /// Sysctls, files and WireGuard devices send no news of their changes. Routes are listed again too.
 pub(super) const INSPECTION: Duration = Duration::from_secs(5);
@@ -49,10 +46,8 @@ impl Daemon<'_> {
         if is_settled && node.as_ref().is_some_and(|node| *node != *self.enforcer.world().node) {
             stale.insert(Subject::Cluster);
         }
-        // Until rules are adopted the world may be empty, and would free every connection.
-        if self.next_sweep.take_if(|due| *due <= now).is_some() && self.enforcer.has_adopted() {
-            self.sweep().err().into_iter().for_each(|error| self.setbacks.failed(Subject::Cluster, error, now));
-        }
+        let swept = self.sweeper.sweep_again(&mut self.enforcer, &self.names, now);
+        self.count(swept).err().into_iter().for_each(|error| self.setbacks.failed(Subject::Cluster, error, now));
         // Any news may be a retry that someone asked for, and a feature has no Plan that could bring it.
         let retrying = !stale.is_empty() && self.setbacks.has_feature();
         stale.retain(|subject| !matches!(subject, Subject::Feature(_)));
@@ -67,7 +62,7 @@ impl Daemon<'_> {
         self.report.gaps.extend(self.surroundings.gap.clone().map(|gap| (Feature::Pods, gap)));
         self.metrics.failing_plans.set(self.setbacks.count() as i64);
         // A Plan that waits for its Roster is neither applied nor a failure.
-        self.seen_through = self.intent.plans.newest().unwrap_or(0);
+        self.seen_through = self.intent.mark;
         self.report.applied_through = self.awaited.values().map(|it| it.began_after).fold(self.seen_through, i64::min);
     }
 
@@ -84,10 +79,8 @@ impl Daemon<'_> {
     /// The next pod on such an address must not inherit what the last one was allowed.
     fn mark_released(&mut self) -> Result<(), String> {
         if !self.released.is_empty() {
-            let was_released =
-                |opener| matches!(opener, Identity::Address(address) if self.released.contains(&address));
-            self.conntrack
-                .set_label(SHARED, |flow| flow.labels & SHARED != 0 || was_released(flow.opener()))
+            self.sweeper
+                .disown(&self.released)
                 .map_err(|error| format!("marking the connections of pods that have gone: {error}"))?;
             self.released.clear();
         }
@@ -138,9 +131,10 @@ impl Daemon<'_> {
         self.inherited &= !self.enforcer.has_adopted();
         self.saver.note_change(now);
         let follow_up = self.enforcer.take_follow_up();
-        if self.enforcer.has_adopted() && (follow_up.sweep || self.setbacks.has(&Subject::Cluster)) {
-            self.next_sweep = Some(now + SECOND_SWEEP);
-            failures.extend(self.sweep().err().map(|error| (Subject::Cluster, error)));
+        if self.enforcer.has_adopted() {
+            // What failed may have been a sweep.
+            let suspects = if self.setbacks.has(&Subject::Cluster) { Suspects::Anyone } else { follow_up.sweep };
+            failures.extend(self.sweep(suspects).err().map(|error| (Subject::Cluster, error)));
         }
         self.denials.iter_mut().for_each(|denials| denials.get_mut().forget_sets(|set| self.enforcer.has_set(set)));
         self.metrics.apply_seconds.observe(now.elapsed().as_secs_f64());
@@ -194,10 +188,17 @@ impl Daemon<'_> {
         }
     }
 
-    fn sweep(&mut self) -> Result<(), String> {
+    fn sweep(&mut self, suspects: Suspects) -> Result<(), String> {
         self.mark_released()?;
-        let cut = sweep(&mut self.conntrack, self.enforcer.world(), &self.names);
-        self.metrics.cut_connections.inc_by(cut.map_err(|error| format!("judging open connections: {error}"))?);
+        let swept = self.sweeper.sweep(suspects, &mut self.enforcer, &self.names, Instant::now());
+        self.count(swept)
+    }
+
+    fn count(&self, swept: io::Result<Option<u64>>) -> Result<(), String> {
+        if let Some(cut) = swept.map_err(|error| format!("judging open connections: {error}"))? {
+            self.metrics.sweeps.inc();
+            self.metrics.cut_connections.inc_by(cut);
+        }
         Ok(())
     }
 }

@@ -58,7 +58,7 @@ impl Daemon<'_> {
             return;
         }
         let (world, mut in_use) = (self.enforcer.world(), BTreeSet::new());
-        let listed = self.conntrack.for_each(|flow| {
+        let listed = self.sweeper.conntrack.for_each(|flow| {
             let opener = world.identify(flow.opener());
             in_use
                 .extend(opener.into_iter().flat_map(|known| flow.destinations().map(|address| (known.name, address))));

@@ -11,7 +11,8 @@ use crate::cleanup::clean_up;
 impl Daemon<'_> {
     /// A later Plan that is not retired is adopted as on a first start.
     pub(super) fn retire(&mut self, now: Instant) {
-        (self.listener, self.denials, self.next_sweep, self.next_inspection) = (None, None, None, now + INSPECTION);
+        (self.listener, self.denials, self.next_inspection) = (None, None, now + INSPECTION);
+        self.sweeper.cancel();
         self.awaited.clear();
         self.intent.expire(jiff::Timestamp::now());
         self.setbacks.keep_only_the_clusters();

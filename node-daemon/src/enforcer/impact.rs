@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crate::dns::Names;
 use crate::nft::Ledger;
 use crate::tables::Part;
-use crate::world::{TenantState, Update, World};
+use crate::world::{Identity, TenantState, Update, World};
 
 /// The parts of the ruleset that may have changed.
 pub fn stale_parts(world: &World, ledger: &Ledger<Part>, undo: &[Update], names: &Names) -> BTreeSet<Part> {
@@ -51,18 +51,44 @@ pub fn stale_parts(world: &World, ledger: &Ledger<Part>, undo: &[Update], names:
     parts
 }
 
+/// Whose open connections a change may concern.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Suspects {
+    Users(BTreeSet<u32>),
+    Anyone,
+}
+
+impl Default for Suspects {
+    fn default() -> Self {
+        Self::Users(BTreeSet::new())
+    }
+}
+
+impl Suspects {
+    pub fn is_nobody(&self) -> bool {
+        *self == Self::default()
+    }
+
+    fn add(&mut self, identity: Identity) {
+        match (&mut *self, identity) {
+            (Self::Users(users), Identity::User(uid)) => drop(users.insert(uid)),
+            _ => *self = Self::Anyone,
+        }
+    }
+}
+
 /// What must happen after the rules have changed, before the change counts as in force.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct FollowUp {
     /// Judging open connections again.
-    pub sweep: bool,
+    pub sweep: Suspects,
     /// Bringing devices, addresses and routes up to date.
     pub network: bool,
 }
 
 impl FollowUp {
     pub(super) fn add(&mut self, world: &World, undo: &Update) {
-        let (sweep, network) = match undo {
+        let (concerns_anyone, network) = match undo {
             Update::Node(old) => (old.cluster != world.node.cluster, true),
             Update::Bridge(..) => (true, true),
             Update::Policy(key, old) => {
@@ -74,17 +100,16 @@ impl FollowUp {
                     [old.as_ref(), world.tenants.get(name)].map(|state| state.map_or(&nothing, Arc::as_ref));
                 let any_policy_cuts = world.policies.values().any(|state| state.policy.cuts());
                 let has_listeners = |it: &TenantState| it.tenancy.as_ref().is_some_and(|it| !it.listeners.is_empty());
-                let can_be_cut = |it: &TenantState| {
-                    it.is_restricted_here()
-                        || ((any_policy_cuts || has_listeners(it)) && it.identities().next().is_some())
-                };
-                (
-                    old != new && (can_be_cut(old) || can_be_cut(new)),
-                    (old.address, &old.peers) != (new.address, &new.peers),
-                )
+                let can_be_cut = |it: &TenantState| it.is_restricted_here() || any_policy_cuts || has_listeners(it);
+                if old != new && (can_be_cut(old) || can_be_cut(new)) {
+                    old.identities().chain(new.identities()).for_each(|identity| self.sweep.add(identity));
+                }
+                (false, (old.address, &old.peers) != (new.address, &new.peers))
             }
         };
-        self.sweep |= sweep;
+        if concerns_anyone {
+            self.sweep = Suspects::Anyone;
+        }
         self.network |= network;
     }
 }

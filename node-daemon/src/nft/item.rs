@@ -103,11 +103,17 @@ pub enum SetKind {
     Addresses,
     /// Filled by the kernel as packets pass, and so not ours to compare.
     Meters,
+    /// Filled by the kernel too, with room for 65,536 keys, and never forgotten.
+    Sightings,
 }
 
 impl SetKind {
     /// A meter is forgotten this long after its last packet.
     pub const METER_LIFETIME: Duration = Duration::from_secs(600);
+
+    pub fn is_filled_by_packets(self) -> bool {
+        matches!(self, Self::Meters | Self::Sightings)
+    }
 
     pub fn jumps(self) -> bool {
         matches!(self, Self::Jumps | Self::FewJumps)

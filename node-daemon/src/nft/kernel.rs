@@ -117,6 +117,10 @@ impl Kernel {
         wire::counts(&mut self.socket, set)
     }
 
+    pub fn has_key(&mut self, set: &Set, key: &[u8]) -> io::Result<bool> {
+        wire::has_key(&mut self.socket, set, key)
+    }
+
     /// Watches for changes of our tables by others, which only a lock can prevent.
     pub fn monitor(&self) -> io::Result<Monitor> {
         let socket = Socket::open(NETLINK_NETFILTER)?;

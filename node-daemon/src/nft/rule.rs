@@ -47,6 +47,11 @@ pub enum Step {
         set: Arc<Set>,
         per_second: Option<u32>,
     },
+    /// Adds the key to the set, and matches unless the kernel has no memory for that.
+    Note {
+        key: Field,
+        set: Arc<Set>,
+    },
     /// Sets these bits. A rule cannot clear any.
     Label(u128),
     Log {
@@ -136,6 +141,10 @@ impl Rule {
         self.step(Step::Meter { key, set: Arc::clone(set), per_second: Some(per_second) })
     }
 
+    pub fn note(self, key: Field, set: &Arc<Set>) -> Self {
+        self.step(Step::Note { key, set: Arc::clone(set) })
+    }
+
     pub fn label(self, bits: u128) -> Self {
         self.step(Step::Label(bits))
     }
@@ -186,7 +195,7 @@ impl Rule {
         self.family = self.family.or(match &step {
             Step::Compare(load, ..) => load.field.family(),
             Step::Lookup { key, .. } => key.iter().find_map(|load| load.field.family()),
-            Step::Meter { key, .. } | Step::Translate { key, .. } => key.family(),
+            Step::Meter { key, .. } | Step::Note { key, .. } | Step::Translate { key, .. } => key.family(),
             _ => None,
         });
         self.steps.push(step);
@@ -195,7 +204,7 @@ impl Rule {
 
     pub(super) fn sets(&self) -> impl Iterator<Item = &Arc<Set>> {
         self.steps.iter().filter_map(|step| match step {
-            Step::Lookup { set, .. } | Step::Meter { set, .. } => Some(set),
+            Step::Lookup { set, .. } | Step::Meter { set, .. } | Step::Note { set, .. } => Some(set),
             Step::Translate { map, .. } => map.as_ref(),
             _ => None,
         })

@@ -13,7 +13,7 @@ use netlink_packet_core::{NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL};
 use rustables::sys::*;
 use rustables::{Batch, ChainPolicy, ChainType, HookClass, MsgType, ProtocolFamily};
 
-pub use self::observe::{contents, counts, table_of, tables};
+pub use self::observe::{contents, counts, has_key, table_of, tables};
 use super::field::{Family, Field};
 use super::item::{Chain, Fragment, Hook, Item, Set, SetKind, Table, Value};
 use super::kernel::Refusal;
@@ -30,7 +30,7 @@ const BATCH_END: u16 = 17;
 /// `NFT_TABLE_F_OWNER` and `NFT_TABLE_F_PERSIST`.
 const LOCKED: u32 = 2 | 4;
 const LONGEST_ELEMENT_LIST: usize = 48 * 1024;
-const METERED_KEYS: u32 = 65536;
+const ROOM_FOR_PACKETS_KEYS: u32 = 65536;
 
 const HOOKS: [(Hook, HookClass); 5] = [
     (Hook::Prerouting, HookClass::PreRouting),
@@ -43,13 +43,14 @@ const HOOKS: [(Hook, HookClass); 5] = [
 /// Room to spare keeps the hash table sparse.
 const ROOM_FOR_FEW: u32 = 1024;
 
-const SET_FLAGS: [(SetKind, u32); 6] = [
+const SET_FLAGS: [(SetKind, u32); 7] = [
     (SetKind::Keys, 0),
     (SetKind::Ranges, NFT_SET_INTERVAL),
     (SetKind::Jumps, NFT_SET_MAP),
     (SetKind::FewJumps, NFT_SET_MAP),
     (SetKind::Addresses, NFT_SET_MAP),
     (SetKind::Meters, NFT_SET_EVAL | NFT_SET_TIMEOUT),
+    (SetKind::Sightings, NFT_SET_EVAL),
 ];
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -269,11 +270,11 @@ fn write_set(body: &mut Writer, set: &Set, id: u32) {
             body.be32(NFTA_SET_DATA_TYPE, Field::Source(Family::V6).type_number());
             body.be32(NFTA_SET_DATA_LEN, 16);
         }
-        SetKind::Meters => {
-            body.put(NFTA_SET_TIMEOUT, &(SetKind::METER_LIFETIME.as_millis() as u64).to_be_bytes());
-            body.nest(NFTA_SET_DESC, |description| description.be32(NFTA_SET_DESC_SIZE, METERED_KEYS));
-        }
-        SetKind::Keys | SetKind::Ranges => {}
+        SetKind::Meters => body.put(NFTA_SET_TIMEOUT, &(SetKind::METER_LIFETIME.as_millis() as u64).to_be_bytes()),
+        SetKind::Keys | SetKind::Ranges | SetKind::Sightings => {}
+    }
+    if set.kind.is_filled_by_packets() {
+        body.nest(NFTA_SET_DESC, |description| description.be32(NFTA_SET_DESC_SIZE, ROOM_FOR_PACKETS_KEYS));
     }
     // Without a note that the key is in the host's byte order, `nft list` prints a lone UID or link byte-swapped.
     if [Field::Uid, Field::InputLink].iter().any(|field| field.type_number() == set.key_type) {

@@ -11,40 +11,56 @@ use std::sync::Arc;
 pub use self::dns::listen;
 use super::denial::reject;
 use super::layer::{CallerKind, fill_resolvers, state};
-use crate::labels::{self, ADMITTED, CUT, SHARED};
-use crate::nft::{Chain, Field, Fragment, Hook, Rule, SetKind, Table};
+use crate::labels::{self, ADMITTED, CUT, SETTLED, SHARED};
+use crate::nft::{Chain, Field, Fragment, Hook, Rule, Set, SetKind, Table};
 use crate::world::{Identity, NodeState, Subjection, TenantState};
 
 const TABLE: Table = Table::Callers;
 const BEFORE_THE_LAYERS: i32 = -10;
 const AFTER_THE_LAYERS: i32 = 10;
 
-/// The chains that see what all layers have let through. Their rank 0 is left to [`dns`].
-fn last_chains() -> impl Iterator<Item = (CallerKind, Arc<Chain>)> {
-    CallerKind::BOTH.into_iter().flat_map(|kind| {
-        kind.hooks().iter().map(move |&(name, hook)| (kind, TABLE.base_chain(name, hook, AFTER_THE_LAYERS)))
-    })
+/// The chain that sees what all layers have let through, unless it is settled. Its rank 0 is left to [`dns`].
+fn last_chain(kind: CallerKind) -> Arc<Chain> {
+    TABLE.chain(format!("passed_{}", kind.name()))
+}
+
+/// Every UID that has been stamped on a connection since this table was made.
+pub fn openers() -> Arc<Set> {
+    TABLE.set("openers", SetKind::Sightings, &[Field::Uid])
 }
 
 /// ```text
-/// ct label & (admitted | cut) == admitted accept
-/// ct label cut goto cut
-/// ct state new,established ct direction original goto admit_users
+/// chain output { ct label & (settled | cut) != settled goto passed_users }
+/// chain passed_users {
+///     ct label cut goto cut
+///     ct label admitted goto settle
+///     ct state new,established ct direction original goto admit_users
+/// }
+/// chain settle { meta l4proto udp ct original proto-dst 53 accept; ct label set settled }
 /// ```
 pub fn node(out: &mut Fragment, node: &NodeState) {
-    let cut = TABLE.chain("cut");
+    let (cut, settle) = (TABLE.chain("cut"), TABLE.chain("settle"));
     // The rejection itself is a related reply. The far side is told nothing, so that its retries keep the entry alive.
     out.rules(&cut, 0, [Rule::new().reply().in_state(state::RELATED).accept(), Rule::new().reply().drop()]);
     out.rules(&cut, 2, reject());
+    out.rules(&settle, 0, dns::to_its_port().map(Rule::accept).into_iter().chain([Rule::new().label(SETTLED)]));
 
-    for (kind, chain) in last_chains() {
+    for kind in CallerKind::BOTH {
+        let last = last_chain(kind);
+        for &(name, hook) in kind.hooks() {
+            let unsettled = Rule::new().not_labelled(SETTLED | CUT, SETTLED).goto(&last);
+            out.rule(&TABLE.base_chain(name, hook, AFTER_THE_LAYERS), 0, unsettled);
+        }
         let opening = Rule::new().in_state(state::NEW | state::ESTABLISHED).original();
         let admit = match kind {
             CallerKind::Pods => opening.label(ADMITTED),
-            CallerKind::Users => opening.goto(&stamp_and_admit(out)),
+            CallerKind::Users => opening.goto(&admit_users(out)),
         };
-        let settled = Rule::new().labelled(ADMITTED | CUT, ADMITTED).accept();
-        out.rules(&chain, 1, [settled, Rule::new().has_label(CUT).goto(&cut), admit]);
+        out.rules(
+            &last,
+            1,
+            [Rule::new().has_label(CUT).goto(&cut), Rule::new().has_label(ADMITTED).goto(&settle), admit],
+        );
     }
     fill_resolvers(out, TABLE, node);
     if node.guarded {
@@ -52,19 +68,23 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
     }
 }
 
-/// Copies the UID into the labels bit by bit, which needs no state for each user:
-/// `meta skuid & 0xffff0004 == 4 ct label set 98`.
-fn stamp_and_admit(out: &mut Fragment) -> Arc<Chain> {
-    let chain = TABLE.chain("admit_users");
-    let copy = |bit: u32| {
-        Rule::new()
-            .is(Field::Uid.masked((0xffff_0000 | bit).to_ne_bytes()), bit.to_ne_bytes())
-            .label(labels::stamp(bit))
-    };
-    out.rule(&chain, 0, Rule::new().label(ADMITTED));
-    out.rule(&chain, 1, Rule::new().is(Field::Uid, 0_u32.to_ne_bytes()).accept());
-    out.rules(&chain, 2, (0..16).map(|place| copy(1 << place)));
-    chain
+/// A user's connection opens only once that user is among the [`openers`], so a sweep can go by them. The UID is copied
+/// into the labels bit by bit, which needs no rule for each user.
+///
+/// ```text
+/// chain admit_users { meta skuid 1-65535 goto note_user; ct label set admitted }
+/// chain note_user { add @openers { meta skuid } goto stamp_user; drop }
+/// chain stamp_user { ct label set admitted; meta skuid & 4 == 4 ct label set 98 }
+/// ```
+fn admit_users(out: &mut Fragment) -> Arc<Chain> {
+    let [admit, note, stamp] = ["admit_users", "note_user", "stamp_user"].map(|name| TABLE.chain(name));
+    let uid = |mask: u32, bits: u32| Rule::new().is(Field::Uid.masked(mask.to_ne_bytes()), bits.to_ne_bytes());
+    let fits_a_stamp = uid(0xffff_0000, 0).is_not(Field::Uid, 0_u32.to_ne_bytes());
+    out.rules(&admit, 0, [fits_a_stamp.goto(&note), Rule::new().label(ADMITTED)]);
+    out.rules(&note, 0, [Rule::new().note(Field::Uid, &openers()).goto(&stamp), Rule::new().drop()]);
+    let bits = (0..16).map(|place| 1 << place).map(|bit| uid(bit, bit).label(labels::stamp(bit)));
+    out.rules(&stamp, 0, [Rule::new().label(ADMITTED)].into_iter().chain(bits));
+    admit
 }
 
 pub fn tenant(out: &mut Fragment, tenant: &TenantState, subjections: &[Subjection<'_>]) {

@@ -1,7 +1,7 @@
 //! `inet forwarding_policy`: a chain for each policy and kind of caller. Tenants fill the sets that the chains name.
 //!
 //! ```text
-//! chain forward { ip saddr @who_ID_ipv4 jump policy_guardrails_pods }
+//! chain judge_pods { ip saddr @who_ID_ipv4 jump policy_guardrails_pods }
 //! chain policy_guardrails_pods {
 //!     tcp dport 25 goto denied_guardrails_pods_0
 //!     ip saddr . ip daddr @hosts_ID_pods_ipv4 ip saddr @who_ID_ipv4 return
@@ -86,9 +86,8 @@ impl Builder<'_> {
     ) {
         let Self { out, key, policy, node } = self;
         let chain: Arc<Chain> = TABLE.chain(format!("policy_{key}_{suffix}"));
-        for base in layer::entry(out, TABLE, kind, node) {
-            subjects.iter().for_each(|subject| out.rule(&base, DISPATCH, subject.clone().jump(&chain)));
-        }
+        let entry = layer::entry(out, TABLE, kind, node);
+        subjects.iter().for_each(|subject| out.rule(&entry, DISPATCH, subject.clone().jump(&chain)));
         if !policy.cuts() {
             // A connection from before Postern's first start can carry no label.
             out.rule(&chain, 0, Rule::new().in_state(state::ESTABLISHED).labelled(ADMITTED, 0).then(Verdict::Return));

@@ -26,8 +26,8 @@ pub const ICMPV6: u8 = 58;
 const PRIORITY: i32 = 0;
 /// The CNI and kube-proxy masquerade at 100, and only the first translation of a connection counts.
 pub const BEFORE_MASQUERADE: i32 = 90;
-/// The ranks of a base chain below this are taken by [`entry`].
-pub const DISPATCH: u32 = 2;
+/// The ranks below this are taken by [`entry`].
+pub const DISPATCH: u32 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CallerKind {
@@ -90,9 +90,14 @@ impl Rule {
         self.is(Field::Labels.masked(mask.to_ne_bytes()), bits.to_ne_bytes())
     }
 
+    /// `ct label & MASK != BITS`
+    pub fn not_labelled(self, mask: u128, bits: u128) -> Self {
+        self.is_not(Field::Labels.masked(mask.to_ne_bytes()), bits.to_ne_bytes())
+    }
+
     /// `ct label BIT`
     pub fn has_label(self, bit: u128) -> Self {
-        self.is_not(Field::Labels.masked(bit.to_ne_bytes()), 0_u128.to_ne_bytes())
+        self.not_labelled(bit, 0)
     }
 
     /// `ct state A,B`
@@ -154,13 +159,15 @@ pub fn fill_resolvers(out: &mut Fragment, table: Table, node: &NodeState) {
     }
 }
 
-/// A layer's base chains for one kind of caller. What reaches rank [`DISPATCH`] is to be judged.
+/// The chain in which a layer begins with one kind of caller. What reaches rank [`DISPATCH`] is to be judged.
+///
+/// An admitted packet runs off the end of the base chain, which is quicker than a verdict.
 ///
 /// ```text
-/// ct label & (admitted | shared) == admitted accept
-/// jump exempt
+/// chain output { ct label & (admitted | shared) != admitted goto judge_users }
+/// chain judge_users { jump exempt }
 /// ```
-pub fn entry(out: &mut Fragment, table: Table, kind: CallerKind, node: &NodeState) -> Vec<Arc<Chain>> {
+pub fn entry(out: &mut Fragment, table: Table, kind: CallerKind, node: &NodeState) -> Arc<Chain> {
     let exempt = table.chain("exempt");
     let related = |protocol: u8| Rule::new().in_state(state::RELATED).is(Field::Protocol, [protocol]);
     // A router has lowered the hop limit by now, so this is neighbour discovery on the pod's own link.
@@ -173,9 +180,11 @@ pub fn entry(out: &mut Fragment, table: Table, kind: CallerKind, node: &NodeStat
     out.rules(&exempt, 0, always.map(Rule::accept));
     fill_resolvers(out, table, node);
 
-    let chains = Vec::from_iter(kind.hooks().iter().map(|&(name, hook)| table.base_chain(name, hook, PRIORITY)));
-    for chain in &chains {
-        out.rules(chain, 0, [Rule::new().labelled(ADMITTED | SHARED, ADMITTED).accept(), Rule::new().jump(&exempt)]);
+    let judge = table.chain(format!("judge_{}", kind.name()));
+    out.rule(&judge, 0, Rule::new().jump(&exempt));
+    for &(name, hook) in kind.hooks() {
+        let unjudged = Rule::new().not_labelled(ADMITTED | SHARED, ADMITTED).goto(&judge);
+        out.rule(&table.base_chain(name, hook, PRIORITY), 0, unjudged);
     }
-    chains
+    judge
 }

@@ -1,4 +1,4 @@
-//! Tracked connections that outlive their opener.
+//! Tracked connections that outlive their opener, or the rules that let them open.
 
 use postern_policy::Protocol::Udp;
 use serde_json::json;
@@ -39,4 +39,65 @@ fn a_connection_from_before_the_first_daemon_meets_allowlists_and_policies_that_
         Daemon::start(&lab.node, true).apply(scenario.all_updates());
         assert_eq!(clients.map(|client| client.passes(&lab.listeners)), [goes_on; 2], "{scenario:?}");
     }
+}
+
+/// `solo` has a user and no pod.
+fn solo_may_reach(range: &str) -> Scenario {
+    Scenario::default().with_rule("solo", json!({"cidr": range}))
+}
+
+fn solos_client(lab: &Lab) -> Client {
+    Client::new(&lab.node, 65533, Some(Udp), fresh_port(), "192.0.2.1:80".parse().unwrap())
+}
+
+#[test]
+fn a_change_for_a_user_passes_over_conntrack_only_once_that_user_has_opened_a_connection() {
+    let lab = Lab::new();
+    let mut daemon = Daemon::start(&lab.node, true);
+    daemon.apply(solo_may_reach("198.51.100.0/24").all_updates());
+    daemon.sweep_again();
+    let (client, before) = (solos_client(&lab), daemon.passes);
+    let neighbour = Client::new(&lab.node, 5000, Some(Udp), fresh_port(), "192.0.2.1:80".parse().unwrap());
+    assert!(neighbour.passes(&lab.listeners) && !client.passes(&lab.listeners));
+    daemon.apply(vec![solo_may_reach("192.0.2.0/24").tenant_update("solo")]);
+    daemon.sweep_again();
+    assert_eq!(daemon.passes, before);
+
+    // The second packet settles the connection, and the third takes the shortest way.
+    assert!((0..3).all(|_| client.passes(&lab.listeners)));
+    daemon.apply(vec![solo_may_reach("198.51.100.0/24").tenant_update("solo")]);
+    assert!(!client.passes(&lab.listeners));
+    daemon.apply(vec![solo_may_reach("192.0.2.0/24").tenant_update("solo")]);
+    assert!(client.passes(&lab.listeners));
+    assert_eq!(daemon.passes, before + 2);
+}
+
+#[test]
+fn a_first_connection_that_appears_just_after_a_skipped_sweep_is_met_by_the_second() {
+    let lab = Lab::new();
+    let mut daemon = Daemon::start(&lab.node, true);
+    daemon.apply(solo_may_reach("198.51.100.0/24").all_updates());
+    daemon.sweep_again();
+    daemon.apply(vec![solo_may_reach("192.0.2.0/24").tenant_update("solo")]);
+    let (client, before) = (solos_client(&lab), daemon.passes);
+    assert!(client.passes(&lab.listeners));
+    daemon.sweep_again();
+    assert_eq!(daemon.passes, before + 1);
+}
+
+#[test]
+fn a_connection_is_still_cut_after_a_flush_has_lost_the_note_of_its_opener() {
+    let lab = Lab::new();
+    let (open, client) = (solo_may_reach("192.0.2.0/24"), solos_client(&lab));
+    Daemon::start(&lab.node, true).apply(open.all_updates());
+    assert!(client.passes(&lab.listeners));
+    let is_noted = || lab.node.nft("list set inet postern_callers openers").contains("65533");
+    assert!(is_noted());
+    lab.node.nft("flush ruleset");
+
+    let mut daemon = Daemon::start(&lab.node, true);
+    daemon.apply(open.all_updates());
+    assert!(client.passes(&lab.listeners) && !is_noted());
+    daemon.apply(vec![solo_may_reach("198.51.100.0/24").tenant_update("solo")]);
+    assert!(!client.passes(&lab.listeners));
 }

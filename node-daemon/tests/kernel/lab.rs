@@ -5,12 +5,12 @@ mod traffic;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
 
-use postern_node::conntrack::Conntrack;
 use postern_node::dns::{Limits, Names};
 use postern_node::enforcer::{Enforcer, Failures};
 use postern_node::nft::Kernel;
-use postern_node::sweep::sweep;
+use postern_node::sweep::Sweeper;
 use postern_node::world::{LocalPod, NodeState, Update};
 use serde_json::{from_value, json};
 
@@ -135,25 +135,35 @@ impl Lab {
 pub struct Daemon {
     pub enforcer: Enforcer,
     pub names: Names,
-    conntrack: Conntrack,
+    sweeper: Sweeper,
+    /// How often it has passed over conntrack.
+    pub passes: usize,
     _state: tempfile::TempDir,
 }
 
 impl Daemon {
     pub fn start(node: &Host, lock: bool) -> Self {
         let state = tempfile::tempdir().unwrap();
-        let (kernel, conntrack) = node.run(|| (Kernel::open(lock).unwrap(), Conntrack::open().unwrap()));
+        let (kernel, sweeper) = node.run(|| (Kernel::open(lock).unwrap(), Sweeper::open().unwrap()));
         let names = Names::load(state.path().join("names"), Limits { grace_seconds: 0, per_tenant: 1000 }, 0);
-        Self { enforcer: Enforcer::new(kernel), names, conntrack, _state: state }
+        Self { enforcer: Enforcer::new(kernel), names, sweeper, passes: 0, _state: state }
     }
 
     /// Does what the daemon does before it reports.
     pub fn try_apply(&mut self, updates: Vec<Update>) -> Failures {
         let failures = self.enforcer.apply(updates, &self.names);
-        if self.enforcer.take_follow_up().sweep {
-            sweep(&mut self.conntrack, self.enforcer.world(), &self.names).unwrap();
-        }
+        let suspects = self.enforcer.take_follow_up().sweep;
+        let swept = self.sweeper.sweep(suspects, &mut self.enforcer, &self.names, Instant::now());
+        self.passes += usize::from(swept.unwrap().is_some());
         failures
+    }
+
+    /// Makes every second sweep, without waiting for its time.
+    pub fn sweep_again(&mut self) {
+        while let Some(due) = self.sweeper.due() {
+            self.passes +=
+                usize::from(self.sweeper.sweep_again(&mut self.enforcer, &self.names, due).unwrap().is_some());
+        }
     }
 
     pub fn apply(&mut self, updates: Vec<Update>) {

@@ -30,3 +30,17 @@ fn only_a_tenant_with_host_rules_waits_for_the_daemon_and_nobody_waits_without_o
         assert!(Instant::now() < deadline, "the query was not released");
     }
 }
+
+#[test]
+fn a_resolvers_socket_that_is_older_than_the_host_rule_is_overheard() {
+    let lab = Lab::new();
+    let mut daemon = Daemon::start(&lab.node, true);
+    daemon.apply(Scenario::default().all_updates());
+    let client = Client::new(&lab.node, 5000, Some(Udp), fresh_port(), "[2001:db8::80]:53".parse().unwrap());
+    assert!((0..3).all(|_| client.passes(&lab.listeners)));
+
+    daemon.apply(vec![Scenario::default().with_rule("acme", json!({"hosts": ["*.example"]})).tenant_update("acme")]);
+    let mut listener = lab.node.run(|| Listener::bind(0).unwrap());
+    client.send();
+    assert!(listener.receive(Instant::now()).unwrap() && !lab.listeners.received());
+}

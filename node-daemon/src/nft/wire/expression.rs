@@ -60,6 +60,10 @@ pub fn write_rule(list: &mut Writer, rule: &Rule, table: Table, features: Featur
                 load(list, &(*key).into(), FIRST);
                 meter(list, &set.name, *per_second);
             }
+            Step::Note { key, set } => {
+                load(list, &(*key).into(), FIRST);
+                add_to_set(list, &set.name, NFT_DYNSET_OP_ADD, |_| {});
+            }
             Step::Label(bits) => {
                 immediate(list, FIRST, |data| data.put(NFTA_DATA_VALUE, &bits.to_ne_bytes()));
                 numbers(list, "ct", &[(NFTA_CT_KEY, NFT_CT_LABELS), (NFTA_CT_SREG, FIRST)]);
@@ -194,11 +198,17 @@ fn compare(list: &mut Writer, comparison: Comparison, bytes: &[u8]) {
     });
 }
 
-fn meter(list: &mut Writer, set: &str, per_second: Option<u32>) {
+fn add_to_set(list: &mut Writer, set: &str, operation: u32, more: impl FnOnce(&mut Writer)) {
     expression(list, "dynset", |data| {
         data.text(NFTA_DYNSET_SET_NAME, set);
-        data.be32(NFTA_DYNSET_OP, NFT_DYNSET_OP_UPDATE);
+        data.be32(NFTA_DYNSET_OP, operation);
         data.be32(NFTA_DYNSET_SREG_KEY, FIRST);
+        more(data);
+    });
+}
+
+fn meter(list: &mut Writer, set: &str, per_second: Option<u32>) {
+    add_to_set(list, set, NFT_DYNSET_OP_UPDATE, |data| {
         data.nest(NFTA_DYNSET_EXPR, |state| match per_second {
             None => named(state, "counter", |_| {}),
             Some(rate) => named(state, "limit", |limit| {

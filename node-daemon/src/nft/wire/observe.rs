@@ -3,9 +3,10 @@
 use std::io;
 use std::sync::Arc;
 
+use nix::errno::Errno;
 use rustables::sys::*;
 
-use super::{Features, HOOKS, ROOM_FOR_FEW, SET_FLAGS, chain_type, family, message_kind};
+use super::{Features, HOOKS, ROOM_FOR_FEW, SET_FLAGS, chain_type, family, message_kind, write_element};
 use crate::netlink::{Attributes, Socket, Writer};
 use crate::nft::item::{Chain, Fragment, Hook, Item, Set, SetKind, Table, Value};
 
@@ -48,7 +49,7 @@ pub fn contents(socket: &mut Socket, table: Table, Fragment { items, keys }: &mu
     for set in objects(socket, NFT_MSG_GETSET, table, set)? {
         if set.kind == SetKind::Keys {
             keys.insert(Arc::clone(&set), elements(socket, &set, |key, _, found| found.extend_from_slice(key))?);
-        } else if set.kind != SetKind::Meters {
+        } else if !set.kind.is_filled_by_packets() {
             items.extend(elements(socket, &set, |key, element, found| {
                 let data = element.get(NFTA_SET_ELEM_DATA).unwrap_or_default();
                 let jump = data.get(NFTA_DATA_VERDICT).and_then(|verdict| verdict.text(NFTA_VERDICT_CHAIN));
@@ -70,6 +71,27 @@ pub fn counts(socket: &mut Socket, set: &Set) -> io::Result<Vec<(Box<[u8]>, u64)
     elements(socket, set, |key, element, found| {
         let packets = || element.get(NFTA_SET_ELEM_EXPR)?.get(NFTA_EXPR_DATA)?.array(NFTA_COUNTER_PACKETS);
         found.extend(packets().map(|packets| (key.into(), u64::from_be_bytes(packets))));
+    })
+}
+
+/// A set that does not exist has none.
+pub fn has_key(socket: &mut Socket, set: &Set, key: &[u8]) -> io::Result<bool> {
+    let body = about_elements(set, |body| {
+        body.nest(NFTA_SET_ELEM_LIST_ELEMENTS, |list| {
+            list.nest(NFTA_LIST_ELEM, |element| write_element(element, (key, false, None)));
+        });
+    });
+    match socket.request(message_kind(NFT_MSG_GETSETELEM), 0, &body, |_| {}) {
+        Err(error) if error.raw_os_error() == Some(Errno::ENOENT as i32) => Ok(false),
+        found => found.map(|()| true),
+    }
+}
+
+fn about_elements(set: &Set, more: impl FnOnce(&mut Writer)) -> Vec<u8> {
+    Writer::netfilter(family(set.table) as u8, 0, |body| {
+        body.text(NFTA_SET_ELEM_LIST_TABLE, set.table.name());
+        body.text(NFTA_SET_ELEM_LIST_SET, &set.name);
+        more(body);
     })
 }
 
@@ -122,11 +144,7 @@ fn elements<T>(
     set: &Set,
     parse: impl Fn(&[u8], Attributes<'_>, &mut Vec<T>),
 ) -> io::Result<Vec<T>> {
-    let body = Writer::netfilter(family(set.table) as u8, 0, |body| {
-        body.text(NFTA_SET_ELEM_LIST_TABLE, set.table.name());
-        body.text(NFTA_SET_ELEM_LIST_SET, &set.name);
-    });
-    socket.dump(message_kind(NFT_MSG_GETSETELEM), &body, |payload, found| {
+    socket.dump(message_kind(NFT_MSG_GETSETELEM), &about_elements(set, |_| {}), |payload, found| {
         let list = Attributes::after_header(payload).get(NFTA_SET_ELEM_LIST_ELEMENTS).unwrap_or_default();
         for (_, element) in list.iter() {
             if let Some(key) = element.get(NFTA_SET_ELEM_KEY).and_then(|key| key.get(NFTA_DATA_VALUE)) {

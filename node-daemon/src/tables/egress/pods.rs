@@ -1,7 +1,7 @@
 //! Allowlists for pods: a chain for each tenant. A node has few pods, so it has few of these.
 //!
 //! ```text
-//! chain forward { ip saddr vmap @pods_ipv4 }
+//! chain judge_pods { ip saddr vmap @pods_ipv4 }
 //! chain tenant_acme {
 //!     ip daddr @own_acme_ipv4 accept
 //!     ip daddr 192.0.2.0/24 tcp dport 443 accept
@@ -41,13 +41,9 @@ fn hosts(tenant: &str, target: &Target, place: Place) -> Arc<Set> {
 }
 
 pub fn allowlist(out: &mut Fragment, tenant: &str, allowlist: &Allowlist, node: &NodeState) {
-    for base in layer::entry(out, TABLE, CallerKind::Pods, node) {
-        out.rules(
-            &base,
-            DISPATCH,
-            CallerKind::Pods.fields().iter().map(|&field| Rule::new().lookup([field], &dispatch(field))),
-        );
-    }
+    let entry = layer::entry(out, TABLE, CallerKind::Pods, node);
+    let by_address = CallerKind::Pods.fields().iter().map(|&field| Rule::new().lookup([field], &dispatch(field)));
+    out.rules(&entry, DISPATCH, by_address);
     let chain = chain(tenant);
     for family in Family::BOTH {
         out.rule(&chain, 0, Rule::new().lookup([Field::Destination(family)], &members(tenant, family)).accept());

@@ -5,7 +5,7 @@
 //! one of the maps `ports_0`, `ports_1` and so on.
 //!
 //! ```text
-//! chain output { meta skuid @users goto users }
+//! chain judge_users { meta skuid @users goto users }
 //! chain users {
 //!     jump to_any
 //!     meta skuid vmap @ports_0
@@ -90,9 +90,8 @@ fn key(uid: u32, address: IpAddr) -> Vec<u8> {
 
 pub fn allowlist(out: &mut Fragment, uid: u32, allowlist: &Allowlist, node: &NodeState) {
     let (users, chain) = (TABLE.set("users", SetKind::Keys, &[Field::Uid]), TABLE.chain("users"));
-    for base in layer::entry(out, TABLE, CallerKind::Users, node) {
-        out.rule(&base, DISPATCH, Rule::new().lookup([Field::Uid], &users).goto(&chain));
-    }
+    let entry = layer::entry(out, TABLE, CallerKind::Users, node);
+    out.rule(&entry, DISPATCH, Rule::new().lookup([Field::Uid], &users).goto(&chain));
     out.key(&users, uid.to_ne_bytes());
     out.rules(&chain, 0, private::exemption(node));
     let deny = Denier::Allowlist.chain(out, CallerKind::Users, None, node.channel);
