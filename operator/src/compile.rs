@@ -4,6 +4,7 @@
 pub mod bridge;
 pub mod cluster;
 pub mod forwarding;
+pub mod ground;
 pub mod tenant;
 
 use jiff::Timestamp;

@@ -12,9 +12,10 @@ use kube::Client;
 use postern_crds::internal::{ClusterContent, Plan, Roster, Subject};
 use postern_policy::federation::Bridges;
 use postern_runtime::Key;
-use tokio::time::{Interval, interval, sleep};
+use tokio::time::{Instant, Interval, interval, sleep, sleep_until};
 
 use crate::allocate::{Allocator, Holder, Pool};
+use crate::compile::ground::Ground;
 use crate::compile::tenant::{RESTRICTED_LABEL, UID_LABEL, UidHolders};
 use crate::deliver::Deliveries;
 use crate::inputs::{self, Caches, Event, Inputs, Stale};
@@ -38,10 +39,11 @@ struct Controller<'a> {
     /// When time alone makes a subject stale.
     alarms: BTreeSet<(Timestamp, Subject)>,
     /// Subjects that were slow to compile, and until when they give way to the others.
-    resting: BTreeMap<Subject, Timestamp>,
+    resting: BTreeMap<Subject, Instant>,
     cluster: ClusterContent,
     /// Whether the last write of the cluster's Plan failed.
     cluster_is_behind: bool,
+    ground: Ground,
     bridges: Bridges,
     holders: UidHolders,
     lifting: Lifting,
@@ -67,6 +69,7 @@ pub async fn run(client: &Client, settings: &Settings, metrics: &Metrics) {
         resting: BTreeMap::new(),
         cluster: ClusterContent::default(),
         cluster_is_behind: false,
+        ground: Ground::default(),
         bridges: Bridges::default(),
         holders: UidHolders::default(),
         lifting: Lifting::new(client),
@@ -109,7 +112,9 @@ impl Controller<'_> {
             .alarms
             .first()
             .map(|(time, _)| Timestamp::now().duration_until(*time).min(SignedDuration::from_mins(1)));
-        let has_doubts = !self.stale.doubtful_plans.is_empty() && !self.awaits_the_clusters_plan();
+        let may_compile = synced && !self.awaits_the_clusters_plan();
+        let has_doubts = may_compile && !self.stale.doubtful_plans.is_empty();
+        let rested = self.resting.values().min().copied().filter(|_| may_compile);
         let stale = &mut self.stale;
         tokio::select! {
             Some(event) = events.next() => self.inputs.apply(event, self.settings, self.metrics, stale),
@@ -123,13 +128,18 @@ impl Controller<'_> {
             owner = self.deliveries.changed() => drop(stale.plans.insert(Subject::Tenant(owner.key.namespace))),
             () = self.keys.changed() => {
                 stale.plans.insert(Subject::Cluster);
+                stale.doubtful_plans.extend(self.inputs.tenants_on_the_fabric());
                 stale.all_bridges = true;
             }
             _ = self.collection.tick(), if synced => {
                 self.allocator.collect(|holder| exists(holder, &self.inputs.caches));
                 // A pool that was exhausted may have room again.
-                stale.plans.extend(take(&mut self.allocator.has_refused).then_some(Subject::Cluster));
+                if take(&mut self.allocator.has_refused) {
+                    stale.plans.insert(Subject::Cluster);
+                    stale.doubtful_plans.extend(self.inputs.tenants_on_the_fabric());
+                }
             }
+            () = sleep_until(rested.unwrap_or_else(Instant::now)), if rested.is_some() => {}
             () = sleep(alarm.and_then(|wait| wait.try_into().ok()).unwrap_or_default()), if alarm.is_some() => {
                 let now = Timestamp::now();
                 while self.alarms.first().is_some_and(|(time, _)| *time <= now) {

@@ -27,7 +27,7 @@ pub struct Stale {
     /// Objects that were seen to be deleted, even if another has their name by now.
     pub deleted: Vec<ObjectId>,
     pub all_policies: bool,
-    /// One bridge can put another in conflict, so they are compiled together, and with them all grants.
+    /// One bridge can put another in conflict, so they are compiled together.
     pub all_bridges: bool,
     pub fleet: bool,
 }
@@ -52,7 +52,12 @@ impl Inputs {
     pub fn tenants_on_the_fabric(&self) -> impl Iterator<Item = Subject> {
         let with_services = self.caches.tenants.iter().filter(|(_, tenant)| !tenant.object.spec.services.is_empty());
         let with_peers = self.caches.peers.iter().map(|(key, _)| &key.namespace);
-        with_services.map(|(key, _)| &key.name).chain(with_peers).cloned().map(Subject::Tenant)
+        let named = with_services.map(|(key, _)| &key.name).chain(with_peers);
+        named.cloned().map(Subject::Tenant).chain(self.grantors())
+    }
+
+    pub fn grantors(&self) -> impl Iterator<Item = Subject> {
+        self.caches.grants.iter().map(|(key, _)| Subject::Tenant(key.namespace.clone()))
     }
 
     pub fn apply(&mut self, event: Event, settings: &Settings, metrics: &Metrics, stale: &mut Stale) {

@@ -27,6 +27,10 @@ use crate::metrics::Metrics;
 use crate::objects::{AnyStatus, Header, ObjectId, is_outdated};
 use crate::turns::{CONCURRENT_WRITES, TENANTS_SHARE};
 
+/// A slice of a review is followed by a rest this many times as long. It still outruns the writes that it leads to.
+const REST_FACTOR: u32 = 4;
+const LONGEST_REST: Duration = Duration::from_millis(20);
+
 struct Tracked {
     subject: Subject,
     source: Source,
@@ -54,6 +58,7 @@ pub struct Statuses {
     rolling: BTreeSet<ObjectId>,
     stale: BTreeSet<ObjectId>,
     review: Review,
+    next_slice: Instant,
     lanes: Lanes,
     writing: BTreeSet<ObjectId>,
     writes: JoinSet<(Update, kube::Result<i64>)>,
@@ -69,6 +74,7 @@ impl Statuses {
             rolling: BTreeSet::new(),
             stale: BTreeSet::new(),
             review: Review::default(),
+            next_slice: Instant::now(),
             lanes: Lanes::new(Instant::now()),
             writing: BTreeSet::new(),
             writes: JoinSet::new(),
@@ -152,11 +158,11 @@ impl Statuses {
     pub fn advance(&mut self, inputs: &Inputs, mut changed: BTreeSet<ObjectId>) {
         let now = Instant::now();
         changed.append(&mut self.stale);
-        for id in self.review.next(changed, self.objects.keys()) {
-            match self.update_for(&id, inputs) {
-                Some((lane, _)) => self.lanes.push(id, lane, now),
-                None => self.lanes.remove(&id),
-            }
+        self.review.at_once(changed).into_iter().for_each(|id| self.queue(id, inputs, now));
+        if !self.review.is_done() && self.next_slice <= now {
+            let started = Instant::now();
+            self.review.slice(self.objects.keys()).into_iter().for_each(|id| self.queue(id, inputs, now));
+            self.next_slice = Instant::now() + LONGEST_REST.min(started.elapsed() * REST_FACTOR);
         }
         while self.writing.len() < CONCURRENT_WRITES
             && let Some(id) = self.lanes.pop(now, &busy(&self.writing))
@@ -168,13 +174,20 @@ impl Statuses {
         }
     }
 
+    fn queue(&mut self, id: ObjectId, inputs: &Inputs, now: Instant) {
+        match self.update_for(&id, inputs) {
+            Some((lane, _)) => self.lanes.push(id, lane, now),
+            None => self.lanes.remove(&id),
+        }
+    }
+
     /// Waits until `advance` has more to do. It can be cancelled without loss.
     pub async fn changed(&mut self) {
         let due = self.lanes.next_due(&busy(&self.writing)).filter(|_| self.writing.len() < CONCURRENT_WRITES);
         tokio::select! {
             Some(Ok((update, result))) = self.writes.join_next() => self.written(update, result),
             () = tokio::time::sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
-            () = tokio::task::yield_now(), if !self.review.is_done() => {}
+            () = tokio::time::sleep_until(self.next_slice), if !self.review.is_done() => {}
             else => std::future::pending().await,
         }
     }

@@ -1,4 +1,4 @@
-//! API writes with 500 more nodes. They have no kernel: each only reports every new Plan as applied, as a daemon does.
+//! API writes with 500 more nodes. They have no kernel: each only reports what a real daemon has just reported.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -12,11 +12,11 @@ use postern_e2e::postern::{Instance, NAMESPACE, api_writes, metric};
 use postern_e2e::{Object, within};
 use serde_json::{Value, json};
 
-use crate::latency::{Door, Latencies};
+use crate::latency::{Door, Latencies, NODE};
 use crate::tenants::{self, WRITERS};
 
 const SIMULATED: usize = 500;
-const JOINS: usize = 7;
+const JOINS: usize = 15;
 const STARTED: &str = "2020-01-01T00:00:00Z";
 
 /// A new count of nodes changes every object's status, which takes 20 ms for each.
@@ -51,17 +51,17 @@ impl Fleet<'_> {
         whole["spec"]["containers"] = json!([{"name": "node", "image": "none"}]);
         self.api.send(Call::create(&whole))?;
         let uid = text(&self.api.send(Call::patch_status(&pod))?["metadata"]["uid"])?.to_owned();
-        // Its first report comes with the next Plan.
+        // Until the next change it has not reported, so every Ready must be retracted.
         self.nodes.lock().expect("no holder panics").push((name, uid));
         self.api.send(Call::create(&node)).map(drop)
     }
 
-    fn follow_plans(&self) -> Result<()> {
-        let plans = self.api.watch(&json!({"apiVersion": "postern.dev/v1alpha1", "kind": "Plan"}))?;
+    fn follow_a_daemon(&self) -> Result<()> {
+        let reports = self.api.watch(&tenants::object("NodeReport", None, NODE, Value::Null))?;
         let mut applied = 0;
         while !self.ended.load(Ordering::Relaxed) {
-            let version = |plan: &Value| plan["metadata"]["resourceVersion"].as_str()?.parse::<i64>().ok();
-            let Some(version) = plans.arrived()?.iter().filter_map(version).max().filter(|&it| it > applied) else {
+            let version = |report: &Value| report["spec"]["appliedThrough"].as_i64();
+            let Some(version) = reports.arrived()?.iter().filter_map(version).max().filter(|&it| it > applied) else {
                 thread::sleep(Duration::from_millis(5));
                 continue;
             };
@@ -106,7 +106,7 @@ pub fn measure(api: &Api, tenants: u32, backlog: Backlog) -> Result<Value> {
     println!("{nodes} nodes and {tenants} tenants:");
 
     thread::scope(|scope| {
-        let daemons = scope.spawn(|| fleet.follow_plans());
+        let daemons = scope.spawn(|| fleet.follow_a_daemon());
         let end = Undo(|| {
             fleet.ended.store(true, Ordering::Relaxed);
             Ok(())
@@ -125,7 +125,7 @@ pub fn measure(api: &Api, tenants: u32, backlog: Backlog) -> Result<Value> {
         figures["calm"] = Latencies((0..JOINS).map(|_| door.change()).collect::<Result<_>>()?).report();
 
         let (before, started) = (status_writes()?, Instant::now());
-        // A node with a role changes the cluster's Plan, on which every other node then reports.
+        // A node with a role changes the cluster's Plan.
         for (series, (name, role)) in [("joining", None), ("joiningWithRole", Some("web"))].into_iter().enumerate() {
             println!("  each right after a node has joined with {}:", role.map_or("no role", |_| "a role"));
             let numbers = (SIMULATED + series * JOINS..).take(JOINS);

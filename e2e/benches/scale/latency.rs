@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 
 use crate::tenants;
 
-const NODE: &str = "web-1";
+pub const NODE: &str = "web-1";
 const ADDRESS: [u8; 4] = [192, 0, 2, 10];
 const BETWEEN_PROBES: Duration = Duration::from_micros(200);
 

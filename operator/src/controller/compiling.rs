@@ -1,13 +1,15 @@
 //! Compiles what is stale, in the order in which one subject depends on another.
 
-use std::mem::take;
-use std::time::{Duration, Instant};
+use std::mem::{replace, take};
+use std::time::Duration;
 
 use jiff::Timestamp;
 use postern_crds::internal::Subject;
+use tokio::time::Instant;
 
 use super::Controller;
 use crate::allocate::Pool;
+use crate::compile::ground::Ground;
 use crate::compile::tenant::RESTRICTED_LABEL;
 use crate::compile::{self, Compiled, Context};
 use crate::objects::Kind;
@@ -43,17 +45,15 @@ impl Controller<'_> {
             return;
         }
         self.widen();
-        let now = Timestamp::now();
+        let now = Instant::now();
         self.resting.retain(|_, until| *until > now);
-        // If the clock has been set back, their alarms are far off.
-        let overlong = self.resting.extract_if(.., |_, until| *until > now + LONGEST_REST * 2);
-        self.stale.plans.extend(overlong.map(|(subject, _)| subject));
         self.stale.plans.extend(std::iter::from_fn(|| self.stale.doubtful_plans.pop_first()).take(DOUBTS_AT_ONCE));
         for subject in take(&mut self.stale.plans) {
             self.stale.doubtful_plans.remove(&subject);
-            match self.resting.get(&subject) {
-                Some(&until) => drop(self.alarms.insert((until, subject))),
-                None => self.publish(subject),
+            if self.resting.contains_key(&subject) {
+                self.stale.plans.insert(subject);
+            } else {
+                self.publish(subject);
             }
         }
         for namespace in take(&mut self.stale.rosters) {
@@ -70,14 +70,15 @@ impl Controller<'_> {
         self.statuses.compiled(&subject, sources);
         self.plans.want(subject.to_string(), plan);
         if started.elapsed() > SLOW {
-            self.resting.insert(subject, Timestamp::now() + LONGEST_REST.min(started.elapsed() * REST_FACTOR));
+            self.resting.insert(subject, Instant::now() + LONGEST_REST.min(started.elapsed() * REST_FACTOR));
         }
     }
 
     fn compile_cluster(&mut self) {
         let cluster = compile::cluster::content(&self.inputs.caches, self.settings, &self.keys, &mut self.allocator);
         self.plans.want(Subject::Cluster.to_string(), Some(Draft::new(&cluster)));
-        self.stale.doubtful_plans.extend(self.inputs.tenants_on_the_fabric());
+        let before = replace(&mut self.ground, Ground::of(&cluster, &self.inputs));
+        self.stale.doubtful_plans.extend(self.ground.moved_since(&before, &self.inputs));
         self.stale.all_bridges |= cluster != self.cluster;
         self.cluster = cluster;
     }
@@ -92,9 +93,10 @@ impl Controller<'_> {
             let own_ranges = compile::cluster::own_ranges(caches, self.settings, &self.cluster.cluster);
             let bridges =
                 postern_crds::federation::bridges(caches.bridges.iter().map(|(_, it)| &it.object), &own_ranges);
-            let grantors = if bridges == self.bridges { &mut self.stale.doubtful_plans } else { &mut self.stale.plans };
-            grantors.extend(caches.grants.iter().map(|(key, _)| Subject::Tenant(key.namespace.clone())));
-            self.bridges = bridges;
+            if bridges != self.bridges {
+                self.stale.plans.extend(self.inputs.grantors());
+                self.bridges = bridges;
+            }
         }
     }
 

@@ -7,9 +7,11 @@ use tokio::time::Instant;
 
 use crate::objects::{AnyStatus, ObjectId};
 
-/// Writes that no user's change caused may come in a burst of this many, and then one each `PACE`.
+/// Writes that no user's change caused come one each `PACE`, and may get ahead of that by this many.
 const BURST: u32 = 100;
 const PACE: Duration = Duration::from_millis(20);
+/// Within a burst. The API server is then busy with about one of them at a time, and has room for a user's change.
+const GAP: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lane {
@@ -49,11 +51,12 @@ pub struct Lanes {
     lines: [BTreeSet<(Instant, ObjectId)>; 3],
     /// When the paced writes so far would have been done at the steady pace.
     paced_until: Instant,
+    next_paced: Instant,
 }
 
 impl Lanes {
     pub fn new(now: Instant) -> Self {
-        Self { paced: true, places: BTreeMap::new(), lines: Default::default(), paced_until: now }
+        Self { paced: true, places: BTreeMap::new(), lines: Default::default(), paced_until: now, next_paced: now }
     }
 
     /// An object that is in the same line already keeps the better of the two places.
@@ -83,6 +86,8 @@ impl Lanes {
         let id = id.clone();
         if line != UNPACED && self.paced {
             self.paced_until = self.paced_until.max(now) + PACE;
+            let within_the_burst = self.paced_until.checked_sub(PACE * (BURST - 1));
+            self.next_paced = within_the_burst.unwrap_or(now).max(now + GAP);
         }
         self.remove(&id);
         Some(id)
@@ -94,10 +99,9 @@ impl Lanes {
 
     /// The first object of each line, with the time from which it may go.
     fn heads(&self, busy: &[&str]) -> impl Iterator<Item = (usize, Instant, &ObjectId)> {
-        let paced_from = self.paced_until.checked_sub(PACE * (BURST - 1));
         self.lines.iter().enumerate().filter_map(move |(line, waiting)| {
             let (due, id) = waiting.iter().find(|(_, id)| !busy.contains(&id.key.namespace.as_str()))?;
-            Some((line, paced_from.filter(|_| line != UNPACED).map_or(*due, |from| from.max(*due)), id))
+            Some((line, if line == UNPACED { *due } else { self.next_paced.max(*due) }, id))
         })
     }
 }
@@ -124,14 +128,19 @@ mod tests {
 
     #[test]
     fn a_flood_of_background_writes_is_paced_and_delays_nobody_who_waits() {
-        let now = Instant::now();
-        let mut lanes = Lanes::new(now);
+        let mut now = Instant::now();
+        let (mut lanes, mut gaps) = (Lanes::new(now), Vec::new());
         (0..1000).for_each(|n| lanes.push(id(n), Lane::Background, now));
-        assert_eq!(std::iter::from_fn(|| lanes.pop(now, &[])).count(), BURST as usize);
-        lanes.push(id("lie"), Lane::Retraction, now);
-        lanes.push(id("awaited"), Lane::Now, now);
-        assert_eq!([lanes.pop(now, &[]), lanes.pop(now, &[])], [Some(id("awaited")), None]);
-        assert_eq!(lanes.next_due(&[]), Some(now + PACE));
-        assert_eq!([lanes.pop(now + PACE, &[]), lanes.pop(now + PACE, &[])], [Some(id("lie")), None]);
+        for _ in 0..500 {
+            assert!(lanes.pop(now, &[]).is_some() && lanes.pop(now, &[]).is_none());
+            gaps.push(lanes.next_due(&[]).unwrap() - now);
+            now = lanes.next_due(&[]).unwrap();
+        }
+        assert_eq!((gaps[0], gaps[499], gaps.iter().sum()), (GAP, PACE, PACE * (501 - BURST)));
+        let early = now - GAP;
+        lanes.push(id("lie"), Lane::Retraction, early);
+        lanes.push(id("awaited"), Lane::Now, early);
+        assert_eq!([lanes.pop(early, &[]), lanes.pop(early, &[])], [Some(id("awaited")), None]);
+        assert_eq!([lanes.pop(now, &[]), lanes.pop(now, &[])], [Some(id("lie")), None]);
     }
 }

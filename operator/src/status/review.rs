@@ -24,8 +24,8 @@ impl Review {
         !self.everything && self.pass.is_empty() && self.next_pass.is_empty()
     }
 
-    /// The objects to look at now. Those of `changed` that are left out come from a later call.
-    pub fn next<'a>(&mut self, changed: BTreeSet<ObjectId>, all: impl Iterator<Item = &'a ObjectId>) -> Vec<ObjectId> {
+    /// The objects to look at now. Those that are left out come in a later slice.
+    pub fn at_once(&mut self, changed: BTreeSet<ObjectId>) -> Vec<ObjectId> {
         let (mut now, mut alike) = (Vec::<ObjectId>::new(), 0);
         for id in changed {
             let is_alike = |last: &ObjectId| (last.kind, &last.key.namespace) == (id.kind, &id.key.namespace);
@@ -36,12 +36,15 @@ impl Review {
                 self.next_pass.insert(id);
             }
         }
+        now
+    }
+
+    pub fn slice<'a>(&mut self, all: impl Iterator<Item = &'a ObjectId>) -> Vec<ObjectId> {
         if self.pass.is_empty() {
             let put_off = take(&mut self.next_pass);
             self.pass = if take(&mut self.everything) { all.cloned().collect() } else { Vec::from_iter(put_off) };
         }
-        now.extend(self.pass.drain(self.pass.len().saturating_sub(SLICE)..));
-        now
+        self.pass.split_off(self.pass.len().saturating_sub(SLICE))
     }
 }
 
@@ -58,7 +61,7 @@ mod tests {
         let all = BTreeSet::from_iter((0..1000).map(|n| of("large", n)).chain([of("small", 0)]));
         let (mut review, mut seen) = (Review::default(), BTreeSet::new());
         for _ in 0..10 {
-            let turn = review.next(all.clone(), all.iter());
+            let turn = [review.at_once(all.clone()), review.slice(all.iter())].concat();
             assert!(turn.contains(&of("small", 0)) && turn.len() <= 1 + AT_ONCE + SLICE);
             seen.extend(turn);
         }
