@@ -4,6 +4,7 @@ mod compiling;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem::{replace, take};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{FutureExt, Stream, StreamExt};
@@ -43,7 +44,9 @@ struct Controller<'a> {
     cluster: ClusterContent,
     /// Whether the last write of the cluster's Plan failed.
     cluster_is_behind: bool,
-    ground: Ground,
+    ground: Arc<Ground>,
+    /// As it was when the cluster's Plan was last not awaited.
+    stored_ground: Arc<Ground>,
     bridges: Bridges,
     holders: UidHolders,
     lifting: Lifting,
@@ -69,7 +72,8 @@ pub async fn run(client: &Client, settings: &Settings, metrics: &Metrics) {
         resting: BTreeMap::new(),
         cluster: ClusterContent::default(),
         cluster_is_behind: false,
-        ground: Ground::default(),
+        ground: Arc::default(),
+        stored_ground: Arc::default(),
         bridges: Bridges::default(),
         holders: UidHolders::default(),
         lifting: Lifting::new(client),

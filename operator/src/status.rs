@@ -39,6 +39,8 @@ struct Tracked {
     written: Option<(i64, AnyStatus)>,
     /// Whether a fault was announced, and the recovery is still to be.
     troubled: bool,
+    /// Whether it has a new generation, at which it has not been Ready yet.
+    awaited: bool,
 }
 
 impl Tracked {
@@ -115,6 +117,7 @@ impl Statuses {
                     rollout: Rollout::default(),
                     written: None,
                     troubled: false,
+                    awaited: false,
                 },
             };
             self.by_subject.entry(subject.clone()).or_default().push(id.clone());
@@ -146,6 +149,11 @@ impl Statuses {
                 self.stale.insert(id.clone());
             }
         }
+    }
+
+    /// A Plan is being written.
+    pub fn give_way(&mut self) {
+        self.lanes.give_way(Instant::now());
     }
 
     pub fn set_fleet(&mut self, fleet: Fleet) {
@@ -218,6 +226,9 @@ impl Statuses {
         let header = inputs.caches.header(id).filter(|_| !self.writing.contains(id))?;
         let tracked = self.objects.get_mut(id).filter(|tracked| tracked.source.request == header.request)?;
         tracked.written.take_if(|(version, _)| *version <= header.version);
+        let (_, stored) = tracked.stored(header);
+        let is_new = stored.common.observed_generation != Some(header.request.generation);
+        tracked.awaited = is_new || (tracked.awaited && stored.reason() != Some("Applied"));
         let (version, stored) = tracked.stored(header);
         let assessment = Assessment::new(&tracked.source, &tracked.subject, &tracked.rollout, &self.fleet);
         if assessment.is_rolling() {
@@ -229,7 +240,7 @@ impl Statuses {
             let was_faulty = tracked.troubled || !matches!(stored.reason(), None | Some("Applied" | "Progressing"));
             let announce =
                 stored.reason() != status.reason() && (reason.is_fault() || (reason == Reason::Applied && was_faulty));
-            let lane = Lane::of(stored, &status);
+            let lane = Lane::of(stored, &status, tracked.awaited);
             (lane, Update { id: id.clone(), uid: header.request.uid.clone(), version, status, reason, announce })
         })
     }

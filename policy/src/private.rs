@@ -90,6 +90,11 @@ impl AddressPlan {
         self.address(index, uid)
     }
 
+    /// The index of the node that a tenant address is on.
+    pub fn index_of(address: Ipv6Addr) -> u16 {
+        address.segments()[2]
+    }
+
     /// Any of a tenant's addresses, masked with [`Self::ANY_NODE`].
     pub fn tenant_pattern(self, uid: u32) -> IpAddr {
         self.address(0, uid)

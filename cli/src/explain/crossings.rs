@@ -1,5 +1,7 @@
 //! The bridges whose ranges belong to their tunnels, and who may send into them.
 
+use std::cell::LazyCell;
+
 use kube::ResourceExt;
 use postern_policy::federation::BridgeState;
 use postern_policy::{Cidr, CidrList, Crossing};
@@ -31,7 +33,7 @@ impl Claims {
         let taken = unrevoked.flat_map(|(_, tunnel)| tunnel.remote_cidrs.iter());
         let pods = inventory.pods.iter().flat_map(pod::addresses).map(Cidr::from);
         let own = inventory.cluster.service_ranges.iter().chain(inventory.cluster.private.map(|plan| plan.whole()));
-        let taken: Vec<Cidr> = taken.chain(own).chain(pods).collect();
+        let taken = LazyCell::new(|| Vec::from_iter(taken.chain(own).chain(pods)));
         let claiming = tunnels.filter(|(bridge, _)| bridge.fault.is_none() && bridge.state != BridgeState::Proposed);
         let claims = claiming.map(|(bridge, tunnel)| {
             let is_kept =

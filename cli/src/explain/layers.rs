@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use kube::ResourceExt;
 use postern_policy::forwarding::{self, Action, Policy};
-use postern_policy::private::{self, Listener, Tenancy};
+use postern_policy::private::{self, AddressPlan, Listener, Tenancy};
 use postern_policy::{Connection, DNS_PORT, Exemption, Layers, Target, Transport, egress};
 
 use super::answer::{Layer, Outcome, Step};
@@ -74,7 +74,7 @@ fn tenancy(
     notes: &mut Vec<String>,
 ) -> Option<Tenancy> {
     let Some(IpAddr::V6(to)) = connection.delivered.address else { return None };
-    let (index, owner) = (to.segments()[2], to.to_bits() as u32);
+    let (index, owner) = (AddressPlan::index_of(to), to.to_bits() as u32);
     let uid = match subject.standing {
         Standing::System => owner,
         _ => inventory.uid_of(subject.caller.tenant.as_deref()?)?,
@@ -86,7 +86,7 @@ fn tenancy(
     let listeners = tenant.spec.services.iter().filter_map(|service| {
         let port = u16::try_from(service.port).ok()?;
         match allocated.clone().find(|it| it.name == service.name).map(|it| it.address.parse()) {
-            Some(Ok(IpAddr::V6(address))) => Some(Listener { index: address.segments()[2], port }),
+            Some(Ok(IpAddr::V6(address))) => Some(Listener { index: AddressPlan::index_of(address), port }),
             _ if inventory.is_live || connection.delivered.port != Some(port) => None,
             _ => {
                 notes.push(format!(

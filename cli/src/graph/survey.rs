@@ -1,7 +1,6 @@
 //! From objects to cards and arrows.
 
 use std::collections::{BTreeSet, HashMap};
-use std::net::Ipv6Addr;
 use std::time::SystemTime;
 
 use kube::ResourceExt;
@@ -11,7 +10,7 @@ use postern_crds::service::is_exposed;
 use postern_policy::federation::{Bridge, Bridges, GrantActivity};
 use postern_policy::forwarding::Mode;
 use postern_policy::gateway::REACHABLE_ROLES;
-use postern_policy::private::Role;
+use postern_policy::private::{AddressPlan, Role};
 use postern_policy::{Caller, Protocol, Transport};
 
 use super::{Arrow, Card, CardKind, Graph};
@@ -82,7 +81,7 @@ impl Survey<'_> {
         let holder = self.inventory.tenant(tenant).filter(|_| self.inventory.uid_of(tenant).is_some());
         let role = |name: &str| {
             let allocated = holder?.status.as_ref()?.services.iter().find(|it| it.name == name)?;
-            Role::of_index(allocated.address.parse::<Ipv6Addr>().ok()?.segments()[2])
+            Role::of_index(AddressPlan::index_of(allocated.address.parse().ok()?))
         };
         let is_reached = |name| caller != CardKind::Peer || role(name).is_none_or(|it| REACHABLE_ROLES.contains(&it));
         let services = holder.into_iter().flat_map(|it| &it.spec.services).filter(|it| is_reached(&it.name));

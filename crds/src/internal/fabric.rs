@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Fabric {
-    /// By name: those with a role, and the others too once a bridge has a tunnel.
+    /// By name: those with an index, and the others too once a bridge has a tunnel.
     pub nodes: Vec<Member>,
     /// Those of all nodes, once a bridge has a tunnel.
     pub pod_ranges: CidrList,

@@ -24,11 +24,12 @@ pub fn content(caches: &Caches, settings: &Settings, keys: &Keys, allocator: &mu
         Some(service) if settings.resolvers.is_empty() => service.cluster_ips().collect(),
         _ => settings.resolvers.iter().copied().collect(),
     };
-    // Only bridges concern a node without a role. While there is none, such a node comes and goes with no new Plan.
+    // Only bridges concern a node without an index. While there is none, such a node comes and goes with no new Plan.
     let bridged = caches.bridges.iter().any(|(_, bridge)| bridge.object.spec.tunnel.is_some());
     let members = caches.nodes.iter().filter(|(_, node)| bridged || role(node).is_some());
+    let is_needed = |member: &Member| bridged || member.index.is_some();
     let fabric = caches.nodes.iter().any(|(_, node)| role(node).is_some()).then(|| Fabric {
-        nodes: members.map(|(key, node)| member(&key.name, node, allocator)).collect(),
+        nodes: members.map(|(key, node)| member(&key.name, node, allocator)).filter(is_needed).collect(),
         pod_ranges: pod_ranges(caches, settings).filter(|_| bridged).collect(),
         vpn_port: settings.gateway_port,
         vpn_pool: settings.gateway_ipv4_pool,

@@ -1,4 +1,4 @@
-//! What tenants' Plans build on, so that a node that comes or goes has only those compiled again that it concerns.
+//! What tenants' Plans build on, so that a node that comes or goes holds up only those that it concerns.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -21,6 +21,8 @@ struct Common {
     cluster: Cluster,
     /// With the gateways for its only nodes.
     fabric: Option<Fabric>,
+    /// With an index or not.
+    has_gateway: bool,
 }
 
 impl Ground {
@@ -34,7 +36,15 @@ impl Ground {
             fabric.nodes.retain(|member| is_gateway(&member.name));
             fabric.pod_ranges = CidrList::default();
         }
-        Self { common: Common { cluster: content.cluster.clone(), fabric }, nodes }
+        let has_gateway = nodes.keys().any(is_gateway);
+        Self { common: Common { cluster: content.cluster.clone(), fabric, has_gateway }, nodes }
+    }
+
+    /// Whether this is a tenant whose Plan is the same on both.
+    pub fn is_same_for(&self, subject: &Subject, other: &Self, inputs: &Inputs) -> bool {
+        let Subject::Tenant(name) = subject else { return false };
+        let mut services = inputs.caches.tenants.named(name).into_iter().flat_map(|it| &it.object.spec.services);
+        self.common == other.common && services.all(|it| self.nodes.get(&it.node) == other.nodes.get(&it.node))
     }
 
     /// The tenants whose Plans may come out differently on this ground than on the one before.
@@ -75,7 +85,7 @@ mod tests {
         for &(name, role, index) in nodes {
             let node = NodeView { labels: [(ROLE_LABEL.into(), role.into())].into(), ..NodeView::default() };
             inputs.caches.nodes.apply(Change::Upsert(Key::global(name), node));
-            fabric.nodes.push(Member { name: name.into(), index, addresses: Vec::new() });
+            fabric.nodes.extend(index.map(|_| Member { name: name.into(), index, addresses: Vec::new() }));
         }
         (Ground::of(&ClusterContent { fabric: Some(fabric), ..ClusterContent::default() }, &inputs), inputs)
     }
@@ -85,7 +95,12 @@ mod tests {
         let db = ("db", "database", Some(257));
         let moved = |nodes: &[_]| {
             let (ground, inputs) = cluster(nodes);
-            Vec::from_iter(ground.moved_since(&cluster(&[db]).0, &inputs).iter().map(ToString::to_string))
+            let (before, _) = cluster(&[db]);
+            let moved = ground.moved_since(&before, &inputs);
+            for subject in ["db", "cache"].map(|name| Subject::Tenant(name.into())) {
+                assert_eq!(ground.is_same_for(&subject, &before, &inputs), !moved.contains(&subject));
+            }
+            Vec::from_iter(moved.iter().map(ToString::to_string))
         };
         assert_eq!(moved(&[db, ("web", "web", Some(1))]), [""; 0]);
         assert_eq!(moved(&[("cache", "", None), db]), ["tenant.cache"]);

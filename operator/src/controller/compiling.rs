@@ -1,6 +1,7 @@
 //! Compiles what is stale, in the order in which one subject depends on another.
 
 use std::mem::{replace, take};
+use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -41,22 +42,26 @@ impl Controller<'_> {
         if self.stale.plans.remove(&Subject::Cluster) {
             self.compile_cluster();
         }
-        if self.awaits_the_clusters_plan() {
-            return;
+        let awaiting = self.awaits_the_clusters_plan();
+        if !awaiting {
+            self.stored_ground = Arc::clone(&self.ground);
+            self.widen();
+            self.stale.plans.extend(std::iter::from_fn(|| self.stale.doubtful_plans.pop_first()).take(DOUBTS_AT_ONCE));
         }
-        self.widen();
         let now = Instant::now();
         self.resting.retain(|_, until| *until > now);
-        self.stale.plans.extend(std::iter::from_fn(|| self.stale.doubtful_plans.pop_first()).take(DOUBTS_AT_ONCE));
         for subject in take(&mut self.stale.plans) {
             self.stale.doubtful_plans.remove(&subject);
-            if self.resting.contains_key(&subject) {
+            let waits = awaiting && !self.ground.is_same_for(&subject, &self.stored_ground, &self.inputs);
+            if waits || self.resting.contains_key(&subject) {
                 self.stale.plans.insert(subject);
             } else {
                 self.publish(subject);
             }
         }
-        for namespace in take(&mut self.stale.rosters) {
+        // A tenant that waits may turn out to be restricted, and then its Roster must not have been deleted.
+        let waits = |namespace: &String| awaiting && self.stale.plans.contains(&Subject::Tenant(namespace.clone()));
+        for namespace in self.stale.rosters.extract_if(.., |namespace| !waits(namespace)) {
             let restricted = self.lifting.restricted.contains(&namespace);
             let roster = restricted.then(|| compile::tenant::roster(&namespace, &self.inputs));
             self.rosters.want(namespace, roster);
@@ -69,6 +74,9 @@ impl Controller<'_> {
         self.alarms.extend(sources.iter().filter_map(|source| source.changes_at).min().map(|at| (at, subject.clone())));
         self.statuses.compiled(&subject, sources);
         self.plans.want(subject.to_string(), plan);
+        if self.plans.is_imminent(&subject.to_string()) {
+            self.statuses.give_way();
+        }
         if started.elapsed() > SLOW {
             self.resting.insert(subject, Instant::now() + LONGEST_REST.min(started.elapsed() * REST_FACTOR));
         }
@@ -77,7 +85,7 @@ impl Controller<'_> {
     fn compile_cluster(&mut self) {
         let cluster = compile::cluster::content(&self.inputs.caches, self.settings, &self.keys, &mut self.allocator);
         self.plans.want(Subject::Cluster.to_string(), Some(Draft::new(&cluster)));
-        let before = replace(&mut self.ground, Ground::of(&cluster, &self.inputs));
+        let before = replace(&mut self.ground, Arc::new(Ground::of(&cluster, &self.inputs)));
         self.stale.doubtful_plans.extend(self.ground.moved_since(&before, &self.inputs));
         self.stale.all_bridges |= cluster != self.cluster;
         self.cluster = cluster;

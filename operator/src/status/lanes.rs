@@ -12,6 +12,9 @@ const BURST: u32 = 100;
 const PACE: Duration = Duration::from_millis(20);
 /// Within a burst. The API server is then busy with about one of them at a time, and has room for a user's change.
 const GAP: Duration = Duration::from_millis(10);
+/// They pause while a change is on its way to the nodes, but never so often that they cannot catch up.
+const PAUSE: Duration = Duration::from_millis(50);
+const BETWEEN_PAUSES: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lane {
@@ -26,7 +29,8 @@ pub enum Lane {
 }
 
 impl Lane {
-    pub fn of(stored: &AnyStatus, new: &AnyStatus) -> Self {
+    /// `awaited`: the object has been changed, and has not been Ready since.
+    pub fn of(stored: &AnyStatus, new: &AnyStatus, awaited: bool) -> Self {
         let asked = |status: &AnyStatus| (status.common.observed_generation, status.common.last_handled_retry.clone());
         match (stored.reason(), new.reason()) {
             (None, Some("Progressing")) => Self::After(Duration::from_millis(250)),
@@ -35,6 +39,7 @@ impl Lane {
             _ if asked(stored) != asked(new) => Self::Now,
             (Some("Progressing"), Some("Progressing")) => Self::After(Duration::from_secs(2)),
             (Some("Progressing"), _) => Self::Now,
+            (_, Some("Applied")) if awaited => Self::Now,
             (Some("Applied"), Some(reason)) if reason != "Applied" => Self::Retraction,
             _ => Self::Background,
         }
@@ -52,11 +57,25 @@ pub struct Lanes {
     /// When the paced writes so far would have been done at the steady pace.
     paced_until: Instant,
     next_paced: Instant,
+    next_pause: Instant,
 }
 
 impl Lanes {
     pub fn new(now: Instant) -> Self {
-        Self { paced: true, places: BTreeMap::new(), lines: Default::default(), paced_until: now, next_paced: now }
+        Self {
+            paced: true,
+            places: BTreeMap::new(),
+            lines: Default::default(),
+            paced_until: now,
+            next_paced: now,
+            next_pause: now,
+        }
+    }
+
+    pub fn give_way(&mut self, now: Instant) {
+        if self.paced && self.next_pause <= now {
+            (self.next_paced, self.next_pause) = (self.next_paced.max(now + PAUSE), now + BETWEEN_PAUSES);
+        }
     }
 
     /// An object that is in the same line already keeps the better of the two places.
@@ -124,6 +143,20 @@ mod tests {
         ["busy", "other"].into_iter().for_each(|namespace| lanes.push(of(namespace), Lane::Now, now));
         assert_eq!([lanes.pop(now, &["busy"]), lanes.pop(now, &["busy"])], [Some(of("other")), None]);
         assert_eq!(lanes.pop(now, &[]), Some(of("busy")));
+    }
+
+    #[test]
+    fn changes_without_end_do_not_lower_the_pace() {
+        let start = Instant::now();
+        let mut lanes = Lanes::new(start);
+        (0..2000).for_each(|n| lanes.push(id(n), Lane::Retraction, start));
+        let written = (0..20_000).map(|it| start + Duration::from_millis(it)).filter(|&now| {
+            lanes.give_way(now);
+            lanes.pop(now, &[]).is_some()
+        });
+        let written = Vec::from_iter(written);
+        assert_eq!(written[0], start + PAUSE);
+        assert!(written.len() >= 1000, "{} in 20 s", written.len());
     }
 
     #[test]

@@ -1,5 +1,7 @@
 //! Where keys are, and who can get at them.
 
+use std::process::Command;
+
 use anyhow::{Result, ensure};
 use postern_e2e::cluster::{self, host_command, kubectl, text};
 use postern_e2e::postern::{Instance, NAMESPACE};
@@ -9,10 +11,10 @@ use serde_json::json;
 use super::{Laptop, peer, secret, setting};
 use crate::private::Estate;
 
-/// The files of etcd that contain `needle`, which stays out of the command line.
-fn in_etcd(needle: &str) -> Result<String> {
+/// The files under a folder that contain `needle`, which stays out of the command line.
+fn files_with(needle: &str, mut shell: Command, folder: &str) -> Result<String> {
     ensure!(needle.len() > 40, "that is not a key");
-    cluster::run(&mut host_command("control-plane", &["sh", "-c", "grep -rlFf - /var/lib/etcd/; [ $? -le 1 ]"]), needle)
+    cluster::run(shell.args(["-c", r#"grep -rlFf - "$0"/; [ $? -le 1 ]"#, folder]), needle)
 }
 
 #[test]
@@ -23,6 +25,7 @@ fn no_private_key_reaches_etcd_and_no_secret_reaches_a_log_a_plan_or_an_event() 
     laptop.reaches([estate.database])?;
     let [private, preshared] = ["PrivateKey", "PresharedKey"].map(|key| setting(&laptop.config, key));
 
+    let in_etcd = |needle: &str| files_with(needle, host_command("control-plane", &["sh"]), "/var/lib/etcd");
     assert_ne!(in_etcd(text(&laptop.peer.get()?["spec"]["publicKey"])?)?, "", "the search does not work");
     assert_ne!(in_etcd(preshared)?, "", "the search does not see Secrets");
     assert_eq!(in_etcd(private)?, "");
@@ -30,10 +33,15 @@ fn no_private_key_reaches_etcd_and_no_secret_reaches_a_log_a_plan_or_an_event() 
     let pods = [Instance::operators()?, Instance::daemons()?, Instance::decision_services()?];
     let logs = pods.iter().flatten().map(Instance::log).collect::<Result<Vec<_>>>()?;
     assert!(!logs.is_empty() && logs.iter().all(|log| !log.is_empty()), "a log is missing");
+    // A local cluster keeps its own programs' logs there, and those of pods that have gone.
+    let all_logs = cluster::state_dir().join("logs");
     let kinds = "postern,plans.postern.dev,allocations.postern.dev,nodereports.postern.dev,events";
     let objects = kubectl(&["get", kinds, "--all-namespaces", "--output=json"])?;
     for key in [private, preshared, secret(NAMESPACE, "postern-gateway", "key")?.trim()] {
         assert!(logs.iter().all(|log| !log.contains(key)), "a key is in a log");
+        if all_logs.exists() {
+            assert_eq!(files_with(key, Command::new("sh"), &all_logs.to_string_lossy())?, "");
+        }
         assert!(!objects.contains(key), "a key is in an object that is no Secret");
     }
     Ok(())

@@ -16,7 +16,7 @@ impl Slots {
         Self { taken: vec![false; if by_hash { (2 * count).next_power_of_two() } else { count }], by_hash }
     }
 
-    /// A slot that no other list has. `id` is the list's digest.
+    /// A slot that no other list has. `id` is the list's digest. More lists than were announced get further slots.
     pub fn take(&mut self, id: &str) -> u32 {
         let hash = || id.bytes().fold(0_u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into()));
         let first = if self.by_hash { hash() as usize % self.taken.len() } else { 0 };
