@@ -199,3 +199,28 @@ impl Intent {
         self.unreadable.insert(subject.clone(), reason);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use postern_crds::internal::DocumentSpec;
+    use postern_runtime::Key;
+
+    use super::*;
+
+    #[test]
+    fn the_mark_follows_every_plan_but_the_clusters_and_any_list() {
+        let plan = |name: &str, version| (Key::global(name), (version, DocumentSpec::default()));
+        let upsert = |(key, piece)| Change::Upsert(key, piece);
+        let mut intent = Intent::default();
+        for (change, mark) in [
+            (Change::Replace(vec![plan("cluster", 10)]), 10),
+            (upsert(plan("cluster", 11)), 10),
+            (upsert(plan("tenant.acme", 12)), 12),
+            (upsert(plan("cluster", 13)), 12),
+            (Change::Replace(vec![plan("cluster", 3)]), 3),
+        ] {
+            intent.apply(Event::Plan(change));
+            assert_eq!(intent.mark, mark);
+        }
+    }
+}

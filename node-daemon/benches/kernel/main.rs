@@ -20,7 +20,7 @@ use self::host::Host;
 use self::packets::{Path, nanoseconds_per_packet};
 
 const TENANTS: [u32; 3] = [100, 1000, 10_000];
-const LOADS: usize = 3;
+const LOADS: usize = 5;
 /// Two hosts with the same rules differ by several per cent.
 const HOST_PAIRS: usize = 9;
 
@@ -37,13 +37,16 @@ fn main() {
     );
 }
 
-/// Nanoseconds a packet, on the pair of hosts whose ratio is the median.
+/// Nanoseconds a packet.
 fn by_policy_rules(rules: [u32; 2]) -> [f64; 2] {
     let hosts = [(); HOST_PAIRS].map(|()| rules.map(|rules| with_postern(rulesets::postern(100, rules)).0));
-    let mut pairs =
-        hosts.each_ref().map(|pair| nanoseconds_per_packet(pair.each_ref(), rulesets::uid(99), Path::Loopback));
-    pairs.sort_by(|[few, many], [other_few, other_many]| (many / few).total_cmp(&(other_many / other_few)));
-    pairs[HOST_PAIRS / 2]
+    median(hosts.each_ref().map(|pair| nanoseconds_per_packet(pair.each_ref(), rulesets::uid(99), Path::Loopback)))
+}
+
+/// By the ratio of each one's first two times.
+fn median<const N: usize, const TIMES: usize>(mut samples: [[f64; TIMES]; N]) -> [f64; TIMES] {
+    samples.sort_by(|one, other| (one[0] / one[1]).total_cmp(&(other[0] / other[1])));
+    samples[N / 2]
 }
 
 /// With the seconds that loading took.
@@ -62,20 +65,25 @@ fn with_nft(ruleset: &str) -> (Host, f64) {
     (host, started.elapsed().as_secs_f64())
 }
 
-fn fastest(load: impl Fn() -> (Host, f64)) -> (Host, f64) {
-    (0..LOADS).map(|_| load()).min_by(|one, other| one.1.total_cmp(&other.1)).unwrap()
+/// With the seconds that the fastest took.
+fn load_several(load: impl Fn() -> (Host, f64)) -> ([Host; LOADS], f64) {
+    let loads = [(); LOADS].map(|()| load());
+    let fastest = loads.iter().map(|(_, seconds)| *seconds).fold(f64::INFINITY, f64::min);
+    (loads.map(|(host, _)| host), fastest)
 }
 
 fn measure(tenants: u32) -> Value {
-    let (postern, load) = fastest(|| with_postern(rulesets::postern(tenants, 10)));
+    let (hosts, load) = load_several(|| with_postern(rulesets::postern(tenants, 10)));
     let (_, nft_load) = {
-        let listed = rulesets::loadable(&postern.nft("list ruleset"));
-        fastest(|| with_nft(&listed))
+        let listed = rulesets::loadable(&hosts[0].nft("list ruleset"));
+        load_several(|| with_nft(&listed))
     };
-    let (tracking, jumps) = (with_nft(rulesets::TRACKING).0, with_nft(&rulesets::one_jump_for_each_uid(tenants)).0);
+    let jumps = rulesets::one_jump_for_each_uid(tenants);
+    let rivals = hosts.map(|postern| [postern, with_nft(rulesets::TRACKING).0, with_nft(&jumps).0]);
     println!("{tenants} tenants: loaded in {load:.3} s, {:.2} times nft -f ({nft_load:.3} s)", load / nft_load);
     let [leaving, loopback] = [(Path::Leaving, "leaving the node"), (Path::Loopback, "over loopback")].map(|(path, name)| {
-        let [packet, tracking, jumps] = nanoseconds_per_packet([&postern, &tracking, &jumps], rulesets::uid(tenants - 1), path);
+        let times = rivals.each_ref().map(|hosts| nanoseconds_per_packet(hosts.each_ref(), rulesets::uid(tenants - 1), path));
+        let [packet, tracking, jumps] = median(times);
         println!(
             "  {packet:.0} ns a packet {name}, {:.2} times tracking alone ({tracking:.0} ns) and {:.3} times a jump for each \
              UID ({jumps:.0} ns)",

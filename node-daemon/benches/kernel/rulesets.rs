@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use postern_node::world::{NodeState, PolicyState, TenantState, Update};
+use postern_node::world::{LocalPod, NodeState, PolicyState, TenantState, Update};
 use postern_policy::private::{AddressPlan, Listener, Tenancy};
 use serde_json::{from_value, json};
 
@@ -18,7 +18,11 @@ fn cidrs(tenant: u32) -> Vec<String> {
     own.chain(["192.0.2.0/24", "127.0.0.0/8"].map(String::from)).collect()
 }
 
-/// A web node with allowlists, private addresses, and a policy over every caller whose first rule names hosts.
+fn pod() -> LocalPod {
+    LocalPod { name: "web".into(), service_account: "web".into(), address: [10, 244, 0, 10].into(), link: 10 }
+}
+
+/// A web node with a pod, allowlists, private addresses, and a policy over every caller whose first rule names hosts.
 pub fn postern(tenants: u32, policy_rules: u32) -> Vec<Update> {
     let fabric = json!({
         "nodes": [{"name": "web", "index": 1, "addresses": []}],
@@ -45,6 +49,7 @@ pub fn postern(tenants: u32, policy_rules: u32) -> Vec<Update> {
             uid: Some(uid(n)),
             egress: from_value(json!([{"name": "rule", "target": {"cidrs": cidrs(n)}}])).unwrap(),
             tenancy: Some(Tenancy { uid: uid(n), listeners: vec![Listener { index: 257, port: 3306 }] }),
+            pods: Vec::from_iter((n == 0).then(pod)),
             ..TenantState::default()
         };
         Update::Tenant(format!("tenant-{n}"), Some(Arc::new(tenant)))

@@ -1,7 +1,7 @@
-//! Nodes that fail or leave.
+//! Nodes that join, fail or leave.
 
-use anyhow::Result;
-use postern_e2e::cluster::{self, Undo, kubectl};
+use anyhow::{Result, ensure};
+use postern_e2e::cluster::{self, Undo, kubectl, text};
 use postern_e2e::postern::{self, Instance};
 use postern_e2e::{Object, Tenant};
 use serde_json::json;
@@ -84,4 +84,33 @@ fn ready_waits_for_a_silent_node_until_it_is_not_ready_and_a_deleted_nodes_repor
     rule.enforce(json!({"cidrs": ALSO_LISTED}))?;
     assert_eq!(rule.status()?["nodes"], nodes(4, 4, 0));
     Ok(())
+}
+
+#[test]
+fn a_tenants_service_follows_its_node_as_that_joins_gets_a_role_and_leaves() -> Result<()> {
+    let _turn = cluster::exclusive();
+    let (tenant, node) = (Tenant::new("newcomer")?, "newcomer");
+    let object = tenant.object();
+    let says = |message: &str| {
+        postern_e2e::eventually(|| {
+            let status = object.status()?;
+            ensure!(text(&Object::condition(&status, "Ready")["message"])?.contains(message), "{status}");
+            Ok(status)
+        })
+    };
+    object.apply(json!({"uid": tenant.uid, "services": [{"name": "mysql", "node": node, "port": 3306}]}))?;
+    says("there is no node newcomer")?;
+
+    let leave = Undo(|| kubectl(&["delete", "node", node]).map(drop));
+    cluster::apply(&json!({"apiVersion": "v1", "kind": "Node", "metadata": {"name": node}}))?;
+    says("newcomer has no label")?;
+    kubectl(&["label", "node", node, "postern.dev/role=database"])?;
+    let status = says("in force on 4 of 5 nodes; 1 unreachable")?;
+    let address = text(&status["services"][0]["address"])?;
+    let route = cluster::on_host("web-1", &["ip", "-6", "route", "show", "proto", "196", "to", "match", address])?;
+    assert_ne!(route, "");
+
+    drop(leave);
+    says("there is no node newcomer")?;
+    postern::wait_until_running()
 }
