@@ -1,7 +1,7 @@
 //! Which of the maps `ports_N` each of one user's lists of ports goes into.
 //!
-//! Every user's new connections are looked up in every map, so a few lists take the first maps in order. Many are placed
-//! by their hashes: in order, a change of one would move all that follow it, and the kernel takes a while over each.
+//! Each map in use costs a new connection a lookup, so a few lists take the first maps in order. Many are placed by
+//! their hashes: in order, a change of one would move all that follow it, and the kernel takes a while over each.
 
 const MOST_IN_ORDER: usize = 32;
 

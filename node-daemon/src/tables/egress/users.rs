@@ -9,6 +9,7 @@
 //! chain users {
 //!     jump to_any
 //!     meta skuid vmap @ports_0
+//!     meta skuid @users_of_ports_from_32 jump ports_from_32
 //!     goto unlisted_users_default
 //! }
 //! chain ports_ID { tcp dport 443 jump to_ID }
@@ -32,6 +33,8 @@ use crate::tables::layer::{self, CallerKind, DISPATCH};
 use crate::tables::private;
 use crate::tables::targets::{self, Learnt, Place};
 use crate::world::NodeState;
+
+const SLOTS_IN_A_GROUP: u32 = 32;
 
 /// All users' rules that have one list of ports.
 struct Class<'a> {
@@ -110,7 +113,8 @@ pub fn allowlist(out: &mut Fragment, uid: u32, allowlist: &Allowlist, node: &Nod
         } else {
             let slot = slots.take(&class.id);
             let map = TABLE.set(format!("ports_{slot}"), SetKind::Jumps, &[Field::Uid]);
-            out.rule(&chain, 1 + slot, Rule::new().lookup([Field::Uid], &map));
+            let asking = chain_for_slot(out, &chain, slot, uid);
+            out.rule(&asking, 1 + slot, Rule::new().lookup([Field::Uid], &map));
             out.jump(&map, uid.to_ne_bytes(), &class.chain());
         }
         for target in targets {
@@ -123,6 +127,20 @@ pub fn allowlist(out: &mut Fragment, uid: u32, allowlist: &Allowlist, node: &Nod
             }
         }
     }
+}
+
+/// Past the first few, the maps are asked in groups. A user's connection skips the groups in which it has no list, and a
+/// new map rewrites one short chain: the kernel finds each rule's map by going through all sets of the table.
+fn chain_for_slot(out: &mut Fragment, users: &Arc<Chain>, slot: u32, uid: u32) -> Arc<Chain> {
+    let first = slot - slot % SLOTS_IN_A_GROUP;
+    if first == 0 {
+        return Arc::clone(users);
+    }
+    let group = TABLE.chain(format!("ports_from_{first}"));
+    let members = TABLE.set(format!("users_of_{}", group.name), SetKind::Keys, &[Field::Uid]);
+    out.key(&members, uid.to_ne_bytes());
+    out.rule(users, 1 + first, Rule::new().lookup([Field::Uid], &members).jump(&group));
+    group
 }
 
 pub fn member(out: &mut Fragment, uid: u32, address: IpAddr) {
