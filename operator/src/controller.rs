@@ -4,7 +4,6 @@ mod compiling;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem::{replace, take};
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{FutureExt, Stream, StreamExt};
@@ -44,9 +43,9 @@ struct Controller<'a> {
     cluster: ClusterContent,
     /// Whether the last write of the cluster's Plan failed.
     cluster_is_behind: bool,
-    ground: Arc<Ground>,
-    /// As it was when the cluster's Plan was last not awaited.
-    stored_ground: Arc<Ground>,
+    ground: Ground,
+    /// Those before it that nodes may still have or yet get, while the cluster's Plan is awaited.
+    earlier_grounds: Vec<Ground>,
     bridges: Bridges,
     holders: UidHolders,
     lifting: Lifting,
@@ -72,8 +71,8 @@ pub async fn run(client: &Client, settings: &Settings, metrics: &Metrics) {
         resting: BTreeMap::new(),
         cluster: ClusterContent::default(),
         cluster_is_behind: false,
-        ground: Arc::default(),
-        stored_ground: Arc::default(),
+        ground: Ground::default(),
+        earlier_grounds: Vec::new(),
         bridges: Bridges::default(),
         holders: UidHolders::default(),
         lifting: Lifting::new(client),

@@ -90,7 +90,7 @@ impl Rule {
         self.is(Field::Labels.masked(mask.to_ne_bytes()), bits.to_ne_bytes())
     }
 
-    /// `ct label & MASK != BITS`
+    /// `ct label & MASK != BITS`, which like its opposite matches only a tracked packet.
     pub fn not_labelled(self, mask: u128, bits: u128) -> Self {
         self.is_not(Field::Labels.masked(mask.to_ne_bytes()), bits.to_ne_bytes())
     }
@@ -161,10 +161,10 @@ pub fn fill_resolvers(out: &mut Fragment, table: Table, node: &NodeState) {
 
 /// The chain in which a layer begins with one kind of caller. What reaches rank [`DISPATCH`] is to be judged.
 ///
-/// An admitted packet runs off the end of the base chain, which is quicker than a verdict.
+/// The test must name what passes: an untracked or invalid packet matches no test of labels, not even one with `!=`.
 ///
 /// ```text
-/// chain output { ct label & (admitted | shared) != admitted goto judge_users }
+/// chain output { ct label & (admitted | shared) == admitted accept; goto judge_users }
 /// chain judge_users { jump exempt }
 /// ```
 pub fn entry(out: &mut Fragment, table: Table, kind: CallerKind, node: &NodeState) -> Arc<Chain> {
@@ -183,8 +183,8 @@ pub fn entry(out: &mut Fragment, table: Table, kind: CallerKind, node: &NodeStat
     let judge = table.chain(format!("judge_{}", kind.name()));
     out.rule(&judge, 0, Rule::new().jump(&exempt));
     for &(name, hook) in kind.hooks() {
-        let unjudged = Rule::new().not_labelled(ADMITTED | SHARED, ADMITTED).goto(&judge);
-        out.rule(&table.base_chain(name, hook, PRIORITY), 0, unjudged);
+        let admitted = Rule::new().labelled(ADMITTED | SHARED, ADMITTED).accept();
+        out.rules(&table.base_chain(name, hook, PRIORITY), 0, [admitted, Rule::new().goto(&judge)]);
     }
     judge
 }

@@ -1,9 +1,12 @@
 //! Tracked connections that outlive their opener, or the rules that let them open.
 
+use std::sync::Arc;
+
+use postern_node::world::{TenantState, Update};
 use postern_policy::Protocol::Udp;
 use serde_json::json;
 
-use crate::lab::{Client, Daemon, Lab, fresh_port};
+use crate::lab::{Client, Daemon, Lab, fresh_port, node_state};
 use crate::scenario::Scenario;
 
 #[test]
@@ -99,5 +102,19 @@ fn a_connection_is_still_cut_after_a_flush_has_lost_the_note_of_its_opener() {
     daemon.apply(open.all_updates());
     assert!(client.passes(&lab.listeners) && !is_noted());
     daemon.apply(vec![solo_may_reach("198.51.100.0/24").tenant_update("solo")]);
+    assert!(!client.passes(&lab.listeners));
+}
+
+#[test]
+fn a_uid_that_passes_to_a_restricted_tenant_is_cut_even_if_its_last_holder_lets_go_late() {
+    let lab = Lab::new();
+    let mut daemon = Daemon::start(&lab.node, true);
+    let holder = |uid| Update::Tenant("earlier".into(), Some(Arc::new(TenantState { uid, ..TenantState::default() })));
+    daemon.apply(vec![Update::Node(Arc::new(node_state())), holder(Some(65533))]);
+    let client = solos_client(&lab);
+    assert!(client.passes(&lab.listeners));
+    daemon.apply(vec![solo_may_reach("198.51.100.0/24").tenant_update("solo")]);
+    daemon.sweep_again();
+    daemon.apply(vec![holder(None)]);
     assert!(!client.passes(&lab.listeners));
 }

@@ -32,12 +32,15 @@ fn only_a_tenant_with_host_rules_waits_for_the_daemon_and_nobody_waits_without_o
 }
 
 #[test]
-fn a_resolvers_socket_that_is_older_than_the_host_rule_is_overheard() {
+fn a_resolvers_socket_that_is_older_than_the_host_rule_and_has_met_an_error_is_overheard() {
     let lab = Lab::new();
     let mut daemon = Daemon::start(&lab.node, true);
     daemon.apply(Scenario::default().all_updates());
     let client = Client::new(&lab.node, 5000, Some(Udp), fresh_port(), "[2001:db8::80]:53".parse().unwrap());
     assert!((0..3).all(|_| client.passes(&lab.listeners)));
+    lab.outside.nft("table inet down { chain input { type filter hook input priority 0; udp dport 53 reject; }; }");
+    assert!(!client.passes(&lab.listeners));
+    lab.outside.nft("delete table inet down");
 
     daemon.apply(vec![Scenario::default().with_rule("acme", json!({"hosts": ["*.example"]})).tenant_update("acme")]);
     let mut listener = lab.node.run(|| Listener::bind(0).unwrap());

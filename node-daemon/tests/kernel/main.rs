@@ -11,3 +11,4 @@ mod ports;
 mod property;
 mod reboot;
 mod scenario;
+mod untracked;

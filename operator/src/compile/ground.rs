@@ -40,11 +40,14 @@ impl Ground {
         Self { common: Common { cluster: content.cluster.clone(), fabric, has_gateway }, nodes }
     }
 
-    /// Whether this is a tenant whose Plan is the same on both.
+    /// Whether this is a tenant whose Plan is the same on both. Grants build on bridges, which are compiled later.
     pub fn is_same_for(&self, subject: &Subject, other: &Self, inputs: &Inputs) -> bool {
         let Subject::Tenant(name) = subject else { return false };
         let mut services = inputs.caches.tenants.named(name).into_iter().flat_map(|it| &it.object.spec.services);
-        self.common == other.common && services.all(|it| self.nodes.get(&it.node) == other.nodes.get(&it.node))
+        let has_grants = inputs.caches.grants.in_namespace(name).next().is_some();
+        !has_grants
+            && self.common == other.common
+            && services.all(|it| self.nodes.get(&it.node) == other.nodes.get(&it.node))
     }
 
     /// The tenants whose Plans may come out differently on this ground than on the one before.

@@ -1,7 +1,6 @@
 //! Compiles what is stale, in the order in which one subject depends on another.
 
 use std::mem::{replace, take};
-use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -44,7 +43,7 @@ impl Controller<'_> {
         }
         let awaiting = self.awaits_the_clusters_plan();
         if !awaiting {
-            self.stored_ground = Arc::clone(&self.ground);
+            self.earlier_grounds.clear();
             self.widen();
             self.stale.plans.extend(std::iter::from_fn(|| self.stale.doubtful_plans.pop_first()).take(DOUBTS_AT_ONCE));
         }
@@ -52,7 +51,7 @@ impl Controller<'_> {
         self.resting.retain(|_, until| *until > now);
         for subject in take(&mut self.stale.plans) {
             self.stale.doubtful_plans.remove(&subject);
-            let waits = awaiting && !self.ground.is_same_for(&subject, &self.stored_ground, &self.inputs);
+            let waits = self.earlier_grounds.iter().any(|it| !self.ground.is_same_for(&subject, it, &self.inputs));
             if waits || self.resting.contains_key(&subject) {
                 self.stale.plans.insert(subject);
             } else {
@@ -85,8 +84,9 @@ impl Controller<'_> {
     fn compile_cluster(&mut self) {
         let cluster = compile::cluster::content(&self.inputs.caches, self.settings, &self.keys, &mut self.allocator);
         self.plans.want(Subject::Cluster.to_string(), Some(Draft::new(&cluster)));
-        let before = replace(&mut self.ground, Arc::new(Ground::of(&cluster, &self.inputs)));
+        let before = replace(&mut self.ground, Ground::of(&cluster, &self.inputs));
         self.stale.doubtful_plans.extend(self.ground.moved_since(&before, &self.inputs));
+        self.earlier_grounds.push(before);
         self.stale.all_bridges |= cluster != self.cluster;
         self.cluster = cluster;
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::objects::{AnyStatus, ObjectId};
+use crate::turns::CONCURRENT_WRITES;
 
 /// Writes that no user's change caused come one each `PACE`, and may get ahead of that by this many.
 const BURST: u32 = 100;
@@ -101,12 +102,14 @@ impl Lanes {
 
     /// Objects of the `busy` namespaces keep their places and are passed over.
     pub fn pop(&mut self, now: Instant, busy: &[&str]) -> Option<ObjectId> {
-        let (line, _, id) = self.heads(busy).find(|(_, due, _)| *due <= now)?;
+        let (line, due, id) = self.heads(busy).find(|(_, due, _)| *due <= now)?;
         let id = id.clone();
         if line != UNPACED && self.paced {
             self.paced_until = self.paced_until.max(now) + PACE;
+            // A slow turn of the leader's loop is made up for.
+            let in_time = now - (now - due).min(GAP * CONCURRENT_WRITES as u32);
             let within_the_burst = self.paced_until.checked_sub(PACE * (BURST - 1));
-            self.next_paced = within_the_burst.unwrap_or(now).max(now + GAP);
+            self.next_paced = within_the_burst.unwrap_or(now).max(in_time + GAP);
         }
         self.remove(&id);
         Some(id)
@@ -157,6 +160,16 @@ mod tests {
         let written = Vec::from_iter(written);
         assert_eq!(written[0], start + PAUSE);
         assert!(written.len() >= 1000, "{} in 20 s", written.len());
+    }
+
+    #[test]
+    fn slow_turns_do_not_lower_the_pace() {
+        let start = Instant::now();
+        let mut lanes = Lanes::new(start);
+        (0..2000).for_each(|n| lanes.push(id(n), Lane::Retraction, start));
+        let turns = (0..200).map(|turn| start + Duration::from_millis(100) * turn);
+        let written: usize = turns.map(|now| std::iter::from_fn(|| lanes.pop(now, &[])).count()).sum();
+        assert!((1000..=1000 + BURST as usize).contains(&written), "{written} in 20 s");
     }
 
     #[test]

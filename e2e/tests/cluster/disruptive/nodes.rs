@@ -101,7 +101,12 @@ fn a_tenants_service_follows_its_node_as_that_joins_gets_a_role_and_leaves() -> 
     object.apply(json!({"uid": tenant.uid, "services": [{"name": "mysql", "node": node, "port": 3306}]}))?;
     says("there is no node newcomer")?;
 
-    let leave = Undo(|| kubectl(&["delete", "node", node]).map(drop));
+    let leave = Undo(|| {
+        kubectl(&["delete", "node", node])?;
+        // A DaemonSet counts its nodes again only when one of its pods changes.
+        postern::system_kubectl(&["delete", "pods", "--field-selector=status.phase=Pending"])?;
+        postern::wait_until_running()
+    });
     cluster::apply(&json!({"apiVersion": "v1", "kind": "Node", "metadata": {"name": node}}))?;
     says("newcomer has no label")?;
     kubectl(&["label", "node", node, "postern.dev/role=database"])?;
@@ -111,6 +116,5 @@ fn a_tenants_service_follows_its_node_as_that_joins_gets_a_role_and_leaves() -> 
     assert_ne!(route, "");
 
     drop(leave);
-    says("there is no node newcomer")?;
-    postern::wait_until_running()
+    says("there is no node newcomer").map(drop)
 }
