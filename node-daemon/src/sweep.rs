@@ -102,7 +102,7 @@ impl Sweeper {
         let mut layers = Layers { crossings: &crossings, ..Layers::of_policies(&world.node.cluster, policies) };
         self.conntrack.set_label(CUT, |flow| {
             self.met.extend(labels::stamped_uid(flow.labels));
-            world.identify(flow.opener()).is_some_and(|known| {
+            world.claimants(flow.opener()).any(|known| {
                 layers.allowlist = known.tenant.egress.as_deref().filter(|_| known.caller.transport.is_local());
                 layers.tenancy = known.tenant.tenancy.as_ref();
                 let connection = connection(flow, &known, |to| names.remembered(known.name, to.ip()));

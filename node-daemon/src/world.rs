@@ -95,14 +95,23 @@ impl World {
     }
 
     pub fn identify(&self, identity: Identity) -> Option<Known<'_>> {
-        match (self.owners.range((identity, String::new())..).next(), identity) {
-            (Some((found, name)), _) if *found == identity => {
+        self.claimants(identity).next()
+    }
+
+    /// There are several only while the identity passes from one tenant to another.
+    pub fn claimants(&self, identity: Identity) -> impl Iterator<Item = Known<'_>> {
+        let owners = self.owners.range((identity, String::new())..).take_while(move |(found, _)| *found == identity);
+        let mut tenants = owners
+            .filter_map(move |(_, name)| {
                 let tenant = self.tenants.get(name)?;
                 Some(Known { identity, name, tenant, caller: tenant.caller(name, identity)? })
-            }
-            (_, Identity::Address(address)) => self.federated(address),
-            (_, Identity::User(_)) => None,
-        }
+            })
+            .peekable();
+        let federated = match identity {
+            Identity::Address(address) if tenants.peek().is_none() => self.federated(address),
+            _ => None,
+        };
+        tenants.chain(federated)
     }
 
     fn federated(&self, address: IpAddr) -> Option<Known<'_>> {

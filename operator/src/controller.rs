@@ -115,9 +115,8 @@ impl Controller<'_> {
             .alarms
             .first()
             .map(|(time, _)| Timestamp::now().duration_until(*time).min(SignedDuration::from_mins(1)));
-        let may_compile = synced && !self.awaits_the_clusters_plan();
-        let has_doubts = may_compile && !self.stale.doubtful_plans.is_empty();
-        let rested = self.resting.values().min().copied().filter(|_| may_compile);
+        let has_doubts = synced && !self.stale.doubtful_plans.is_empty() && !self.awaits_the_clusters_plan();
+        let rested = self.resting.values().min().copied();
         let stale = &mut self.stale;
         tokio::select! {
             Some(event) = events.next() => self.inputs.apply(event, self.settings, self.metrics, stale),

@@ -104,9 +104,6 @@ impl FollowUp {
                 if old != new && (can_be_cut(old) || can_be_cut(new)) {
                     old.identities().chain(new.identities()).for_each(|identity| self.sweep.add(identity));
                 }
-                // Until now a sweep may have taken another tenant's caller for this one's.
-                let handed_on = |it: &Identity| world.identify(*it).is_some_and(|known| known.name != name);
-                old.identities().filter(handed_on).for_each(|identity| self.sweep.add(identity));
                 (false, (old.address, &old.peers) != (new.address, &new.peers))
             }
         };

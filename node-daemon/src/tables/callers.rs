@@ -36,16 +36,16 @@ pub fn openers() -> Arc<Set> {
 ///     ct label admitted goto settle
 ///     ct state new,established ct direction original goto admit_users
 /// }
-/// chain settle { ct protocol udp ct original proto-dst 53 accept; ct label set settled }
+/// chain settle { meta l4proto udp ct original proto-dst 53 accept; ct state related accept; ct label set settled }
 /// ```
 pub fn node(out: &mut Fragment, node: &NodeState) {
     let (cut, settle) = (TABLE.chain("cut"), TABLE.chain("settle"));
     // The rejection itself is a related reply. The far side is told nothing, so that its retries keep the entry alive.
     out.rules(&cut, 0, [Rule::new().reply().in_state(state::RELATED).accept(), Rule::new().reply().drop()]);
     out.rules(&cut, 2, reject());
-    // By the connection's protocol, or an ICMP error that speaks of a look-up would settle it.
-    let lookups = dns::to_its_port(Field::TrackedProtocol).map(Rule::accept);
-    out.rules(&settle, 0, lookups.into_iter().chain([Rule::new().label(SETTLED)]));
+    // An ICMP error has the entry of the connection that it speaks of, and would settle a look-up.
+    let never = dns::to_its_port().into_iter().chain([Rule::new().in_state(state::RELATED)]).map(Rule::accept);
+    out.rules(&settle, 0, never.chain([Rule::new().label(SETTLED)]));
 
     for kind in CallerKind::BOTH {
         let last = last_chain(kind);

@@ -106,7 +106,7 @@ fn a_connection_is_still_cut_after_a_flush_has_lost_the_note_of_its_opener() {
 }
 
 #[test]
-fn a_uid_that_passes_to_a_restricted_tenant_is_cut_even_if_its_last_holder_lets_go_late() {
+fn a_uid_that_passes_to_a_restricted_tenant_is_cut_before_its_last_holder_lets_go() {
     let lab = Lab::new();
     let mut daemon = Daemon::start(&lab.node, true);
     let holder = |uid| Update::Tenant("earlier".into(), Some(Arc::new(TenantState { uid, ..TenantState::default() })));
@@ -114,7 +114,7 @@ fn a_uid_that_passes_to_a_restricted_tenant_is_cut_even_if_its_last_holder_lets_
     let client = solos_client(&lab);
     assert!(client.passes(&lab.listeners));
     daemon.apply(vec![solo_may_reach("198.51.100.0/24").tenant_update("solo")]);
-    daemon.sweep_again();
+    assert!(!client.passes(&lab.listeners));
     daemon.apply(vec![holder(None)]);
     assert!(!client.passes(&lab.listeners));
 }

@@ -44,6 +44,7 @@ fn a_resolvers_socket_that_is_older_than_the_host_rule_and_has_met_an_error_is_o
 
     daemon.apply(vec![Scenario::default().with_rule("acme", json!({"hosts": ["*.example"]})).tenant_update("acme")]);
     let mut listener = lab.node.run(|| Listener::bind(0).unwrap());
+    assert!(!lab.node.nft("list ruleset").contains("invalid type"));
     client.send();
     assert!(listener.receive(Instant::now()).unwrap() && !lab.listeners.received());
 }

@@ -9,7 +9,7 @@ use postern_policy::{CidrList, Cluster};
 use super::cluster::role;
 use crate::inputs::Inputs;
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq)]
 pub struct Ground {
     common: Common,
     /// Each node's role and index, which concern the tenants that list a service there.

@@ -86,7 +86,9 @@ impl Controller<'_> {
         self.plans.want(Subject::Cluster.to_string(), Some(Draft::new(&cluster)));
         let before = replace(&mut self.ground, Ground::of(&cluster, &self.inputs));
         self.stale.doubtful_plans.extend(self.ground.moved_since(&before, &self.inputs));
-        self.earlier_grounds.push(before);
+        if !self.earlier_grounds.contains(&before) {
+            self.earlier_grounds.push(before);
+        }
         self.stale.all_bridges |= cluster != self.cluster;
         self.cluster = cluster;
     }

@@ -74,7 +74,8 @@ impl Lanes {
     }
 
     pub fn give_way(&mut self, now: Instant) {
-        if self.paced && self.next_pause <= now {
+        let is_behind = self.heads(&[]).any(|(line, due, _)| line != UNPACED && due + PACE < now);
+        if self.paced && self.next_pause <= now && !is_behind {
             (self.next_paced, self.next_pause) = (self.next_paced.max(now + PAUSE), now + BETWEEN_PAUSES);
         }
     }
@@ -149,27 +150,19 @@ mod tests {
     }
 
     #[test]
-    fn changes_without_end_do_not_lower_the_pace() {
-        let start = Instant::now();
-        let mut lanes = Lanes::new(start);
-        (0..2000).for_each(|n| lanes.push(id(n), Lane::Retraction, start));
-        let written = (0..20_000).map(|it| start + Duration::from_millis(it)).filter(|&now| {
-            lanes.give_way(now);
-            lanes.pop(now, &[]).is_some()
-        });
-        let written = Vec::from_iter(written);
-        assert_eq!(written[0], start + PAUSE);
-        assert!(written.len() >= 1000, "{} in 20 s", written.len());
-    }
-
-    #[test]
-    fn slow_turns_do_not_lower_the_pace() {
-        let start = Instant::now();
-        let mut lanes = Lanes::new(start);
-        (0..2000).for_each(|n| lanes.push(id(n), Lane::Retraction, start));
-        let turns = (0..200).map(|turn| start + Duration::from_millis(100) * turn);
-        let written: usize = turns.map(|now| std::iter::from_fn(|| lanes.pop(now, &[])).count()).sum();
-        assert!((1000..=1000 + BURST as usize).contains(&written), "{written} in 20 s");
+    fn neither_changes_without_end_nor_slow_turns_lower_the_pace() {
+        for turn in [1, 10, 100, 125, 250] {
+            let start = Instant::now();
+            let mut lanes = Lanes::new(start);
+            (0..2000).for_each(|n| lanes.push(id(n), Lane::Retraction, start));
+            let turns = (0..20_000).step_by(turn).map(|it| start + Duration::from_millis(it));
+            let written = Vec::from_iter(turns.map(|now| {
+                lanes.give_way(now);
+                std::iter::from_fn(|| lanes.pop(now, &[])).count()
+            }));
+            let sum: usize = written.iter().sum();
+            assert!(written[0] == 0 && (1000..=1000 + BURST as usize).contains(&sum), "{sum} in 20 s, at {turn} ms");
+        }
     }
 
     #[test]

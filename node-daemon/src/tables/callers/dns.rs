@@ -13,9 +13,8 @@ pub fn overhear(out: &mut Fragment, caller: Identity) {
     out.key(&caller_set(TABLE, "overheard", SetKind::Keys, caller.field()), caller.key());
 }
 
-pub fn to_its_port(protocol: Field) -> [Rule; 2] {
-    let to_port = |it: Protocol| Rule::new().is(protocol, [it.number()]).is(Field::DialledPort, DNS_PORT.to_be_bytes());
-    [Protocol::Tcp, Protocol::Udp].map(to_port)
+pub fn to_its_port() -> [Rule; 2] {
+    [Protocol::Tcp, Protocol::Udp].map(|it| Rule::new().protocol(it).is(Field::DialledPort, DNS_PORT.to_be_bytes()))
 }
 
 /// The rules that any host rule needs, also one with no caller here yet: a new pod looks names up before it is known.
@@ -35,7 +34,7 @@ pub fn listen(out: &mut Fragment, node: &NodeState) {
     for kind in CallerKind::BOTH {
         let (dns, lookup) =
             (TABLE.chain(format!("dns_{}", kind.name())), TABLE.chain(format!("lookup_{}", kind.name())));
-        to_its_port(Field::Protocol).into_iter().for_each(|rule| out.rule(&last_chain(kind), 0, rule.jump(&dns)));
+        to_its_port().into_iter().for_each(|rule| out.rule(&last_chain(kind), 0, rule.jump(&dns)));
         out.rules(&dns, 0, to_resolvers(TABLE, true).map(|rule| rule.goto(&lookup)));
         out.rule(&lookup, 0, Rule::new().reply().has_label(OVERHEARD).then(queue(Direction::Answer)));
         for &field in kind.fields() {
