@@ -1,19 +1,23 @@
 # Cargo profile of the programs and the image.
 PROFILE ?= release
-generate lint test e2e e2e-kind: PROFILE = dev
+generate lint test test-platforms test-upgrade e2e e2e-kind: PROFILE = dev
 export PROFILE
 
 # State folder of the local cluster. Clusters in different folders run side by side.
 CLUSTER_DIR ?= .cluster
 export CLUSTER_DIR
 
+# The pods' network of `cluster-up` and `demo`: ptp, bridge, cloud, redirect, flannel, cilium or cilium-bpf.
+export NETWORK
+test test-upgrade chaos bench bench-vpn: override NETWORK = ptp
+
 CLUSTER := e2e/cluster/cluster.sh
 
 .NOTPARALLEL:
-.PHONY: help deps build generate lint test e2e e2e-kind chaos fuzz deny image dist demo bench bench-vpn cluster-up cluster-down
+.PHONY: help deps build generate lint test test-platforms test-upgrade e2e e2e-kind chaos fuzz deny image dist demo bench bench-vpn cluster-up cluster-down
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-15s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 deps: ## Install missing system packages; put Kubernetes, Helm, CoreDNS and the proxies into the user's cache
 	@scripts/packages.sh all
@@ -36,6 +40,13 @@ test: lint build ## Run everything: lint, the crates' tests, and the end-to-end 
 	cargo test --workspace --locked
 	@scripts/guest-tests.sh
 	@CLUSTER_DIR=$(CLUSTER_DIR)/test $(CLUSTER) run e2e/suite.sh
+	@e2e/conformance.sh bridge cloud redirect
+
+test-platforms: deps build ## Run the conformance suite on every network, and on kind (ONLY=network)
+	@e2e/conformance.sh $(or $(ONLY),ptp bridge cloud redirect flannel cilium cilium-bpf kind)
+
+test-upgrade: deps build ## Upgrade from release 0.2.0 under traffic
+	@e2e/upgrade.sh
 
 e2e: build ## Run the end-to-end suite on the cluster that is up (ONLY=part_of_a_name)
 	@e2e/suite.sh $(ONLY)

@@ -4,6 +4,7 @@
 //! the API server's validation cannot break the watch of its whole kind.
 #![expect(clippy::duplicated_attributes, reason = "each printer column has its own `type_`")]
 
+mod coverage;
 mod definitions;
 pub mod egress;
 pub mod federation;
@@ -15,6 +16,7 @@ pub mod service;
 pub mod status;
 mod tenant;
 
+pub use coverage::Coverage;
 pub use definitions::definitions;
 pub use egress::{TenantEgressRule, TenantEgressRuleSpec, allowlist};
 pub use fields::InvalidField;

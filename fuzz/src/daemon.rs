@@ -7,7 +7,7 @@ mod answer;
 mod codec;
 #[path = "../../node-daemon/src/packet.rs"]
 mod packet;
-#[path = "../../node-daemon/src/dns/resolv_conf.rs"]
+#[path = "../../runtime/src/resolv_conf.rs"]
 mod resolv_conf;
 #[path = "../../node-daemon/src/dns/streams.rs"]
 mod streams;

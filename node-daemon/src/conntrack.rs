@@ -23,6 +23,7 @@ mod attribute {
     pub const LABELS_MASK: u16 = 23;
     pub const ADDRESSES: u16 = 1;
     pub const TRANSPORT: u16 = 2;
+    pub const TUPLE_ZONE: u16 = 3;
 }
 
 /// A tracked connection. A protocol without ports has port 0.
@@ -36,7 +37,13 @@ pub struct Flow {
 }
 
 impl Flow {
+    /// `None` for an entry in another zone than the default one. Those are other programs', such as OVN's, which keeps
+    /// data of its own in the same bits of the labels.
     fn parse(entry: Attributes<'_>) -> Option<Self> {
+        let in_tuples = [attribute::ORIGINAL, attribute::REPLY].map(|side| entry.get(side)?.get(attribute::TUPLE_ZONE));
+        if entry.get(attribute::ZONE).is_some() || in_tuples.iter().any(Option::is_some) {
+            return None;
+        }
         let (protocol, source, dialled) = tuple(entry.get(attribute::ORIGINAL)?)?;
         let (_, delivered, _) = tuple(entry.get(attribute::REPLY)?)?;
         let labels = entry.array(attribute::LABELS).map_or(0, u128::from_ne_bytes);
@@ -90,7 +97,6 @@ impl Conntrack {
                     body.nest(attribute::ORIGINAL, |tuple| {
                         tuple.raw(entry.get(attribute::ORIGINAL).unwrap_or_default().0)
                     });
-                    entry.get(attribute::ZONE).into_iter().for_each(|zone| body.put(attribute::ZONE, zone.0));
                     body.put(attribute::LABELS, &bits.to_ne_bytes());
                     body.put(attribute::LABELS_MASK, &bit.to_ne_bytes());
                 });

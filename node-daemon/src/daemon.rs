@@ -22,18 +22,21 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::watch::Sender;
 
-use self::converge::Wait;
+use self::converge::{INSPECTION, Wait};
 use crate::denials::Denials;
 use crate::dns::{Limits, Listener, Names};
 use crate::enforcer::Enforcer;
 use crate::handshakes::Handshakes;
-use crate::intent::{Event, Intent};
+use crate::inherited::Inherited;
+use crate::intent::{Event, Intent, Queries, Query};
 use crate::metrics::Metrics;
 use crate::network::monitor::{self, News};
 use crate::network::{Keys, Network, Tunnels};
 use crate::nft::{Kernel, Monitor};
+use crate::pods::Findings;
+use crate::pods::cni_cache::CacheMonitor;
 use crate::report::Report;
-use crate::saved::{self, Restored, Saver};
+use crate::saved::{self, Restored, Restrictions, Saver};
 use crate::setbacks::Setbacks;
 use crate::settings::Settings;
 use crate::surroundings::Surroundings;
@@ -43,6 +46,9 @@ use crate::sweep::Sweeper;
 const BATCH: usize = 2000;
 /// A device that goes takes many addresses and routes with it, and one look should see them all.
 const REPAIR_DELAY: Duration = Duration::from_millis(100);
+
+/// Caches sync within this time unless something is missing, so a usual start does not touch the inherited rules.
+const SYNC_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Daemon<'a> {
     settings: &'a Settings,
@@ -62,6 +68,13 @@ pub struct Daemon<'a> {
     /// Only where tables are not locked.
     monitor: Option<AsyncFd<Monitor>>,
     network_monitor: Option<AsyncFd<monitor::Monitor>>,
+    cni_monitor: Option<AsyncFd<CacheMonitor>>,
+    missing_kernel_options: Vec<&'static str>,
+    /// Whether the last look at the node's links succeeded. Without it every pod would seem to be gone.
+    has_looked: bool,
+    findings: Findings,
+    /// Whether the last round was to enforce nothing.
+    has_stood_down: bool,
     /// Tenants whose Roster is awaited.
     awaited: BTreeMap<Subject, Wait>,
     /// The mark that the last round could have reported.
@@ -69,8 +82,10 @@ pub struct Daemon<'a> {
     /// Addresses whose pods have gone, and whose connections are still to be marked.
     released: BTreeSet<IpAddr>,
     next_inspection: Instant,
-    /// Whether the kernel holds rules that a predecessor made.
-    inherited: bool,
+    /// When the daemon began to wait for its caches.
+    waiting_since: Instant,
+    /// Present while the kernel holds rules that a predecessor made.
+    inherited: Option<Inherited>,
     last_forgetting: Instant,
     /// All but the failures, which are added when it is sent.
     report: NodeReportSpec,
@@ -83,7 +98,8 @@ impl<'a> Daemon<'a> {
         let folders = &settings.folders;
         fs::create_dir_all(&folders.state_dir).context("creating --state-dir")?;
         fs::create_dir_all(&folders.data_dir).context("creating --data-dir")?;
-        let kernel = Kernel::open(settings.lock_tables).context("opening nftables")?;
+        let mut kernel = Kernel::open(settings.lock_tables).context("opening nftables")?;
+        let (missing_kernel_options, can_filter_ports) = (kernel.missing_options(), kernel.can_filter_bridges());
         let monitor = (!kernel.locks()).then(|| kernel.monitor().and_then(watched)).transpose();
         let limits = Limits {
             grace_seconds: settings.dns_grace_seconds,
@@ -93,13 +109,24 @@ impl<'a> Daemon<'a> {
         let tables_locked = kernel.locks();
         let mut enforcer = Enforcer::new(kernel);
         let restored = saved::restore(&mut enforcer, &folders.saved());
-        let inherited = matches!(restored, Ok(Restored::Done | Restored::NotNeeded));
+        let inherited = matches!(restored, Ok(Restored::Done | Restored::NotNeeded))
+            .then(|| Inherited::new(Restrictions::load(&folders.saved())));
         match restored {
             Ok(Restored::Done) => tracing::info!("the saved rules are in force"),
             Ok(Restored::Ignored(reason)) => tracing::warn!("{reason}"),
             Ok(Restored::NotNeeded | Restored::NothingSaved) => {}
             Err(error) => tracing::warn!(error = format!("{error:#}"), "restoring the saved rules failed"),
         }
+        let tunnels = Tunnels::new(keys).remembering_in(folders.sightings());
+        let mut network = Network::open(tunnels).context("opening the routing table")?.remembering_in(folders);
+        let has_old_daemons = network.is_as_in_first_release().context("listing links")?;
+        let cni_monitor = settings.cni_cache.as_deref().and_then(|folder| {
+            let monitor = CacheMonitor::open(folder).and_then(watched);
+            monitor
+                .inspect_err(|error| tracing::warn!(%error, "the CNI cache cannot be watched, so new pods start late"))
+                .ok()
+        });
+        let surroundings = Surroundings::open(settings, can_filter_ports).context("listing links")?;
         Ok(Self {
             report: NodeReportSpec {
                 boot_id: fs::read_to_string("/proc/sys/kernel/random/boot_id")
@@ -119,13 +146,17 @@ impl<'a> Daemon<'a> {
             },
             settings,
             metrics,
-            intent: Intent::default(),
-            surroundings: Surroundings::open(settings).context("opening the routing table")?,
+            intent: Intent::new(&settings.exempt_namespaces, has_old_daemons),
+            surroundings,
+            cni_monitor,
+            missing_kernel_options,
+            has_looked: false,
+            findings: Findings::default(),
+            has_stood_down: false,
             monitor: monitor.context("watching nftables, which needs the capability NET_ADMIN")?,
             network_monitor: Some(monitor::Monitor::open().and_then(watched).context("watching addresses and routes")?),
             enforcer,
-            network: Network::open(Tunnels::new(keys).remembering_in(folders.sightings()))
-                .context("opening the routing table")?,
+            network,
             handshakes: Handshakes::default(),
             sweeper: Sweeper::open().context("opening connection tracking")?,
             names: Names::load(folders.names(), limits, now),
@@ -138,6 +169,7 @@ impl<'a> Daemon<'a> {
             released: BTreeSet::new(),
             inherited,
             next_inspection: Instant::now(),
+            waiting_since: Instant::now(),
             last_forgetting: Instant::now(),
         })
     }
@@ -146,20 +178,14 @@ impl<'a> Daemon<'a> {
     pub async fn run(
         &mut self,
         mut events: impl Stream<Item = Event> + Unpin,
+        queries: Queries,
         reports: Sender<Option<Report>>,
         readiness: Readiness,
     ) -> io::Result<()> {
-        while !self.intent.is_complete() {
-            events.next().await.into_iter().for_each(|event| self.intent.apply(event));
-        }
-        tracing::info!(tables_locked = self.report.tables_locked, "caches synced");
+        tracing::info!(tables_locked = self.report.tables_locked, "started");
         loop {
             let now = Instant::now();
-            if self.intent.retired {
-                self.retire(now);
-            } else {
-                self.converge(now);
-            }
+            self.round(&queries, now);
             self.save(now);
             self.serve_lookups(now)?;
             if let Some(denials) =
@@ -168,13 +194,38 @@ impl<'a> Daemon<'a> {
                 let (kernel, world) = self.enforcer.kernel_and_world();
                 denials.count(kernel, world, Some(&self.metrics), now);
             }
-            readiness.set(self.enforcer.has_adopted() || self.intent.retired);
+            readiness.set(self.enforcer.has_adopted() || self.has_stood_down);
             let report = self.report();
             reports.send_if_modified(|sent| std::mem::replace(sent, report.clone()) != report);
 
             self.wait(&mut events).await?;
             let waiting = std::iter::from_fn(|| events.next().now_or_never().flatten());
             waiting.take(BATCH).for_each(|event| self.intent.apply(event));
+        }
+    }
+
+    /// Does one of three things: enforce nothing, enforce the Plans, or wait for them with the inherited rules in force.
+    fn round(&mut self, queries: &Queries, now: Instant) {
+        let inspecting = self.next_inspection <= now;
+        if inspecting {
+            self.next_inspection = now + INSPECTION;
+        }
+        self.look_around(inspecting, now);
+        if self.intent.retired {
+            self.retire(now);
+        } else if let Some(reason) = self.reason_to_lift() {
+            self.lift(&reason, now);
+        } else if self.intent.is_complete() && self.has_looked {
+            self.converge(inspecting, now);
+            self.admit_to_inherited_rules();
+            if self.surroundings.pods.wants_confirmation() {
+                queries.ask(Query::Pods);
+            }
+            if inspecting && self.intent.has_old_daemons {
+                queries.ask(Query::OldDaemons);
+            }
+        } else if self.waiting_since + SYNC_TIMEOUT <= now {
+            self.admit_to_inherited_rules();
         }
     }
 
@@ -198,6 +249,9 @@ impl<'a> Daemon<'a> {
             self.setbacks.next_due(),
             self.awaited.values().map(|wait| wait.until).min(),
             self.sweeper.due(),
+            self.surroundings.pods.next_refresh().filter(|_| self.has_looked),
+            self.findings.due.filter(|_| self.has_looked),
+            self.findings.needs_refresh.then(Instant::now),
             self.saver.due(),
             self.intent.next_expiry().map(instant_of),
             self.next_lookup_work(),
@@ -205,18 +259,23 @@ impl<'a> Daemon<'a> {
         ];
         let deadline = deadlines.into_iter().flatten().fold(self.next_inspection, Instant::min);
         let (world, names) = (self.enforcer.world(), &self.names);
-        let mut news = None;
+        let mut news = News::default();
         let read_news = |monitor: &mut monitor::Monitor| {
             news = monitor.news()?;
-            Ok(news.is_some())
+            Ok(news != News::default())
         };
         tokio::select! {
             read = when_readable(&mut self.network_monitor, read_news) => {
                 read?;
-                self.network.addresses_in_doubt = true;
-                if news == Some(News::Loss) {
+                self.intent.moved |= news.links;
+                self.network.addresses_in_doubt |= news.addition || news.loss;
+                if news.loss {
                     self.next_inspection = self.next_inspection.min(Instant::now() + REPAIR_DELAY);
                 }
+            }
+            read = when_readable(&mut self.cni_monitor, CacheMonitor::has_news) => {
+                read?;
+                self.intent.moved = true;
             }
             Some(event) = events.next() => self.intent.apply(event),
             () = tokio::time::sleep_until(deadline.into()) => {}
@@ -234,7 +293,8 @@ impl<'a> Daemon<'a> {
     }
 
     fn report(&self) -> Option<Report> {
-        let (failures, first_left_out) = self.setbacks.listed(|plan| self.intent.plans.version(plan));
+        let (failures, first_left_out) =
+            self.setbacks.listed(&self.findings.unfiltered, |plan| self.intent.plans.version(plan));
         let spec = NodeReportSpec {
             applied_through: first_left_out.map_or(i64::MAX, |version| version - 1).min(self.report.applied_through),
             failures,
@@ -243,7 +303,7 @@ impl<'a> Daemon<'a> {
         };
         self.intent
             .node()
-            .filter(|_| self.intent.is_registered())
+            .filter(|_| self.intent.is_registered() && (self.intent.is_complete() || self.has_stood_down))
             .map(|node| Report { node_uid: node.uid.clone(), spec })
     }
 }

@@ -4,10 +4,8 @@ mod answer;
 mod listener;
 mod names;
 mod queue;
-mod resolv_conf;
 mod streams;
 
 pub use listener::Listener;
 pub use names::{Limits, Names};
 pub use queue::Direction;
-pub use resolv_conf::nameservers;

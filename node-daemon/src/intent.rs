@@ -1,22 +1,25 @@
 //! What the API says that this node should enforce.
 
+mod queries;
 mod tenant;
 mod watches;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use jiff::Timestamp;
 use postern_crds::internal::{BridgeContent, ClusterContent, Fabric, PolicyContent, RosterContent, Subject};
-use postern_policy::Cluster;
 use postern_policy::forwarding::Mode;
-use postern_runtime::{Cache, Change, NodeView, PodView};
+use postern_policy::{Caller, Cluster};
+use postern_runtime::{Cache, Change, NodeView};
 
+pub use self::queries::{Queries, Query};
 use self::tenant::PlannedTenant;
-pub use self::watches::{Event, watch_all};
-use crate::attachments::Attachments;
+pub use self::watches::{ApiNode, ApiPod, ENFORCEMENT_ANNOTATION, Event, watch_all};
 use crate::documents::Documents;
+use crate::pods::PodAddresses;
 use crate::world::{BridgeState, NodeState, PolicyState, TenantState};
 
 #[derive(Default)]
@@ -26,10 +29,18 @@ pub struct Intent {
     /// raise it, and a node that joins does not make every other write its report.
     pub mark: i64,
     rosters: Documents,
-    nodes: Cache<NodeView>,
+    nodes: Cache<ApiNode>,
     /// It outlives the Node object, whose deletion must lift no restriction from the machine.
-    last_node: Option<Arc<NodeView>>,
-    pub pods: Cache<PodView>,
+    last_node: Option<Arc<ApiNode>>,
+    pub pods: Cache<ApiPod>,
+    /// The API had no pod of this node at this time that `pods` has not shown.
+    pub pods_confirmed_at: Option<Instant>,
+    /// A time before the watches began.
+    started: Option<Instant>,
+    /// The namespaces that the command line exempts, which count while there is no Plan of the cluster.
+    always_exempt: BTreeSet<String>,
+    /// Whether this node has come from release 0.2.0, and another may still run that.
+    pub has_old_daemons: bool,
     pub cluster: Option<Cluster>,
     /// Whether Postern is being uninstalled.
     pub retired: bool,
@@ -49,6 +60,11 @@ pub struct Intent {
 }
 
 impl Intent {
+    pub fn new(exempt_namespaces: &[String], has_old_daemons: bool) -> Self {
+        let always_exempt = exempt_namespaces.iter().cloned().chain(["kube-system".to_owned()]).collect();
+        Self { started: Some(Instant::now()), always_exempt, has_old_daemons, ..Self::default() }
+    }
+
     /// Whether all is known that adopting the kernel's state needs.
     pub fn is_complete(&self) -> bool {
         let has_cluster = self.cluster.is_some() || self.unreadable.contains_key(&Subject::Cluster);
@@ -56,7 +72,51 @@ impl Intent {
     }
 
     pub fn node(&self) -> Option<&NodeView> {
-        self.last_node.as_deref()
+        self.last_node.as_ref().map(|node| &node.view)
+    }
+
+    pub fn is_switched_off(&self) -> bool {
+        self.last_node.as_ref().is_some_and(|node| node.is_switched_off)
+    }
+
+    pub fn is_exempt(&self, namespace: &str) -> bool {
+        self.cluster.as_ref().map_or(&self.always_exempt, |cluster| &cluster.exempt_namespaces).contains(namespace)
+    }
+
+    /// The Plans that restrict a pod: its tenant's allowlist, and the enforced policies that apply to it.
+    pub fn restrictions(&self, namespace: &str, service_account: &str) -> impl Iterator<Item = Subject> {
+        let mut subjects = Vec::new();
+        if !self.is_exempt(namespace) {
+            let tenant = self.tenants.get(namespace);
+            if tenant.is_some_and(|tenant| tenant.egress.is_some()) {
+                subjects.push(Subject::Tenant(namespace.to_owned()));
+            }
+            let caller = Caller::pod(namespace, tenant.map_or(&[], |tenant| tenant.scopes()), service_account);
+            let applies =
+                |state: &PolicyState| state.policy.mode == Mode::Enforce && caller.is_among(&state.policy.applies_to);
+            subjects.extend(
+                self.policies.iter().filter(|(_, it)| applies(it)).map(|(key, _)| Subject::Policy(key.clone())),
+            );
+        }
+        subjects.into_iter()
+    }
+
+    pub fn restricts(&self, namespace: &str, service_account: &str) -> bool {
+        self.restrictions(namespace, service_account).next().is_some()
+    }
+
+    /// Whether [`Self::restrictions`] misses none. A tenant whose Plan cannot be read counts as restricted.
+    pub fn knows_all_restrictions(&self) -> bool {
+        self.plans.newest().is_some() && !self.unreadable.keys().any(|subject| matches!(subject, Subject::Policy(_)))
+    }
+
+    /// Whether a policy tells this namespace's pods apart by their service accounts.
+    pub fn names_service_accounts_of(&self, namespace: &str) -> bool {
+        let prefix = format!("serviceaccount:{namespace}/");
+        self.policies.values().any(|state| {
+            let in_rules = state.policy.rules.iter().flat_map(|rule| &rule.principals);
+            state.policy.applies_to.iter().chain(in_rules).any(|principal| principal.starts_with(&prefix))
+        })
     }
 
     pub fn is_registered(&self) -> bool {
@@ -67,7 +127,13 @@ impl Intent {
         let tenants = self.tenants.keys().cloned().map(Subject::Tenant);
         let bridges = self.bridges.keys().cloned().map(Subject::Bridge);
         let policies = self.policies.keys().cloned().map(Subject::Policy);
-        tenants.chain(bridges).chain(policies).chain(self.unreadable.keys().cloned()).chain([Subject::Cluster])
+        let senders = self.bridges.values().flat_map(|bridge| &bridge.tunnel.senders).cloned().map(Subject::Tenant);
+        tenants
+            .chain(senders)
+            .chain(bridges)
+            .chain(policies)
+            .chain(self.unreadable.keys().cloned())
+            .chain([Subject::Cluster])
     }
 
     pub fn any_restriction(&self) -> bool {
@@ -106,21 +172,24 @@ impl Intent {
         self.members.contains_key(tenant)
     }
 
-    /// `None` for a namespace with neither a Plan nor a pod here.
-    pub fn tenant(&mut self, name: &str, attachments: &Attachments, node: &NodeState) -> Option<TenantState> {
-        let pods = attachments.pods_of(name);
-        let Some((planned, view)) = self.tenants.get(name).zip(self.node()) else {
-            return (!pods.is_empty()).then(|| TenantState { pods, ..TenantState::default() });
-        };
+    /// `None` for a namespace that has no Plan, no pod here, and none that sends through this gateway.
+    pub fn tenant(&mut self, name: &str, local: &PodAddresses, node: &NodeState) -> Option<TenantState> {
         let now = Timestamp::now();
-        let mut tenant = TenantState { pods, ..planned.on_node(node, &view.labels, now) };
-        if tenant.is_restricted_here() {
+        let planned = self.tenants.get(name).zip(self.node());
+        let mut tenant = planned.map(|(planned, view)| planned.on_node(node, &view.labels, now)).unwrap_or_default();
+        tenant.pods = local.of(name);
+        let mut held_bridges = self.bridges.values().filter(|bridge| node.holds(bridge));
+        let sends_here = held_bridges.any(|bridge| bridge.tunnel.senders.iter().any(|sender| sender == name));
+        if planned.is_none() && tenant.pods.is_empty() && !sends_here {
+            return None;
+        }
+        if tenant.is_restricted_here() || sends_here {
             // A Roster can be behind. Of this node's own addresses we know better.
-            let elsewhere = self.members.get(name).into_iter().flatten().copied().filter(|&it| !attachments.has(it));
+            let elsewhere = self.members.get(name).into_iter().flatten().copied().filter(|&it| !local.has(it));
             tenant.members = elsewhere.chain(tenant.pods.iter().map(|pod| pod.address)).collect();
         }
-        self.expiries
-            .extend(planned.next_expiry(now).filter(|_| node.is_gateway()).map(|expiry| (expiry, name.to_owned())));
+        let expiry = planned.and_then(|(planned, _)| planned.next_expiry(now)).filter(|_| node.is_gateway());
+        self.expiries.extend(expiry.map(|expiry| (expiry, name.to_owned())));
         Some(tenant)
     }
 
@@ -140,6 +209,9 @@ impl Intent {
                         Ok(()) => drop(self.unreadable.remove(&subject)),
                         Err(error) => self.cannot_read(&subject, format!("reading the Plan {name}: {error}")),
                     }
+                    // Without the CNI cache, which links are held depends on who is restricted.
+                    self.moved |=
+                        self.pods.iter().any(|(_, pod)| !pod.host_network && !pod.finished && pod.addresses.is_empty());
                     self.stale.insert(subject);
                 }
             }
@@ -155,12 +227,22 @@ impl Intent {
             Event::Node(change) => {
                 for node in self.nodes.apply(change).into_iter().filter_map(|it| it.new) {
                     self.moved = true;
-                    if self.last_node.replace(Arc::clone(&node)).is_none_or(|old| old.labels != node.labels) {
+                    if self.last_node.replace(Arc::clone(&node)).is_none_or(|old| old.view.labels != node.view.labels) {
                         self.stale.extend(self.tenants.keys().cloned().map(Subject::Tenant));
                     }
                 }
             }
-            Event::Pod(change) => self.moved |= !self.pods.apply(change).is_empty(),
+            Event::Pod(change) => {
+                self.pods_confirmed_at = self.pods_confirmed_at.or(self.started);
+                self.moved |= !self.pods.apply(change).is_empty();
+            }
+            Event::PodsListed(time, uids) => {
+                let known = BTreeSet::from_iter(self.pods.iter().map(|(_, pod)| &pod.uid));
+                if uids.iter().all(|uid| known.contains(uid)) {
+                    (self.pods_confirmed_at, self.moved) = (Some(time), true);
+                }
+            }
+            Event::AllUpgraded => self.has_old_daemons = false,
         }
     }
 
@@ -174,10 +256,12 @@ impl Intent {
             (Subject::Cluster, None) | (Subject::Feature(_), _) => {}
             (Subject::Bridge(key), text) => {
                 let content: Option<BridgeContent> = text.map(serde_json::from_str).transpose()?;
-                match content.and_then(|it| Some(BridgeState { peer: it.peer, tunnel: it.tunnel? })) {
+                let old = match content.and_then(|it| Some(BridgeState { peer: it.peer, tunnel: it.tunnel? })) {
                     Some(bridge) => self.bridges.insert(key.clone(), Arc::new(bridge)),
                     None => self.bridges.remove(key),
                 };
+                let senders = old.iter().chain(self.bridges.get(key)).flat_map(|bridge| &bridge.tunnel.senders);
+                self.stale.extend(senders.cloned().map(Subject::Tenant));
             }
             (Subject::Tenant(name), Some(text)) => {
                 self.tenants.insert(name.clone(), Box::new(PlannedTenant::new(serde_json::from_str(text)?)));

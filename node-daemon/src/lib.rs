@@ -3,7 +3,6 @@
 //! The library exists for the daemon's own program, tests and benchmarks. It is no interface for others.
 #![doc(hidden)]
 
-mod attachments;
 pub mod cleanup;
 pub mod conntrack;
 pub mod daemon;
@@ -12,6 +11,7 @@ pub mod dns;
 mod documents;
 pub mod enforcer;
 mod handshakes;
+mod inherited;
 pub mod intent;
 mod labels;
 pub mod metrics;
@@ -19,6 +19,7 @@ mod netlink;
 pub mod network;
 pub mod nft;
 mod packet;
+pub mod pods;
 pub mod report;
 pub mod saved;
 mod setbacks;

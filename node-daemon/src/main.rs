@@ -4,6 +4,7 @@ use anyhow::Context;
 use clap::Parser;
 use postern_node::daemon::Daemon;
 use postern_node::enforcer::Enforcer;
+use postern_node::intent::Queries;
 use postern_node::metrics::Metrics;
 use postern_node::network::wireguard::Implementation;
 use postern_node::network::{Keys, Network, Tunnels};
@@ -36,8 +37,10 @@ async fn run(settings: &Settings) -> anyhow::Result<()> {
 
     let (reports, to_publish) = tokio::sync::watch::channel(None);
     tokio::spawn(report::publish(client.clone(), settings.node_name.clone(), to_publish));
+    let (queries, answers) = Queries::open(&client, &settings.node_name);
+    let events = futures::stream::select(intent::watch_all(&client, &settings.node_name), answers);
     tokio::select! {
-        ended = daemon.run(intent::watch_all(&client, &settings.node_name), reports, readiness) => ended?,
+        ended = daemon.run(events, queries, reports, readiness) => ended?,
         () = terminated => {}
     }
     daemon.stop();
@@ -56,7 +59,8 @@ fn restore(folders: &Folders) -> anyhow::Result<()> {
 }
 
 fn clean_up(folders: &Folders) -> anyhow::Result<()> {
-    let mut network = Network::open(Tunnels::new(Keys { file: None, implementation: Implementation::Auto }))?;
+    let tunnels = Tunnels::new(Keys { file: None, implementation: Implementation::Auto });
+    let mut network = Network::open(tunnels)?.remembering_in(folders);
     cleanup::clean_up(&mut Kernel::open(true).context("opening nftables")?, &mut network, folders)?;
     println!("nothing of Postern's is left on this node");
     Ok(())

@@ -2,16 +2,19 @@
 
 mod addresses;
 mod endpoints;
+pub mod inventory;
 pub mod links;
 pub mod monitor;
 mod routes;
 pub mod sysctls;
 mod tunnels;
+mod upgrade;
 pub mod wireguard;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::IpAddr;
+use std::time::Instant;
 
 use anyhow::Context;
 use postern_crds::internal::{Fabric, Feature};
@@ -19,7 +22,10 @@ use postern_policy::Cidr;
 use postern_policy::private::AddressPlan;
 
 use self::links::{Links, Route};
+use self::routes::OwnRoutes;
 pub use self::tunnels::{Keys, Tunnels};
+use crate::saved;
+use crate::settings::Folders;
 use crate::world::World;
 
 pub const TENANT_DEVICE: &str = "tenant0";
@@ -31,7 +37,10 @@ type Routes = BTreeMap<Cidr, Route>;
 
 pub struct Network {
     links: Links,
+    routes: OwnRoutes,
     pub tunnels: Tunnels,
+    /// Until when the transit address stays where release 0.2.0 put it, if it is there.
+    former_transit_until: Instant,
     /// The tenant addresses and the transit address as they were last put in place.
     addresses: Option<addresses::Wanted>,
     /// Whether someone may have changed them since they were last listed, which is slow when they are many.
@@ -40,7 +49,27 @@ pub struct Network {
 
 impl Network {
     pub fn open(tunnels: Tunnels) -> io::Result<Self> {
-        Ok(Self { links: Links::open()?, tunnels, addresses: None, addresses_in_doubt: false })
+        Ok(Self {
+            links: Links::open()?,
+            routes: OwnRoutes::default(),
+            tunnels,
+            former_transit_until: Instant::now() + upgrade::LINGER,
+            addresses: None,
+            addresses_in_doubt: false,
+        })
+    }
+
+    /// Learns from the last daemon which routes are Postern's, and tells the next.
+    pub fn remembering_in(mut self, folders: &Folders) -> Self {
+        self.routes = OwnRoutes::load(folders.routes(), saved::former_bridge_ranges(&folders.saved()));
+        self
+    }
+
+    /// Whether this node still reaches the others as release 0.2.0 did.
+    pub fn is_as_in_first_release(&mut self) -> io::Result<bool> {
+        let links = nix::net::if_::if_nameindex()?;
+        let former = upgrade::former_transit(&mut self.links, links.iter().map(|link| link.index()));
+        Ok(former.is_some() && !self.routes.has_link_local_next_hops(&mut self.links))
     }
 
     /// Makes the network what `world` needs, and tells how each feature fared. With `thorough`, what was put in
@@ -59,13 +88,13 @@ impl Network {
         let bridges = self.tunnels.sync_bridges(&mut self.links, site, thorough);
         let outcomes = [(Feature::Addresses, addresses), (Feature::Gateway, vpn), (Feature::Federation, bridges)];
         let with_routes = outcomes
-            .map(|(feature, wanted)| (feature, wanted.and_then(|it| routes::sync(&mut self.links, feature, &it))));
+            .map(|(feature, wanted)| (feature, wanted.and_then(|it| self.routes.sync(&mut self.links, feature, &it))));
         with_routes.into()
     }
 
     /// Takes away the routes into bridges that are not for one of `kept`. This comes before their rules go.
     pub fn withdraw_bridge_routes(&mut self, kept: &BTreeSet<Cidr>) -> anyhow::Result<()> {
-        routes::remove_unless(&mut self.links, Feature::Federation, |range, _| kept.contains(&range)).map(drop)
+        self.routes.remove_unless(&mut self.links, Feature::Federation, kept)
     }
 
     pub fn close_tunnels(&mut self) -> anyhow::Result<()> {
@@ -73,7 +102,11 @@ impl Network {
     }
 
     fn sync_addresses(&mut self, site: Option<&Site<'_>>, thorough: bool) -> anyhow::Result<Routes> {
-        let wanted = addresses::wanted(site)?;
+        let now = Instant::now();
+        if site.is_some_and(|site| site.world.node.has_old_neighbours) {
+            self.former_transit_until = now + upgrade::LINGER;
+        }
+        let wanted = addresses::wanted(site, now < self.former_transit_until)?;
         if (thorough && self.addresses_in_doubt) || self.addresses.as_ref() != Some(&wanted) {
             self.addresses_in_doubt = false;
             let before = self.addresses.take();

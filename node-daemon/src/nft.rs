@@ -8,11 +8,14 @@ mod item;
 mod kernel;
 mod keys;
 mod ledger;
+mod patch;
 mod rule;
+mod support;
 mod wire;
 
-pub use field::{Family, Field, Load};
+pub use field::{ETHER_TYPE_ARP, Family, Field, Load};
 pub use item::{Chain, Fragment, Hook, Item, Set, SetKind, Table};
 pub use kernel::{Kernel, Monitor, Refusal};
 pub use ledger::{Changes, Ledger, Proposal};
 pub use rule::{Rule, Verdict};
+pub use support::NF_TABLES_OPTION;

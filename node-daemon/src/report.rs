@@ -9,8 +9,11 @@ use kube::api::{Patch, PatchParams};
 use kube::runtime::watcher::Config;
 use kube::{Api, Client};
 use postern_crds::internal::{NodeReport, NodeReportSpec};
-use postern_runtime::{Change, backoff, version, watch};
+use postern_runtime::{Change, jittered_backoff, version, watch};
 use tokio::sync::watch::Receiver;
+
+/// On a report, the release of its daemon. Release 0.2.0 set none.
+pub const RELEASE_LABEL: &str = "postern.dev/release";
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Report {
@@ -35,7 +38,8 @@ pub async fn publish(client: Client, node: String, mut reports: Receiver<Option<
                 Err(error) => {
                     tracing::warn!(%error, "writing the report failed");
                     failures += 1;
-                    tokio::time::sleep(backoff(failures, Duration::from_millis(100), Duration::from_secs(1))).await;
+                    tokio::time::sleep(jittered_backoff(failures, Duration::from_millis(100), Duration::from_secs(1)))
+                        .await;
                     continue;
                 }
             }
@@ -55,6 +59,7 @@ pub async fn publish(client: Client, node: String, mut reports: Receiver<Option<
 
 async fn write(api: &Api<NodeReport>, node: &str, report: &Report) -> anyhow::Result<i64> {
     let mut object = NodeReport::new(node, report.spec.clone());
+    object.metadata.labels = Some([(RELEASE_LABEL.into(), env!("CARGO_PKG_VERSION").into())].into());
     object.metadata.owner_references = Some(vec![OwnerReference {
         api_version: "v1".into(),
         kind: "Node".into(),

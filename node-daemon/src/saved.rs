@@ -1,6 +1,6 @@
 //! What was in force, kept on disk, so that a node is not open between a reboot and its daemon's first Plan.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
@@ -10,8 +10,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use postern_crds::internal::TunnelContent;
+use postern_policy::Cidr;
 use postern_policy::egress::Allowlist;
-use postern_policy::forwarding::Policy;
+use postern_policy::forwarding::{Mode, Policy};
 use postern_policy::private::Tenancy;
 use serde::{Deserialize, Serialize};
 
@@ -20,7 +21,9 @@ use crate::enforcer::Enforcer;
 use crate::nft::Table;
 use crate::world::{BridgeState, NodeState, PolicyState, TenantState, Update, World};
 
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
+/// That of release 0.2.0, which holds pods by their ranges and does not list the restricted namespaces.
+const FIRST_FORMAT: u32 = 1;
 /// Changes that follow each other closer than this are saved together.
 const PAUSE: Duration = Duration::from_secs(1);
 
@@ -34,6 +37,9 @@ struct Saved {
     policies: BTreeMap<String, Policy>,
     /// With each one's peer.
     bridges: BTreeMap<String, (String, TunnelContent)>,
+    /// The namespaces that have an allowlist and are not among `tenants`.
+    #[serde(default)]
+    restricted: BTreeSet<String>,
 }
 
 #[derive(PartialEq, Serialize, Deserialize)]
@@ -59,12 +65,14 @@ impl Saved {
         });
         let closed =
             |bridge: &BridgeState| (bridge.peer.clone(), TunnelContent { holder: None, ..bridge.tunnel.clone() });
+        let restricted = world.tenants.iter().filter(|(_, it)| it.uid.is_none() && it.egress.is_some());
         Self {
             format: FORMAT,
-            node: NodeState { uplinks: Default::default(), ..NodeState::clone(&world.node) },
+            node: NodeState { uplinks: BTreeSet::new(), other_links: BTreeSet::new(), ..NodeState::clone(&world.node) },
             tenants: tenants.collect(),
             policies: world.policies.iter().map(|(key, state)| (key.clone(), state.policy.clone())).collect(),
             bridges: world.bridges.iter().map(|(key, bridge)| (key.clone(), closed(bridge))).collect(),
+            restricted: restricted.map(|(name, _)| name.clone()).collect(),
         }
     }
 
@@ -127,8 +135,47 @@ pub fn restore(enforcer: &mut Enforcer, file: &Path) -> anyhow::Result<Restored>
 
 fn parse(bytes: &[u8]) -> anyhow::Result<Saved> {
     let saved: Saved = serde_json::from_slice(bytes)?;
-    ensure!(saved.format == FORMAT, "its format is {}, and not {FORMAT}", saved.format);
+    ensure!((FIRST_FORMAT..=FORMAT).contains(&saved.format), "its format is {}, and not {FORMAT}", saved.format);
     Ok(saved)
+}
+
+fn read(file: &Path) -> Option<Saved> {
+    parse(&fs::read(file).ok()?).ok()
+}
+
+/// The ranges of all bridges, if release 0.2.0 wrote the file.
+pub fn former_bridge_ranges(file: &Path) -> BTreeSet<Cidr> {
+    let Some(saved) = read(file).filter(|saved| saved.format == FIRST_FORMAT) else { return BTreeSet::new() };
+    saved.bridges.values().flat_map(|(_, tunnel)| tunnel.remote.iter()).collect()
+}
+
+/// Whose pods were restricted when the file was written.
+pub struct Restrictions {
+    namespaces: BTreeSet<String>,
+    /// The `appliesTo` of each policy that was enforced.
+    audiences: Vec<Vec<String>>,
+}
+
+impl Restrictions {
+    /// `None` if the file does not tell.
+    pub fn load(file: &Path) -> Option<Self> {
+        let saved = read(file).filter(|saved| saved.format > FIRST_FORMAT)?;
+        let with_users = saved.tenants.into_iter().filter(|(_, tenant)| tenant.egress.is_some()).map(|(name, _)| name);
+        let enforced = saved.policies.into_values().filter(|policy| policy.mode == Mode::Enforce);
+        Some(Self {
+            namespaces: with_users.chain(saved.restricted).collect(),
+            audiences: enforced.map(|it| it.applies_to).collect(),
+        })
+    }
+
+    /// A principal that names no namespace may be a scope of this one.
+    pub fn may_concern(&self, namespace: &str) -> bool {
+        let may_match = |principal: &String| match principal.split_once(':') {
+            Some(("tenant" | "serviceaccount", name)) => name.split('/').next() == Some(namespace),
+            _ => true,
+        };
+        self.namespaces.contains(namespace) || self.audiences.iter().any(|it| it.is_empty() || it.iter().any(may_match))
+    }
 }
 
 /// Saves on another thread, because a disk can be slow.

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use postern_crds::internal::{MOST_FAILURES, PlanFailure, Subject};
-use postern_runtime::backoff;
+use postern_runtime::jittered_backoff;
 
 const FIRST_WAIT: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(8);
@@ -41,7 +41,7 @@ impl Setbacks {
 
     pub fn failed(&mut self, subject: Subject, mut message: String, now: Instant) {
         let attempts = self.0.get(&subject).map_or(1, |(_, failure)| failure.attempts.saturating_add(1));
-        let wait = backoff(attempts.unsigned_abs(), FIRST_WAIT, LONGEST_WAIT);
+        let wait = jittered_backoff(attempts.unsigned_abs(), FIRST_WAIT, LONGEST_WAIT);
         tracing::warn!(plan = %subject, attempts, error = message, "not in force");
         message.truncate(message.floor_char_boundary(LONGEST_MESSAGE));
         // The API keeps whole seconds.
@@ -70,12 +70,22 @@ impl Setbacks {
         self.0.iter().filter(move |(_, (due, _))| *due <= now).map(|(subject, _)| subject.clone())
     }
 
-    /// The failures that fit into a report, and the version of the first Plan that does not.
-    pub fn listed(&self, version: impl Fn(&str) -> Option<i64>) -> (Vec<PlanFailure>, Option<i64>) {
+    /// The failures that fit into a report, and the version of the first Plan that does not. `unfiltered` are the Plans
+    /// that a pod gets around, which are failures that are never tried again.
+    pub fn listed(
+        &self,
+        unfiltered: &BTreeMap<Subject, String>,
+        version: impl Fn(&str) -> Option<i64>,
+    ) -> (Vec<PlanFailure>, Option<i64>) {
         // A failure of the cluster's Plan is one of all, so it is never left out.
         let age = |subject: &Subject, plan: &str| version(plan).filter(|_| *subject != Subject::Cluster).unwrap_or(0);
-        let mut all =
-            Vec::from_iter(self.0.iter().map(|(subject, (_, failure))| (age(subject, &failure.plan), failure)));
+        let unfiltered = Vec::from_iter(unfiltered.iter().map(|(subject, message)| {
+            let (plan, never) = (subject.to_string(), Time(Timestamp::UNIX_EPOCH));
+            (subject, PlanFailure { plan, message: message.clone(), attempts: 0, next_retry_time: never })
+        }));
+        let failures = self.0.iter().map(|(subject, (_, failure))| (subject, failure));
+        let failures = failures.chain(unfiltered.iter().map(|(subject, failure)| (*subject, failure)));
+        let mut all = Vec::from_iter(failures.map(|(subject, failure)| (age(subject, &failure.plan), failure)));
         all.sort_by_key(|(version, _)| *version);
         let first_left_out = all.get(MOST_FAILURES).map(|(version, _)| *version);
         (all.into_iter().take(MOST_FAILURES).map(|(_, failure)| failure.clone()).collect(), first_left_out)
@@ -94,7 +104,7 @@ mod tests {
         }
         setbacks.failed(Subject::Cluster, "no".into(), Instant::now());
         let (listed, first_left_out) =
-            setbacks.listed(|plan| plan.trim_start_matches("tenant.").parse().ok().or(Some(999)));
+            setbacks.listed(&BTreeMap::new(), |plan| plan.trim_start_matches("tenant.").parse().ok().or(Some(999)));
         assert_eq!((listed.len(), listed[0].plan.as_str()), (MOST_FAILURES, "cluster"));
         assert_eq!(first_left_out, Some(MOST_FAILURES as i64));
     }

@@ -41,6 +41,14 @@ impl Folders {
         self.state_dir.join("attachments.jsonl")
     }
 
+    pub fn unclaimed(&self) -> PathBuf {
+        self.state_dir.join("links.jsonl")
+    }
+
+    pub fn routes(&self) -> PathBuf {
+        self.state_dir.join("routes.jsonl")
+    }
+
     pub fn names(&self) -> PathBuf {
         self.state_dir.join("names.jsonl")
     }
@@ -54,7 +62,9 @@ impl Folders {
     }
 
     pub fn files(&self) -> impl Iterator<Item = PathBuf> {
-        [self.attachments(), self.names(), self.saved()].into_iter().chain(self.sightings())
+        [self.attachments(), self.unclaimed(), self.routes(), self.names(), self.saved()]
+            .into_iter()
+            .chain(self.sightings())
     }
 }
 
@@ -66,7 +76,16 @@ pub struct Settings {
     /// The UID of this daemon's pod, by which the operator knows that a report is current
     #[arg(long, env = "POSTERN_POD_UID", required = true, default_value = "", hide_default_value = true)]
     pub pod_uid: String,
-    /// A range that pods' addresses come from, in place of the Node's podCIDRs [repeatable]
+    /// The folder in which the container runtime keeps its CNI `results`, usually /var/lib/cni
+    #[arg(long, value_name = "DIR")]
+    pub cni_cache: Option<PathBuf>,
+    /// Take the tc and XDP programs on pods' links to do no more than observe or drop
+    #[arg(long)]
+    pub trust_link_programs: bool,
+    /// A namespace whose pods are let through even while no Plan can be read, besides kube-system [repeatable]
+    #[arg(long = "exempt-namespace", value_name = "NAMESPACE")]
+    pub exempt_namespaces: Vec<String>,
+    /// A range that only pods have addresses in, which is held on any link until its pod is known [repeatable]
     #[arg(long = "pod-cidr", value_name = "CIDR")]
     pub pod_cidrs: Vec<Cidr>,
     /// While any restriction exists, let a new pod open no connection until its tenant is known
@@ -75,7 +94,7 @@ pub struct Settings {
     /// Have the kernel refuse others' changes to Postern's tables, where it can; if not, they are repaired
     #[arg(long, default_value_t = true, action = ArgAction::Set)]
     pub lock_tables: bool,
-    /// A resolv.conf whose servers every caller may ask
+    /// A resolv.conf whose servers every caller may ask, as it then may those that the kubelet gives pods
     #[arg(long, value_name = "FILE")]
     pub resolv_conf: Option<PathBuf>,
     /// How long past its TTL a learnt address stays open

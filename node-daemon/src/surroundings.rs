@@ -1,56 +1,41 @@
-//! What the daemon finds on its own node: links, pods' attachments and resolvers.
+//! What the daemon finds on its own node: pods, links and resolvers.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Instant;
 use std::{fs, io};
 
-use postern_policy::CidrList;
+use postern_runtime::nameservers;
 
-use crate::attachments::{Attachments, Moves};
-use crate::dns;
 use crate::intent::Intent;
-use crate::network::links::Links;
+use crate::pods::{LocalPods, Moves};
 use crate::settings::Settings;
 
 pub struct Surroundings {
-    links: Links,
-    pub attachments: Attachments,
-    pub uplinks: BTreeSet<u32>,
-    pub held_ranges: CidrList,
-    pub resolvers: Vec<IpAddr>,
-    /// Why pods' traffic does not meet the rules, if it does not.
-    pub gap: Option<String>,
+    pub pods: LocalPods,
+    node_resolvers: Vec<IpAddr>,
+    /// They stay when their pods have gone, since each change renders every tenant again.
+    kubelet_resolvers: BTreeSet<IpAddr>,
 }
 
 impl Surroundings {
-    pub fn open(settings: &Settings) -> io::Result<Self> {
-        Ok(Self {
-            links: Links::open()?,
-            attachments: Attachments::load(settings.folders.attachments()),
-            uplinks: BTreeSet::new(),
-            held_ranges: CidrList::default(),
-            resolvers: Vec::new(),
-            gap: None,
-        })
+    pub fn open(settings: &Settings, can_filter_ports: bool) -> io::Result<Self> {
+        let pods = LocalPods::open(settings, can_filter_ports)?;
+        Ok(Self { pods, node_resolvers: Vec::new(), kubelet_resolvers: BTreeSet::new() })
     }
 
-    pub fn uplink_names(&mut self) -> Vec<String> {
-        self.uplinks.iter().filter_map(|&link| self.links.by_index(link)).map(|link| link.name).collect()
+    pub fn resolvers(&self) -> impl Iterator<Item = IpAddr> {
+        self.node_resolvers.iter().chain(&self.kubelet_resolvers).copied()
     }
 
-    pub fn look(&mut self, intent: &Intent, settings: &Settings, now: Instant) -> Moves {
-        let Some(node) = intent.node() else { return Moves::default() };
-        self.uplinks = node.addresses.iter().filter_map(|&address| self.links.holding(address)).collect();
-        if let Some(Ok(text)) = settings.resolv_conf.as_ref().map(fs::read) {
-            self.resolvers = dns::nameservers(&String::from_utf8_lossy(&text)).collect();
+    pub fn look(&mut self, intent: &Intent, settings: &Settings, thorough: bool, now: Instant) -> io::Result<Moves> {
+        let moves = self.pods.refresh(intent, thorough, now)?;
+        if let Some(file) = &settings.resolv_conf {
+            if let Ok(text) = fs::read(file) {
+                self.node_resolvers = nameservers(&String::from_utf8_lossy(&text)).collect();
+            }
+            self.kubelet_resolvers.extend(self.pods.kubelet_resolvers(intent));
         }
-        let pod_ranges =
-            if settings.pod_cidrs.is_empty() { node.pod_ranges.clone() } else { settings.pod_cidrs.clone().into() };
-        let held = settings.hold_unclassified_pods.then_some(pod_ranges);
-        let moves = self.attachments.refresh(&intent.pods, &self.uplinks, &mut self.links, now);
-        self.gap = self.attachments.gap(held.as_ref(), now);
-        self.held_ranges = held.unwrap_or_default();
-        moves
+        Ok(moves)
     }
 }

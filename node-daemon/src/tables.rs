@@ -7,6 +7,7 @@
 //! The tables of private addresses and tunnels judge every packet of theirs, by a few lookups, and pass all others at
 //! their first rule.
 
+mod admission;
 mod callers;
 pub mod denial;
 mod egress;
@@ -14,6 +15,7 @@ mod federation;
 mod forwarding;
 mod gateway;
 mod layer;
+mod ports;
 mod private;
 mod targets;
 
@@ -21,6 +23,7 @@ use std::net::IpAddr;
 
 use postern_policy::HostName;
 
+pub use self::admission::admission;
 pub use self::callers::openers;
 use crate::nft::Fragment;
 use crate::world::World;
@@ -52,6 +55,7 @@ fn fill(out: &mut Fragment, part: &Part, world: &World, names: &[HostName]) -> O
     match part {
         Part::Node => {
             callers::node(out, node);
+            ports::node(out, node);
             private::node(out, node);
             gateway::node(out, node);
             federation::node(out, node);

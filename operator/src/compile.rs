@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use postern_crds::internal::{ClusterContent, Feature, digest};
 use postern_crds::status::{Activity, Reason};
 use postern_policy::federation::Bridges;
-use postern_runtime::{Key, PodView};
+use postern_runtime::Key;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
@@ -124,15 +124,6 @@ impl Problem {
     /// Something that will pass by itself, or when another object is applied.
     fn waiting(message: impl ToString) -> Self {
         Self::new(Reason::Progressing, message)
-    }
-
-    fn escaping(key: &Key, pod: &PodView) -> Self {
-        let how = if pod.host_network { "uses hostNetwork" } else { "is privileged" };
-        let message = format!(
-            "pod {key} {how}, so its traffic cannot be filtered: remove it, and enforce Pod Security baseline in {}",
-            key.namespace
-        );
-        Self::new(Reason::NotEnforced, message)
     }
 }
 

@@ -61,7 +61,7 @@ struct Controller<'a> {
 
 /// Runs until it is dropped, which also ends its writes.
 pub async fn run(client: &Client, settings: &Settings, metrics: &Metrics) {
-    let mut events = inputs::watch_all(client);
+    let mut events = inputs::watch_all(client, settings);
     let mut controller = Controller {
         settings,
         metrics,
@@ -82,7 +82,7 @@ pub async fn run(client: &Client, settings: &Settings, metrics: &Metrics) {
         deliveries: Deliveries::new(client, metrics),
         plans: Publisher::new(client, metrics),
         rosters: Publisher::new(client, metrics),
-        taints: Taints::new(client),
+        taints: Taints::new(client, &settings.startup_taint),
         statuses: Statuses::new(client, &settings.identity, metrics),
     };
     // A rule that has not been listed yet would look deleted.

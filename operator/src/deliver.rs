@@ -12,7 +12,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::api::{ObjectMeta, Patch, PatchParams};
 use kube::{Api, Client};
 use postern_crds::internal::digest;
-use postern_runtime::backoff;
+use postern_runtime::jittered_backoff;
 use tokio::task::JoinSet;
 
 use crate::metrics::Metrics;
@@ -72,7 +72,7 @@ impl Deliveries {
         if !stored && !delivery.writing {
             (delivery.writing, delivery.stored) = (true, None);
             let wait = (delivery.failures > 0)
-                .then(|| backoff(delivery.failures, Duration::from_millis(200), Duration::from_secs(8)));
+                .then(|| jittered_backoff(delivery.failures, Duration::from_millis(200), Duration::from_secs(8)));
             let (api, secret) =
                 (Api::<Secret>::namespaced(self.client.clone(), &id.key.namespace), secret(&name, parcel));
             let (id, name, metrics) = (id.clone(), name.clone(), self.metrics.clone());

@@ -10,7 +10,7 @@ use postern_crds::internal::{NodeReportSpec, Subject};
 use postern_crds::{Tenant, WireGuardPeer};
 use postern_runtime::{Key, PodView, Transition};
 
-pub use self::caches::{Caches, Event, watch_all};
+pub use self::caches::{Caches, ClusterNode, Event, ServiceView, watch_all};
 use crate::metrics::Metrics;
 use crate::objects::{ObjectId, UserObject};
 use crate::settings::Settings;
@@ -39,8 +39,8 @@ pub struct Inputs {
     pub claims: BTreeMap<u32, BTreeSet<String>>,
     /// Each peer, after its key.
     peer_keys: BTreeSet<(String, Key)>,
-    /// Unfinished pods that can get around the node's filter.
-    pub escaping_pods: BTreeSet<Key>,
+    /// Unfinished pods that no filter stops, each with the cause and the remedy.
+    pub escaping_pods: BTreeMap<Key, String>,
     /// The name of the policy or bridge behind each subject.
     pub names: BTreeMap<Subject, String>,
     /// The latest that a gateway has reported, by key.
@@ -58,6 +58,12 @@ impl Inputs {
 
     pub fn grantors(&self) -> impl Iterator<Item = Subject> {
         self.caches.grants.iter().map(|(key, _)| Subject::Tenant(key.namespace.clone()))
+    }
+
+    /// Whether a bridge lets this namespace send into its tunnel.
+    pub fn is_sender(&self, namespace: &str) -> bool {
+        let mut tunnels = self.caches.bridges.iter().filter_map(|(_, bridge)| bridge.object.spec.tunnel.as_ref());
+        tunnels.any(|tunnel| tunnel.senders.iter().any(|sender| sender == namespace))
     }
 
     pub fn apply(&mut self, event: Event, settings: &Settings, metrics: &Metrics, stale: &mut Stale) {
@@ -83,6 +89,8 @@ impl Inputs {
             Event::Bridge(change) => {
                 for bridge in requests(caches.bridges.apply(*change), metrics, stale) {
                     self.name_subject(Subject::bridge(&bridge.key.name), &bridge, stale);
+                    let tunnels = bridge.states().filter_map(|it| it.object.spec.tunnel.as_ref());
+                    stale.rosters.extend(tunnels.flat_map(|tunnel| tunnel.senders.iter().cloned()));
                     if bridge.states().filter(|it| it.object.spec.tunnel.is_some()).count() == 1 {
                         stale.plans.insert(Subject::Cluster);
                     }
@@ -96,9 +104,10 @@ impl Inputs {
                 }
             }
             Event::Node(change) => {
-                if !caches.nodes.apply(*change).is_empty() {
+                for node in caches.nodes.apply(*change) {
                     stale.plans.insert(Subject::Cluster);
                     (stale.fleet, stale.all_bridges) = (true, true);
+                    self.node_changed(&node, stale);
                 }
             }
             Event::Report(change) => {
@@ -112,7 +121,7 @@ impl Inputs {
                     .services
                     .apply(*change)
                     .iter()
-                    .for_each(|service| self.service_changed(&service.key, settings, stale));
+                    .for_each(|service| self.service_changed(service, settings, stale));
             }
             Event::ServiceRange(change) => {
                 if !caches.service_ranges.apply(*change).is_empty() {
@@ -158,9 +167,10 @@ impl Inputs {
         }
     }
 
-    fn service_changed(&self, service: &Key, settings: &Settings, stale: &mut Stale) {
+    fn service_changed(&self, changed: &Transition<ServiceView>, settings: &Settings, stale: &mut Stale) {
+        let service = &changed.key;
         let Caches { peers, grants, bridges, .. } = &self.caches;
-        if *service == settings.dns_service {
+        if changed.states().any(|view| view.is_cluster_dns(service, settings)) {
             stale.plans.insert(Subject::Cluster);
         }
         if peers.in_namespace(&service.namespace).next().is_some()
@@ -190,20 +200,53 @@ impl Inputs {
         }
         stale.plans.insert(Subject::Tenant(name.clone()));
         // Its scopes decide which policies its escaping pods defeat.
-        stale.all_policies |= self.escaping_pods.iter().any(|pod| pod.namespace == *name);
+        stale.all_policies |= self.escaping_pods.keys().any(|pod| pod.namespace == *name);
+    }
+
+    fn node_changed(&mut self, node: &Transition<ClusterNode>, stale: &mut Stale) {
+        let [old, new] = [&node.old, &node.new].map(|state| state.as_ref().and_then(|it| it.left_out.as_ref()));
+        if old == new {
+            return;
+        }
+        let pods = self.caches.pods.iter().filter(|(_, pod)| pod.node.as_ref() == Some(&node.key.name));
+        for pod in Vec::from_iter(pods.map(|(key, _)| key.clone())) {
+            self.update_escape(&pod, stale);
+        }
     }
 
     fn pod_changed(&mut self, pod: Transition<PodView>, stale: &mut Stale) {
-        let namespace = pod.key.namespace.clone();
-        let escapes = pod.new.as_ref().is_some_and(|pod| !pod.finished && (pod.host_network || pod.privileged));
-        let escape_changed =
-            if escapes { self.escaping_pods.insert(pod.key) } else { self.escaping_pods.remove(&pod.key) };
-        stale.all_policies |= escape_changed;
+        self.update_escape(&pod.key, stale);
+        let namespace = pod.key.namespace;
         // The last pod to go ends the restriction of a namespace that is being deleted.
-        if escape_changed || self.caches.pods.in_namespace(&namespace).next().is_none() {
+        if self.caches.pods.in_namespace(&namespace).next().is_none() {
             stale.plans.insert(Subject::Tenant(namespace.clone()));
         }
         stale.rosters.insert(namespace);
+    }
+
+    fn update_escape(&mut self, pod: &Key, stale: &mut Stale) {
+        let escape = self.escape_of(pod);
+        if self.escaping_pods.get(pod) == escape.as_ref() {
+            return;
+        }
+        match escape {
+            Some(message) => self.escaping_pods.insert(pod.clone(), message),
+            None => self.escaping_pods.remove(pod),
+        };
+        stale.all_policies = true;
+        stale.plans.insert(Subject::Tenant(pod.namespace.clone()));
+    }
+
+    fn escape_of(&self, key: &Key) -> Option<String> {
+        let pod = self.caches.pods.get(key).filter(|pod| !pod.finished)?;
+        if pod.host_network || pod.privileged {
+            let how = if pod.host_network { "uses hostNetwork" } else { "is privileged" };
+            let remedy = format!("remove it, and enforce Pod Security baseline in {}", key.namespace);
+            return Some(format!("pod {key} {how}, so its traffic cannot be filtered: {remedy}"));
+        }
+        let node = pod.node.as_ref()?;
+        let why = self.caches.nodes.named(node)?.left_out.as_ref()?;
+        Some(format!("pod {key} is on node {node}, which has no daemon because {why}: move the pod to another node"))
     }
 }
 

@@ -27,8 +27,9 @@ use crate::settings::{Command, Settings};
 
 #[tokio::main(worker_threads = 2)]
 async fn main() -> anyhow::Result<()> {
-    let settings = Settings::parse();
+    let mut settings = Settings::parse();
     settings.process.start_logging()?;
+    settings.find_cluster_dns();
     let terminated = postern_runtime::terminated()?;
     let client = postern_runtime::client().await.context("finding the API server")?;
     if let Some(Command::Uninstall) = settings.command {

@@ -11,7 +11,7 @@ use futures::{FutureExt, StreamExt};
 use kube::runtime::watcher::Config;
 use kube::{Api, Client};
 use postern_crds::internal::{Document, digest};
-use postern_runtime::{Change, backoff, watch};
+use postern_runtime::{Change, jittered_backoff, watch};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::task::JoinSet;
@@ -225,7 +225,8 @@ impl<K: Published> Publisher<K> {
             stored.digest.clear();
         }
         wanted.failures += 1;
-        let rest = tokio::time::sleep(backoff(wanted.failures, Duration::from_millis(50), Duration::from_secs(3)));
+        let rest =
+            tokio::time::sleep(jittered_backoff(wanted.failures, Duration::from_millis(50), Duration::from_secs(3)));
         self.news.push((name.clone(), Progress::Failed(error.to_string())));
         self.tasks.spawn(rest.map(|()| (name, Done::Rested)));
     }

@@ -2,8 +2,9 @@
 
 use std::net::IpAddr;
 
+use postern_crds::Coverage;
 use postern_policy::Cidr;
-use postern_runtime::Key;
+use postern_runtime::{Key, STARTUP_TAINT, nameservers};
 
 /// Compiles Postern's objects into Plans for the nodes, and reports on each object whether it is in force.
 #[derive(Debug, clap::Parser)]
@@ -17,16 +18,31 @@ pub struct Settings {
     /// This replica's name in the leader election
     #[arg(long, env = "POSTERN_POD_NAME")]
     pub identity: String,
-    /// The Service of the cluster's DNS
+    /// A Service of the cluster's DNS, besides the one that the kubelet gives pods
     #[arg(long, value_name = "NAMESPACE/NAME", default_value = "kube-system/kube-dns", value_parser = namespaced)]
     pub dns_service: Key,
     /// A DNS server that every caller may ask, in place of the cluster's DNS [repeatable]
     #[arg(long = "resolver", value_name = "ADDRESS")]
     pub resolvers: Vec<IpAddr>,
+    /// A DNS server that every caller may ask, besides the others [repeatable]
+    #[arg(long = "extra-resolver", value_name = "ADDRESS")]
+    pub extra_resolvers: Vec<IpAddr>,
+    /// The DNS servers that the kubelet has given this pod.
+    #[arg(skip)]
+    pub cluster_dns: Vec<IpAddr>,
+    /// The key of the taint that is lifted from a node once it enforces
+    #[arg(long, value_name = "KEY", default_value = STARTUP_TAINT)]
+    pub startup_taint: String,
+    /// A label that a node must have to run a daemon [repeatable]
+    #[arg(long, value_name = "KEY=VALUE", value_parser = label)]
+    node_selector: Vec<String>,
+    /// A label that keeps the daemon off a node [repeatable]
+    #[arg(long, value_name = "KEY=VALUE", value_parser = label)]
+    leave_out: Vec<String>,
     /// A namespace that is never a subject, besides kube-system and Postern's own [repeatable]
     #[arg(long = "exempt-namespace", value_name = "NAMESPACE")]
     pub exempt_namespaces: Vec<String>,
-    /// A range that pods' addresses come from, besides the Nodes' podCIDRs [repeatable]
+    /// A range that pods' addresses come from, which no bridge may claim [repeatable]
     #[arg(long = "pod-cidr", value_name = "CIDR")]
     pub pod_cidrs: Vec<Cidr>,
     /// What the private addresses fd00:HASH::/32 are made from
@@ -57,6 +73,23 @@ pub struct Settings {
     pub process: postern_runtime::Options,
 }
 
+impl Settings {
+    pub fn coverage(&self) -> Coverage {
+        Coverage::new(self.node_selector.iter().map(String::as_str), self.leave_out.iter().map(String::as_str))
+    }
+
+    /// Outside a pod the file names the machine's resolvers, which are not the cluster's.
+    pub fn find_cluster_dns(&mut self) {
+        if std::env::var_os("KUBERNETES_SERVICE_HOST").is_none() {
+            return;
+        }
+        match std::fs::read_to_string("/etc/resolv.conf") {
+            Ok(text) => self.cluster_dns = nameservers(&text).collect(),
+            Err(error) => tracing::warn!(%error, "reading /etc/resolv.conf failed"),
+        }
+    }
+}
+
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
     /// Stop the operator, set every object Ready=False, and have the nodes remove all that Postern has made
@@ -65,6 +98,10 @@ pub enum Command {
 
 fn namespaced(text: &str) -> Result<Key, &'static str> {
     text.split_once('/').map(|(namespace, name)| Key::new(namespace, name)).ok_or("expected NAMESPACE/NAME")
+}
+
+fn label(text: &str) -> Result<String, &'static str> {
+    if text.contains('=') { Ok(text.to_owned()) } else { Err("expected KEY=VALUE") }
 }
 
 /// It is written into configuration files.

@@ -6,7 +6,6 @@ use std::time::Duration;
 use k8s_openapi::api::core::v1::Node;
 use kube::api::{Patch, PatchParams};
 use kube::{Api, Client};
-use postern_runtime::STARTUP_TAINT;
 use serde_json::json;
 use tokio::task::JoinSet;
 
@@ -15,13 +14,14 @@ use crate::status::Fleet;
 
 pub struct Taints {
     api: Api<Node>,
+    key: String,
     lifting: BTreeSet<String>,
     writes: JoinSet<String>,
 }
 
 impl Taints {
-    pub fn new(client: &Client) -> Self {
-        Self { api: Api::all(client.clone()), lifting: BTreeSet::new(), writes: JoinSet::new() }
+    pub fn new(client: &Client, key: &str) -> Self {
+        Self { api: Api::all(client.clone()), key: key.to_owned(), lifting: BTreeSet::new(), writes: JoinSet::new() }
     }
 
     pub fn lift(&mut self, fleet: &Fleet, caches: &Caches) {
@@ -29,7 +29,7 @@ impl Taints {
             if caches.nodes.named(&node.name).is_some_and(|view| view.startup_taint)
                 && self.lifting.insert(node.name.clone())
             {
-                self.writes.spawn(lift(self.api.clone(), node.name.clone()));
+                self.writes.spawn(lift(self.api.clone(), node.name.clone(), self.key.clone()));
             }
         }
     }
@@ -41,11 +41,11 @@ impl Taints {
     }
 }
 
-async fn lift(api: Api<Node>, name: String) -> String {
+async fn lift(api: Api<Node>, name: String, key: String) -> String {
     let lifted = async {
         let node = api.get(&name).await?;
         let mut taints = node.spec.and_then(|spec| spec.taints).unwrap_or_default();
-        if taints.extract_if(.., |taint| taint.key == STARTUP_TAINT).count() > 0 {
+        if taints.extract_if(.., |taint| taint.key == key).count() > 0 {
             // The list is replaced whole, so the write names the version that it was read from.
             let patch =
                 json!({"metadata": {"resourceVersion": node.metadata.resource_version}, "spec": {"taints": taints}});

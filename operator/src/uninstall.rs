@@ -40,7 +40,7 @@ pub async fn run(client: &Client, settings: &Settings) -> anyhow::Result<()> {
         .await
         .context("stopping the operator")?;
 
-    let events = inputs::watch_all(client);
+    let events = inputs::watch_all(client, settings);
     let mut uninstall =
         Uninstall { settings, metrics: Metrics::default(), events, inputs: Inputs::default(), stale: Stale::default() };
     if timeout(PATIENCE, uninstall.await_the_operators_end()).await.is_err() {

@@ -113,6 +113,12 @@ impl AddressPlan {
         self.address(TRANSIT_INDEX, index.into())
     }
 
+    /// `fe80::fd00:HASH:0:INDEX`, by which the other nodes reach a node. No program takes a link-local address for the
+    /// node's own.
+    pub fn link_local_address(self, index: u16) -> IpAddr {
+        [0xfe80, 0, 0, 0, 0xfd00, self.hash, 0, index].into()
+    }
+
     pub fn peer_range(self) -> Cidr {
         self.range(PEER_INDEX, 64)
     }

@@ -8,7 +8,7 @@ use kube::runtime::watcher::{self, Event};
 use kube::{Api, Resource};
 use serde::de::DeserializeOwned;
 
-use crate::{Key, backoff};
+use crate::{Key, jittered_backoff};
 
 /// A watch is renewed this often. One whose connection has died in silence, as in a long partition, lasts no longer.
 const WATCH_SECONDS: u32 = 60;
@@ -65,7 +65,12 @@ where
                         failures = if expired { 1 } else { failures + 1 };
                         tracing::warn!(kind = %K::kind(&()), %error, "watch failed");
                         // The cap is low because nothing new is enforced until the watch is back.
-                        tokio::time::sleep(backoff(failures, Duration::from_millis(100), Duration::from_secs(1))).await;
+                        tokio::time::sleep(jittered_backoff(
+                            failures,
+                            Duration::from_millis(100),
+                            Duration::from_secs(1),
+                        ))
+                        .await;
                     }
                 }
             };

@@ -1344,7 +1344,7 @@ spec:
                 items:
                   properties:
                     attempts:
-                      description: How often it has failed in a row.
+                      description: "How often it has failed in a row. Zero: it is applied, but a pod that it concerns gets around the rules."
                       format: int32
                       type: integer
                     message:

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use k8s_openapi::api::core::v1::{Node, Pod};
 use kube::ResourceExt;
-use postern_crds::ROLE_LABEL;
 use postern_crds::internal::{Feature, NodeReport, NodeReportSpec};
+use postern_crds::{Coverage, ROLE_LABEL};
 use postern_policy::private::Role;
 use serde::Serialize;
 
@@ -32,13 +32,18 @@ pub fn examine(
     findings: &mut Vec<Finding>,
 ) -> Vec<Summary> {
     let daemons = by_node(component(inventory, "node"));
-    let cilium =
-        by_node(inventory.pods.iter().filter(|pod| pod.labels().get("k8s-app").is_some_and(|app| app == "cilium")));
+    let coverage = coverage(inventory);
     let reports: HashMap<_, _> = reports.iter().map(|report| (report.name_any(), &report.spec)).collect();
     let summaries = nodes.iter().map(|node| {
         let name = node.name_any();
         let subject = format!("node/{name}");
-        let current = current_report(&subject, node, daemons.get(&*name).copied(), reports.get(&name).copied());
+        let current = match coverage.why_left_out(node.labels()) {
+            Some(why) => {
+                let problem = format!("it has no daemon because {why}, so its pods are not filtered");
+                Err(("left out", Warning.of(&subject, problem, "keep restricted tenants' pods off it")))
+            }
+            None => current_report(&subject, node, daemons.get(&*name).copied(), reports.get(&name).copied()),
+        };
         let (daemon, report) = match current {
             Ok(report) => ("reporting", Some(report)),
             Err((state, finding)) => {
@@ -53,10 +58,6 @@ pub fn examine(
             let remedy = format!("kubectl label node {name} --overwrite {ROLE_LABEL}=ROLE");
             findings.push(Error.of(&subject, format!("its role is ignored: {choices}"), remedy));
         }
-        if cilium.contains_key(&*name) {
-            let problem = "it runs Cilium, whose eBPF host routing takes pods' traffic past netfilter if it is on";
-            findings.push(Warning.of(&subject, problem, "set Cilium's chart value bpf.hostLegacyRouting=true"));
-        }
         Summary {
             name,
             role,
@@ -67,6 +68,14 @@ pub fn examine(
         }
     });
     summaries.collect()
+}
+
+/// As the operator's arguments have it.
+fn coverage(inventory: &Inventory) -> Coverage {
+    let spec = component(inventory, "operator").find_map(|pod| pod.spec.as_ref());
+    let arguments = spec.and_then(|spec| spec.containers.first()?.args.as_deref()).unwrap_or_default();
+    let values = |flag: &'static str| arguments.iter().filter_map(move |argument| argument.strip_prefix(flag));
+    Coverage::new(values("--node-selector="), values("--leave-out="))
 }
 
 fn by_node<'a>(pods: impl Iterator<Item = &'a Pod>) -> HashMap<&'a str, &'a Pod> {
@@ -105,19 +114,28 @@ fn current_report<'a>(
 }
 
 fn of_report(subject: &str, report: &NodeReportSpec) -> Vec<Finding> {
-    let gaps = report.gaps.iter().map(|(feature, gap)| {
-        let (broken, otherwise) = match feature {
-            Feature::Pods => ("pods are not filtered", "have the CNI route pods' traffic through the host's netfilter"),
-            Feature::Names => ("rules with host names do not work", "see the daemon's log"),
-            Feature::Addresses => ("private addresses do not work", "see the daemon's log"),
-            Feature::Gateway => ("the VPN does not work", "see the daemon's log"),
-            Feature::Federation => ("bridges do not work", "see the daemon's log"),
-        };
-        // The daemon puts the remedy, where it knows one, after the last colon.
-        let (cause, remedy) = gap.rsplit_once(": ").unwrap_or((gap, otherwise));
+    // The daemon puts the remedy, where it knows one, after the last colon.
+    let of_gap = |broken: &str, gap: &str| {
+        let (cause, remedy) = gap.rsplit_once(": ").unwrap_or((gap, "see the daemon's log"));
         Error.of(subject, format!("{broken}: {cause}"), remedy)
+    };
+    if let Some(gap) = report.gaps.get(&Feature::Pods).filter(|gap| report.gaps.get(&Feature::Names) == Some(gap)) {
+        return vec![of_gap("nothing is enforced there", gap)];
+    }
+    let gaps = report.gaps.iter().map(|(feature, gap)| {
+        let broken = match feature {
+            Feature::Pods => "pods are not filtered",
+            Feature::Names => "rules with host names do not work",
+            Feature::Addresses => "private addresses do not work",
+            Feature::Gateway => "the VPN does not work",
+            Feature::Federation => "bridges do not work",
+        };
+        of_gap(broken, gap)
     });
     let failures = report.failures.chunk_by(|one, next| one.message == next.message).map(|alike| {
+        if alike[0].is_unfiltered_pod() {
+            return of_gap("a pod is not filtered", &alike[0].message);
+        }
         let others = if alike.len() > 1 { format!(" and {}", count(alike.len() - 1, "other")) } else { String::new() };
         let problem = format!("{}{others} cannot be applied: {}", alike[0].plan, alike[0].message);
         Error.of(subject, problem, remedy_for(&alike[0].message))
@@ -183,6 +201,16 @@ mod tests {
         for (pointer, value, expected) in [
             ("/node/status/conditions", json!([]), "Warning it is NotReady"),
             ("/node/metadata/labels", json!({ROLE_LABEL: "db"}), "Error its role is ignored"),
+            (
+                "/node/metadata/labels",
+                json!({"kubernetes.io/os": "windows"}),
+                "Warning it has no daemon because it runs",
+            ),
+            (
+                "/report/gaps",
+                json!({"Pods": "off: on", "Names": "off: on"}),
+                "Error nothing is enforced there: off => on",
+            ),
             ("/pod/metadata/namespace", json!("impostor"), "Error no daemon runs there"),
             (
                 "/report/bootId",

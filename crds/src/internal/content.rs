@@ -125,7 +125,7 @@ pub struct PolicyContent {
     pub retry: Option<String>,
 }
 
-/// A Roster, which is named after its tenant and exists for as long as the tenant is restricted.
+/// A Roster, which is named after its tenant and exists for as long as the tenant is restricted or a bridge's sender.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RosterContent {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 pub struct Fabric {
     /// By name: those with an index, and the others too once a bridge has a tunnel.
     pub nodes: Vec<Member>,
-    /// Those of all nodes, once a bridge has a tunnel.
+    /// Those of all nodes that run a daemon, once a bridge has a tunnel.
     pub pod_ranges: CidrList,
     pub vpn_port: u16,
     /// Where peers' IPv4 addresses come from.

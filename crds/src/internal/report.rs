@@ -67,10 +67,17 @@ pub struct PlanFailure {
     /// The step that failed, and the kernel's reason.
     #[schemars(length(max = 1024))]
     pub message: String,
-    /// How often it has failed in a row.
+    /// How often it has failed in a row. Zero: it is applied, but a pod that it concerns gets around the rules.
     pub attempts: i32,
     /// When the daemon tries again by itself.
     pub next_retry_time: Time,
+}
+
+impl PlanFailure {
+    /// Whether it tells of a pod whose traffic cannot be filtered, which no retry mends.
+    pub fn is_unfiltered_pod(&self) -> bool {
+        self.attempts == 0
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -19,7 +19,13 @@ fn cidrs(tenant: u32) -> Vec<String> {
 }
 
 fn pod() -> LocalPod {
-    LocalPod { name: "web".into(), service_account: "web".into(), address: [10, 244, 0, 10].into(), link: 10 }
+    LocalPod {
+        name: "web".into(),
+        service_account: "web".into(),
+        address: [10, 244, 0, 10].into(),
+        link: 10,
+        port: None,
+    }
 }
 
 /// A web node with a pod, allowlists, private addresses, and a policy over every caller whose first rule names hosts.
@@ -36,7 +42,7 @@ pub fn postern(tenants: u32, policy_rules: u32) -> Vec<Update> {
         cluster: from_value(cluster).unwrap(),
         fabric: from_value(fabric).unwrap(),
         guarded: true,
-        held_ranges: from_value(json!(["10.244.0.0/24"])).unwrap(),
+        holds_unknown_links: true,
         ..NodeState::default()
     };
     let rules = (0..policy_rules).map(|n| {

@@ -7,10 +7,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use postern_crds::internal::{Feature, Subject};
+use postern_crds::internal::Subject;
 
-use super::Daemon;
+use super::{Daemon, REPAIR_DELAY};
 use crate::enforcer::{Failures, Suspects};
+use crate::pods::Findings;
 use crate::world::{NodeState, TenantState, Update};
 
 /// A Roster is written together with its Plan, but comes by another watch. Without it the tenant's connections to its
@@ -28,14 +29,14 @@ pub(super) struct Wait {
 }
 
 impl Daemon<'_> {
-    pub(super) fn converge(&mut self, now: Instant) {
+    pub(super) fn converge(&mut self, inspecting: bool, now: Instant) {
         self.report.retired = false;
-        let inspecting = self.next_inspection <= now;
-        if inspecting {
-            self.next_inspection = now + INSPECTION;
+        if take(&mut self.has_stood_down) {
+            self.report.gaps.clear();
+            self.intent.stale.insert(Subject::Cluster);
         }
-        if take(&mut self.intent.moved) || inspecting {
-            self.look_around(now);
+        if let Err(error) = self.mark_released() {
+            self.setbacks.still_fails(Subject::Cluster, error, now);
         }
         self.intent.expire(Timestamp::now());
         let mut stale = take(&mut self.intent.stale);
@@ -58,21 +59,46 @@ impl Daemon<'_> {
             self.listen(now);
             self.wire(retrying || inspecting, now);
         }
-        self.report.gaps.remove(&Feature::Pods);
-        self.report.gaps.extend(self.surroundings.gap.clone().map(|gap| (Feature::Pods, gap)));
         self.metrics.failing_plans.set(self.setbacks.count() as i64);
-        // A Plan that waits for its Roster is neither applied nor a failure.
+        if self.enforcer.has_adopted() {
+            self.surroundings.pods.save();
+            self.findings = self.surroundings.pods.examine(&self.intent, self.enforcer.world(), Instant::now());
+        } else {
+            self.findings = Findings::default();
+        }
+        // A Plan that waits for its Roster, or for evidence that its pods are filtered, is neither applied nor a failure.
         self.seen_through = self.intent.mark;
-        self.report.applied_through = self.awaited.values().map(|it| it.began_after).fold(self.seen_through, i64::min);
+        let reached = self.awaited.values().map(|it| it.began_after).fold(self.seen_through, i64::min);
+        self.report.applied_through =
+            if self.findings.is_pending { reached.min(self.report.applied_through) } else { reached };
     }
 
-    fn look_around(&mut self, now: Instant) {
-        let moves = self.surroundings.look(&self.intent, self.settings, now);
-        self.intent.note_local_addresses(&moves.addresses);
-        self.intent.stale.extend(moves.tenants.into_iter().map(Subject::Tenant));
-        self.released.extend(moves.released);
-        if let Err(error) = self.mark_released() {
-            self.setbacks.still_fails(Subject::Cluster, error, now);
+    /// Looks at the node's links and pods, if there is news of them or it is time.
+    pub(super) fn look_around(&mut self, inspecting: bool, now: Instant) {
+        let is_due = self.surroundings.pods.next_refresh().is_some_and(|due| due <= now);
+        if take(&mut self.intent.moved) | take(&mut self.findings.needs_refresh) || inspecting || is_due {
+            match self.surroundings.look(&self.intent, self.settings, inspecting, now) {
+                Ok(moves) => {
+                    self.intent.note_local_addresses(&moves.addresses);
+                    self.intent.stale.extend(moves.tenants.into_iter().map(Subject::Tenant));
+                    self.released.extend(moves.released);
+                    self.has_looked = true;
+                }
+                Err(error) => {
+                    tracing::warn!(%error, "listing links failed");
+                    self.next_inspection = now + REPAIR_DELAY;
+                    self.has_looked = false;
+                }
+            }
+        }
+    }
+
+    /// Until the inherited rules can be replaced, lets the pods through them that no restriction concerns.
+    pub(super) fn admit_to_inherited_rules(&mut self) {
+        let Some(inherited) = &mut self.inherited else { return };
+        let kernel = self.enforcer.kernel_and_world().0;
+        if let Err(error) = inherited.admit_unrestricted(self.surroundings.pods.addresses(), &self.intent, kernel) {
+            tracing::warn!(%error, "adding pods to the inherited rules failed");
         }
     }
 
@@ -89,18 +115,21 @@ impl Daemon<'_> {
 
     fn node_state(&self) -> Option<NodeState> {
         let mut cluster = self.intent.cluster.clone()?;
-        cluster.resolvers.extend(&self.surroundings.resolvers);
+        cluster.resolvers.extend(self.surroundings.resolvers());
+        let pods = &self.surroundings.pods;
+        let holds = self.settings.hold_unclassified_pods && self.intent.any_restriction();
         Some(NodeState {
             name: self.settings.node_name.clone(),
             cluster,
             fabric: self.intent.fabric.clone(),
             guarded: self.intent.needs_guard(),
-            held_ranges: if self.intent.any_restriction() {
-                self.surroundings.held_ranges.clone()
-            } else {
-                Default::default()
-            },
-            uplinks: self.surroundings.uplinks.clone(),
+            holds_unknown_links: holds,
+            held_ranges: if holds { self.settings.pod_cidrs.clone().into() } else { Default::default() },
+            uplinks: pods.uplinks().clone(),
+            other_links: pods.other_links(),
+            lasting_link_names: pods.lasting_link_names(),
+            has_bridged_pods: pods.addresses().iter().any(|(_, pod)| pod.port.is_some()),
+            has_old_neighbours: self.intent.has_old_daemons,
             channel: self.settings.netfilter_channel,
         })
     }
@@ -110,9 +139,8 @@ impl Daemon<'_> {
         if !self.enforcer.has_adopted()
             || node.as_ref().is_some_and(|node| !node.is_same_for_tenants(&self.enforcer.world().node))
         {
-            stale.extend(
-                self.intent.subjects().chain(self.surroundings.attachments.tenants().cloned().map(Subject::Tenant)),
-            );
+            let with_pods = self.surroundings.pods.addresses().iter().map(|(name, _)| Subject::Tenant(name.clone()));
+            stale.extend(self.intent.subjects().chain(with_pods));
         }
         // A retry that is asked for one object also retries what fails for all.
         stale.extend(self.setbacks.has(&Subject::Cluster).then_some(Subject::Cluster));
@@ -128,7 +156,9 @@ impl Daemon<'_> {
             self.enforcer.distrust();
             Failures::from([(Subject::Cluster, reason)])
         });
-        self.inherited &= !self.enforcer.has_adopted();
+        if self.enforcer.has_adopted() {
+            self.inherited = None;
+        }
         self.saver.note_change(now);
         let follow_up = self.enforcer.take_follow_up();
         if self.enforcer.has_adopted() {
@@ -155,7 +185,7 @@ impl Daemon<'_> {
     /// An error means that no rule was touched.
     fn enforce(&mut self, updates: Vec<Update>) -> Result<Failures, String> {
         // What the last daemon made of that Plan is in force, and better than anything that this one could do.
-        if let Some(reason) = self.intent.unreadable.values().next().filter(|_| self.inherited) {
+        if let Some(reason) = self.intent.unreadable.values().next().filter(|_| self.inherited.is_some()) {
             return Err(reason.clone());
         }
         // Only a gateway has the tunnels' filters, so the tunnels go first.
@@ -175,7 +205,7 @@ impl Daemon<'_> {
             Subject::Bridge(key) => Some(Update::Bridge(key.clone(), self.intent.bridges.get(key).cloned())),
             Subject::Policy(key) => Some(Update::Policy(key.clone(), self.intent.policy(key))),
             Subject::Tenant(name) => {
-                let tenant = self.intent.tenant(name, &self.surroundings.attachments, node?);
+                let tenant = self.intent.tenant(name, self.surroundings.pods.addresses(), node?);
                 let fresh = Wait { until: now + ROSTER_WAIT, began_after: self.seen_through };
                 let wait = self.awaited.remove(subject).unwrap_or(fresh);
                 let needs_roster = tenant.as_ref().is_some_and(TenantState::is_restricted_here);

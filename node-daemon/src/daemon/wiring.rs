@@ -36,7 +36,7 @@ impl Daemon<'_> {
     pub(super) fn wire(&mut self, thorough: bool, now: Instant) {
         let world = self.enforcer.world();
         self.report.gaps =
-            sysctls::gaps(&world.node, &self.surroundings.uplink_names(), self.settings.set_sysctls.as_deref());
+            sysctls::gaps(&world.node, &self.surroundings.pods.uplink_names(), self.settings.set_sysctls.as_deref());
         let unresolved = self.network.tunnels.unresolved.clone();
         for (feature, outcome) in self.network.sync(world, thorough) {
             match outcome {

@@ -70,8 +70,7 @@ impl Listener {
                         true
                     })),
                     None => {
-                        let for_a_new_pod =
-                            queued.output_link.is_some() && world.node.held_ranges.contains(packet.destination.ip());
+                        let for_a_new_pod = queued.output_link.is_some_and(|link| world.node.may_hold(link));
                         (!(for_a_new_pod && may_wait)).then_some(true)
                     }
                 },

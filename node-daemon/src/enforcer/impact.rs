@@ -29,7 +29,9 @@ pub fn stale_parts(world: &World, ledger: &Ledger<Part>, undo: &[Update], names:
             }
             Update::Policy(key, old) => {
                 parts.insert(Part::Policy(key.clone()));
-                if old.as_ref().map(|old| &old.lists) != world.policies.get(key).map(|new| &new.lists) {
+                let [old, new] =
+                    [old.as_ref(), world.policies.get(key)].map(|it| it.map(|it| (&it.lists, it.policy.mode)));
+                if old != new {
                     tenants.extend(world.tenants.keys());
                 }
             }

@@ -24,6 +24,10 @@ impl PlannedTenant {
         Self { egress: content.egress.take().map(|parsed| Arc::new(parsed.clone())), content: content.clone() }
     }
 
+    pub fn scopes(&self) -> &[String] {
+        &self.content.scopes
+    }
+
     /// Whether it has anything that a forged source could reach.
     pub fn has_private_things(&self) -> bool {
         !self.content.listeners.is_empty() || !self.content.peers.is_empty()

@@ -159,33 +159,34 @@ impl Links {
             .map(|(_, it)| it)
     }
 
-    /// The routes of the main table that carry this protocol number.
+    /// The routes of the main table that carry this protocol number, and have the default metric as all of ours do.
     pub fn routes(&mut self, protocol: u8) -> io::Result<Vec<(Cidr, Route)>> {
         let mut all = Vec::new();
         for family in [AddressFamily::Inet, AddressFamily::Inet6] {
             let mut filter = RouteMessage::default();
             (filter.header.address_family, filter.header.table) = (family, RouteHeader::RT_TABLE_MAIN);
             filter.header.protocol = protocol.into();
-            let ours =
-                self.list(ROUTE, &filter)?.into_iter().filter(|found| found.header.protocol == filter.header.protocol);
+            let ours = self
+                .list(ROUTE, &filter)?
+                .into_iter()
+                .filter(|found| found.header.protocol == filter.header.protocol && has_default_metric(found));
             all.extend(ours.filter_map(|found| route(&found)));
         }
         Ok(all)
     }
 
-    /// Never replaces or removes a route of another protocol number.
-    pub fn set_route(&mut self, protocol: u8, range: Cidr, route: Option<Route>) -> io::Result<()> {
-        let mut request = route_message(range);
-        (request.header.table, request.header.protocol) = (RouteHeader::RT_TABLE_MAIN, protocol.into());
-        let Some(route) = route else {
-            request.header.scope = RouteScope::NoWhere;
-            return self.change(ROUTE + DELETE, 0, &request);
-        };
+    /// Unless it `replaces` a route to the same range, it fails if there is one.
+    pub fn add_route(&mut self, protocol: u8, range: Cidr, route: Route, replaces: bool) -> io::Result<()> {
+        let mut request = route_request(protocol, range, route);
         request.header.kind = RouteType::Unicast;
-        request.attributes.push(RouteAttribute::Oif(route.link));
-        request.attributes.extend(route.gateway.map(|gateway| RouteAttribute::Gateway(gateway.into())));
         request.attributes.extend(route.source.map(|source| RouteAttribute::PrefSource(source.into())));
-        self.change(ROUTE, NLM_F_CREATE | NLM_F_EXCL, &request)
+        self.change(ROUTE, NLM_F_CREATE | if replaces { NLM_F_REPLACE } else { NLM_F_EXCL }, &request)
+    }
+
+    pub fn remove_route(&mut self, protocol: u8, range: Cidr, route: Route) -> io::Result<()> {
+        let mut request = route_request(protocol, range, route);
+        request.header.scope = RouteScope::NoWhere;
+        self.change(ROUTE + DELETE, 0, &request)
     }
 }
 
@@ -225,6 +226,19 @@ fn link(message: LinkMessage) -> Link {
         }
     }
     link
+}
+
+fn has_default_metric(route: &RouteMessage) -> bool {
+    let default = if route.header.address_family == AddressFamily::Inet { 0 } else { 1024 };
+    route.attributes.iter().all(|it| !matches!(it, RouteAttribute::Priority(metric) if *metric != default))
+}
+
+fn route_request(protocol: u8, range: Cidr, route: Route) -> RouteMessage {
+    let mut request = route_message(range);
+    (request.header.table, request.header.protocol) = (RouteHeader::RT_TABLE_MAIN, protocol.into());
+    request.attributes.push(RouteAttribute::Oif(route.link));
+    request.attributes.extend(route.gateway.map(|gateway| RouteAttribute::Gateway(gateway.into())));
+    request
 }
 
 fn route_message(range: Cidr) -> RouteMessage {

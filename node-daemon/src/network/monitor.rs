@@ -1,4 +1,5 @@
-//! News of addresses and routes, so that a loss is repaired at once and an idle node lists no addresses.
+//! News of links, addresses and routes, so that a new link is looked at and a loss is repaired at once, and an idle
+//! node lists no addresses.
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
@@ -8,18 +9,22 @@ use netlink_packet_route::address::AddressHeaderFlags;
 use super::routes;
 use crate::netlink::{NETLINK_ROUTE, Socket};
 
-/// `RTNLGRP_IPV4_IFADDR`, `_IPV4_ROUTE`, `_IPV6_IFADDR` and `_IPV6_ROUTE`.
-const GROUPS: [u32; 4] = [5, 7, 9, 11];
+/// `RTNLGRP_LINK`, `_IPV4_IFADDR`, `_IPV4_ROUTE`, `_IPV6_IFADDR` and `_IPV6_ROUTE`.
+const GROUPS: [u32; 5] = [1, 5, 7, 9, 11];
+const NEW_LINK: u16 = 16;
+const DELETED_LINK: u16 = 17;
 const NEW_ADDRESS: u16 = 20;
 const DELETED_ADDRESS: u16 = 21;
 const DELETED_ROUTE: u16 = 25;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum News {
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct News {
+    /// A link has come, gone or changed.
+    pub links: bool,
     /// There is a new address that looks like one of ours.
-    Addition,
+    pub addition: bool,
     /// An address or a route that looks like one of ours is gone.
-    Loss,
+    pub loss: bool,
 }
 
 pub struct Monitor(Socket);
@@ -31,20 +36,21 @@ impl Monitor {
         Ok(Self(socket))
     }
 
-    /// Reads the waiting events, and gives the most pressing. Our own changes are among them.
-    pub fn news(&mut self) -> io::Result<Option<News>> {
-        let mut news = None;
+    /// Reads the waiting events. Our own changes are among them.
+    pub fn news(&mut self) -> io::Result<News> {
+        let mut news = News::default();
         let overflowed = self.0.drain(usize::MAX, |event| {
             let is_ours = |flags: u8| flags & AddressHeaderFlags::Deprecated.bits() != 0;
             // The flags of `struct ifaddrmsg`, and the protocol of `struct rtmsg`.
-            news = news.max(match (event.kind, event.payload) {
-                (NEW_ADDRESS, &[_, _, flags, ..]) if is_ours(flags) => Some(News::Addition),
-                (DELETED_ADDRESS, &[_, _, flags, ..]) if is_ours(flags) => Some(News::Loss),
-                (DELETED_ROUTE, &[_, _, _, _, _, protocol, ..]) if routes::is_ours(protocol) => Some(News::Loss),
-                _ => None,
-            });
+            match (event.kind, event.payload) {
+                (NEW_LINK | DELETED_LINK, _) => news.links = true,
+                (NEW_ADDRESS, &[_, _, flags, ..]) => news.addition |= is_ours(flags),
+                (DELETED_ADDRESS, &[_, _, flags, ..]) => news.loss |= is_ours(flags),
+                (DELETED_ROUTE, &[_, _, _, _, _, protocol, ..]) => news.loss |= routes::has_our_protocol(protocol),
+                _ => {}
+            }
         })?;
-        Ok(news.max(overflowed.then_some(News::Addition)))
+        Ok(News { links: news.links || overflowed, addition: news.addition || overflowed, loss: news.loss })
     }
 }
 

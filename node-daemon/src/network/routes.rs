@@ -1,47 +1,120 @@
-//! Each feature's routes. A protocol number of its own marks them, so that stale ones can be found.
+//! Each feature's routes. A protocol number marks them, but any program may use any number. So a route is changed only
+//! if it is also in the list of those that Postern has added since the boot.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
 
 use anyhow::Context;
 use postern_crds::internal::Feature;
 use postern_policy::Cidr;
 
-use super::Routes;
 use super::links::{Links, Route};
+use super::{Routes, upgrade};
+use crate::state;
 
-/// `ip route show proto 196` lists those of private addresses, 197 the VPN's and 198 the bridges'.
+/// `ip route show proto 214` lists those of private addresses, 215 the VPN's and 216 the bridges'.
 fn protocol(feature: Feature) -> u8 {
-    195 + feature as u8
+    213 + feature as u8
 }
 
-pub fn is_ours(number: u8) -> bool {
+pub fn has_our_protocol(number: u8) -> bool {
     [Feature::Addresses, Feature::Gateway, Feature::Federation].map(protocol).contains(&number)
 }
 
-pub fn sync(links: &mut Links, feature: Feature, wanted: &Routes) -> anyhow::Result<()> {
-    let present = remove_unless(links, feature, |range, route| wanted.get(&range) == Some(&route))?;
-    // One route that the kernel refuses does not keep the others out.
-    let missing = wanted.iter().filter(|(range, _)| !present.contains_key(range));
-    let results = missing.map(|(&range, &route)| {
-        let via = route
-            .gateway
-            .map(|gateway| format!(" via {gateway}, which must be on this node's own network"))
-            .unwrap_or_default();
-        links
-            .set_route(protocol(feature), range, Some(route))
-            .with_context(|| format!("adding a route to {range}{via}"))
-    });
-    Vec::from_iter(results).into_iter().collect()
+#[derive(Default)]
+pub struct OwnRoutes {
+    file: Option<PathBuf>,
+    added: BTreeSet<(Feature, Cidr)>,
+    /// The features that have no route of release 0.2.0 left.
+    upgraded: BTreeSet<Feature>,
+    /// The ranges of the bridges that release 0.2.0 had, if that was the last daemon here.
+    former_bridges: BTreeSet<Cidr>,
 }
 
-/// Returns the routes that stay.
-pub fn remove_unless(
-    links: &mut Links,
-    feature: Feature,
-    keep: impl Fn(Cidr, Route) -> bool,
-) -> anyhow::Result<Routes> {
-    let present = links.routes(protocol(feature)).context("listing routes")?;
-    let (kept, stale): (Routes, Routes) = present.into_iter().partition(|&(range, route)| keep(range, route));
-    for range in stale.into_keys() {
-        links.set_route(protocol(feature), range, None).with_context(|| format!("removing the route to {range}"))?;
+impl OwnRoutes {
+    pub fn load(file: PathBuf, former_bridges: BTreeSet<Cidr>) -> Self {
+        Self {
+            added: state::read(&file).into_iter().collect(),
+            file: Some(file),
+            upgraded: BTreeSet::new(),
+            former_bridges,
+        }
     }
-    Ok(kept)
+
+    /// Whether a route to another node leads to a link-local address, as none of release 0.2.0 does.
+    pub fn has_link_local_next_hops(&self, links: &mut Links) -> bool {
+        let routes = links.routes(protocol(Feature::Addresses)).unwrap_or_default();
+        routes
+            .iter()
+            .any(|(_, route)| matches!(route.gateway, Some(std::net::IpAddr::V6(it)) if it.is_unicast_link_local()))
+    }
+
+    pub fn sync(&mut self, links: &mut Links, feature: Feature, wanted: &Routes) -> anyhow::Result<()> {
+        let present = self.present(links, feature, wanted)?;
+        let stale = present.iter().filter(|(_, range, _)| !wanted.contains_key(range));
+        stale.into_iter().try_for_each(|&(protocol, range, route)| remove(links, protocol, range, route))?;
+        self.note(feature, wanted.keys().copied());
+
+        // One route that the kernel refuses does not keep the others out.
+        let mut outcome = Ok(());
+        for (&range, &route) in wanted {
+            let found = present.iter().find(|(_, found, _)| *found == range);
+            if found == Some(&(protocol(feature), range, route)) {
+                continue;
+            }
+            // A route of ours is replaced in one step, so that no packet misses it.
+            let added = links.add_route(protocol(feature), range, route, found.is_some()).with_context(|| match route
+                .gateway
+            {
+                Some(gateway) => {
+                    format!("adding a route to {range} via {gateway}, which must be on this node's own network")
+                }
+                None => format!("adding a route to {range}"),
+            });
+            outcome = outcome.and(added);
+        }
+        outcome?;
+        self.upgraded.insert(feature);
+        Ok(())
+    }
+
+    pub fn remove_unless(&mut self, links: &mut Links, feature: Feature, kept: &BTreeSet<Cidr>) -> anyhow::Result<()> {
+        let present = self.present(links, feature, &Routes::new())?;
+        let mut stale = present.into_iter().filter(|(_, range, _)| !kept.contains(range));
+        stale.try_for_each(|(protocol, range, route)| remove(links, protocol, range, route))
+    }
+
+    /// The feature's routes, each after its protocol. One that is exactly as wanted is ours even if the list was lost.
+    fn present(&self, links: &mut Links, feature: Feature, wanted: &Routes) -> anyhow::Result<Vec<(u8, Cidr, Route)>> {
+        let mut present = Vec::new();
+        for (range, route) in links.routes(protocol(feature)).context("listing routes")? {
+            if self.added.contains(&(feature, range)) || wanted.get(&range) == Some(&route) {
+                present.push((protocol(feature), range, route));
+            }
+        }
+        if !self.upgraded.contains(&feature) {
+            let former = upgrade::former_protocol(feature);
+            for (range, route) in links.routes(former).context("listing routes")? {
+                let is_a_bridges = feature == Feature::Federation && self.former_bridges.contains(&range);
+                if is_a_bridges || wanted.get(&range) == Some(&route) || upgrade::is_former_route(links, range, route) {
+                    present.push((former, range, route));
+                }
+            }
+        }
+        Ok(present)
+    }
+
+    /// A route is in the file before it is in the kernel.
+    fn note(&mut self, feature: Feature, ranges: impl Iterator<Item = Cidr>) {
+        let others = self.added.iter().copied().filter(|(own, _)| *own != feature);
+        let added = BTreeSet::from_iter(others.chain(ranges.map(|range| (feature, range))));
+        if added != self.added {
+            self.added = added;
+            self.file.iter().for_each(|file| state::write(file, &self.added));
+        }
+    }
+}
+
+fn remove(links: &mut Links, protocol: u8, range: Cidr, route: Route) -> anyhow::Result<()> {
+    links.remove_route(protocol, range, route).with_context(|| format!("removing the route to {range}"))
 }

@@ -6,6 +6,8 @@ use postern_policy::Cidr;
 
 use crate::netlink::octets;
 
+pub const ETHER_TYPE_ARP: [u8; 2] = [0x08, 0x06];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Family {
     V4,
@@ -17,6 +19,13 @@ impl Family {
 
     pub fn of(address: IpAddr) -> Self {
         if address.is_ipv4() { Self::V4 } else { Self::V6 }
+    }
+
+    pub fn ether_type(self) -> [u8; 2] {
+        match self {
+            Self::V4 => [0x08, 0x00],
+            Self::V6 => [0x86, 0xdd],
+        }
     }
 
     pub fn name(self) -> &'static str {
@@ -72,10 +81,12 @@ pub enum Field {
     DialledPort,
     /// `rt ip nexthop`.
     NextHop(Family),
-    /// `fib saddr . iif oif`: zero if a reply would not leave by the link that the packet came in on.
-    ReturnLink,
-    /// `fib daddr type`, in the host's byte order.
-    DestinationType,
+    /// `ether type`, which for a frame with a VLAN tag is the tag's.
+    EtherType,
+    /// `arp saddr ip`, in a frame that is known to be ARP.
+    ArpSender,
+    /// `icmpv6 taddr`, in a packet that is known to be neighbour discovery.
+    NeighbourTarget,
 }
 
 impl Field {
@@ -87,7 +98,7 @@ impl Field {
             | Self::HopLimit
             | Self::Direction
             | Self::TcpFlags => 1,
-            Self::Port | Self::DialledPort => 2,
+            Self::Port | Self::DialledPort | Self::EtherType => 2,
             Self::Time => 8,
             Self::InputKind | Self::InputName | Self::OutputName | Self::Labels => 16,
             _ if self.family() == Some(Family::V6) => 16,
@@ -112,7 +123,7 @@ impl Field {
         match self {
             Self::Source(family) | Self::Destination(family) | Self::NextHop(family) => Some(family),
             Self::Dialled(family) | Self::Opener(family) => Some(family),
-            Self::HopLimit | Self::IcmpType => Some(Family::V6),
+            Self::HopLimit | Self::IcmpType | Self::NeighbourTarget => Some(Family::V6),
             _ => None,
         }
     }

@@ -20,13 +20,31 @@ pub enum Table {
     Ingress,
     Gateway,
     Federation,
+    Ports,
     /// Only ever part of a transaction that asks what the kernel can do, and that is never committed.
     Trial,
+    BridgeTrial,
+}
+
+/// Which packets a table sees.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TableFamily {
+    Inet,
+    Ipv6,
+    Bridge,
 }
 
 impl Table {
-    pub const ALL: [Self; 7] =
-        [Self::Callers, Self::Egress, Self::Forwarding, Self::Binding, Self::Ingress, Self::Gateway, Self::Federation];
+    pub const ALL: [Self; 8] = [
+        Self::Callers,
+        Self::Egress,
+        Self::Forwarding,
+        Self::Binding,
+        Self::Ingress,
+        Self::Gateway,
+        Self::Federation,
+        Self::Ports,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -37,13 +55,17 @@ impl Table {
             Self::Ingress => "tenant_service_ingress",
             Self::Gateway => "wg_forward",
             Self::Federation => "federation",
-            Self::Trial => "postern_trial",
+            Self::Ports => "postern_ports",
+            Self::Trial | Self::BridgeTrial => "postern_trial",
         }
     }
 
-    /// The others see both families.
-    pub fn is_ipv6_only(self) -> bool {
-        matches!(self, Self::Binding | Self::Ingress)
+    pub fn family(self) -> TableFamily {
+        match self {
+            Self::Binding | Self::Ingress => TableFamily::Ipv6,
+            Self::Ports | Self::BridgeTrial => TableFamily::Bridge,
+            _ => TableFamily::Inet,
+        }
     }
 
     pub fn chain(self, name: impl Into<String>) -> Arc<Chain> {
@@ -68,7 +90,12 @@ impl Table {
 
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", if self.is_ipv6_only() { "ip6" } else { "inet" }, self.name())
+        let family = match self.family() {
+            TableFamily::Inet => "inet",
+            TableFamily::Ipv6 => "ip6",
+            TableFamily::Bridge => "bridge",
+        };
+        write!(f, "{family} {}", self.name())
     }
 }
 
@@ -128,6 +155,17 @@ pub struct Set {
     /// The numbers of the key's types, six bits each. Only `nft list` cares.
     pub key_type: u32,
     pub key_length: u32,
+}
+
+impl Set {
+    /// Whether the first part of its key has the type of this field.
+    pub fn begins_with(&self, field: Field) -> bool {
+        let mut first = self.key_type;
+        while first >= 1 << 6 {
+            first >>= 6;
+        }
+        first == field.type_number()
+    }
 }
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]

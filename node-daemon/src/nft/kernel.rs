@@ -9,7 +9,8 @@ use nix::errno::Errno;
 use super::item::{Fragment, Item, Set, Table};
 use super::keys::Keys;
 use super::ledger::Changes;
-use super::rule::Verdict;
+use super::rule::{Rule, Verdict};
+use super::support;
 use super::wire::{self, Features, Transaction};
 use crate::netlink::{NETLINK_NETFILTER, Socket};
 
@@ -51,7 +52,11 @@ impl Kernel {
     pub fn open(lock: bool) -> io::Result<Self> {
         let socket = Socket::open(NETLINK_NETFILTER)?;
         let mut kernel = Self { socket, features: Features::default() };
-        let mut can = |features: Features, verdict: Verdict| kernel.send(&wire::trial(features, verdict)).is_ok();
+        let mut can = |features: Features, verdict: Verdict| {
+            let mut fragment = Fragment::default();
+            fragment.rule(&Table::Trial.chain("trial"), 0, Rule::new().then(verdict));
+            kernel.send(&wire::trial(features, fragment)).is_ok()
+        };
         let lock = lock && can(Features { lock: true, ..Features::default() }, Verdict::Accept);
         let native_queue = can(Features { native_queue: true, ..Features::default() }, Verdict::Queue(0));
         kernel.features = Features { lock, native_queue };
@@ -60,6 +65,42 @@ impl Kernel {
 
     pub fn locks(&self) -> bool {
         self.features.lock
+    }
+
+    /// The options that the rules need and that this kernel was built without, or whose modules it cannot load.
+    pub fn missing_options(&mut self) -> Vec<&'static str> {
+        let mut missing = Vec::new();
+        for (option, fragment) in support::requirements() {
+            if self.lacks(fragment) {
+                missing.push(option);
+                if option == support::NF_TABLES_OPTION {
+                    break;
+                }
+            }
+        }
+        missing
+    }
+
+    pub fn can_filter_bridges(&mut self) -> bool {
+        !self.lacks(support::bridge_family())
+    }
+
+    /// Any other refusal, such as for want of memory, is no reason to give up enforcing.
+    fn lacks(&mut self, fragment: Fragment) -> bool {
+        let refusal = self.send(&wire::trial(self.features, fragment)).err();
+        let code = refusal.and_then(|refusal| refusal.cause.raw_os_error()).map(Errno::from_raw);
+        matches!(code, Some(Errno::ENOENT | Errno::EOPNOTSUPP | Errno::EAFNOSUPPORT))
+    }
+
+    /// The chains, sets and elements of those of our tables that no other process has locked.
+    pub fn read_back(&mut self) -> Result<Fragment, Refusal> {
+        let mut present = Fragment::default();
+        for found in wire::tables(&mut self.socket, self.features).map_err(Refusal::at("listing tables"))? {
+            if found.owner.is_none_or(|owner| owner == self.socket.port()) {
+                wire::contents(&mut self.socket, found.table, &mut present).map_err(Refusal::at("reading a table"))?;
+            }
+        }
+        Ok(present)
     }
 
     pub fn has(&mut self, table: Table) -> io::Result<bool> {

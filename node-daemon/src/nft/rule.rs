@@ -1,5 +1,6 @@
 //! Rules, as conditions followed by actions.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use jiff::Timestamp;
@@ -63,6 +64,8 @@ pub enum Step {
         key: Field,
         map: Option<Arc<Set>>,
     },
+    /// Gives the connection this source.
+    TranslateTo(IpAddr),
     /// `tcp option maxseg size set rt mtu`, which only ever lowers it.
     ClampSegments,
     Verdict(Verdict),
@@ -164,6 +167,10 @@ impl Rule {
 
     pub fn translate(self, key: Field, map: Option<&Arc<Set>>) -> Self {
         self.step(Step::Translate { key, map: map.cloned() })
+    }
+
+    pub fn translate_to(self, source: IpAddr) -> Self {
+        self.step(Step::TranslateTo(source))
     }
 
     pub fn clamp_segments(self) -> Self {

@@ -15,11 +15,10 @@ use rustables::{Batch, ChainPolicy, ChainType, HookClass, MsgType, ProtocolFamil
 
 pub use self::observe::{contents, counts, has_key, table_of, tables};
 use super::field::{Family, Field};
-use super::item::{Chain, Fragment, Hook, Item, Set, SetKind, Table, Value};
+use super::item::{Chain, Fragment, Hook, Item, Set, SetKind, Table, TableFamily, Value};
 use super::kernel::Refusal;
 use super::keys::Keys;
 use super::ledger::Changes;
-use super::rule::{Rule, Verdict};
 use crate::netlink::{Writer, netfilter_header};
 
 /// `NFNLGRP_NFTABLES`.
@@ -67,7 +66,11 @@ impl Features {
 }
 
 fn family(table: Table) -> ProtocolFamily {
-    if table.is_ipv6_only() { ProtocolFamily::Ipv6 } else { ProtocolFamily::Inet }
+    match table.family() {
+        TableFamily::Inet => ProtocolFamily::Inet,
+        TableFamily::Ipv6 => ProtocolFamily::Ipv6,
+        TableFamily::Bridge => ProtocolFamily::Bridge,
+    }
 }
 
 fn chain_type(hook: Hook) -> (ChainType, &'static str) {
@@ -92,9 +95,7 @@ pub fn transaction(changes: &Changes, features: Features) -> Transaction {
 }
 
 /// A transaction with no end, which the kernel checks and then throws away.
-pub fn trial(features: Features, verdict: Verdict) -> Transaction {
-    let mut fragment = Fragment::default();
-    fragment.rule(&Table::Trial.chain("trial"), 0, Rule::new().then(verdict));
+pub fn trial(features: Features, fragment: Fragment) -> Transaction {
     Transaction::unfinished(
         &Changes { added: fragment.items.into_iter().map(Arc::new).collect(), ..Changes::default() },
         features,

@@ -4,13 +4,16 @@
 //! rule used labels when it was opened, and a later rule must find out whose it is.
 
 mod dns;
-mod guard;
+pub mod guard;
 
 use std::sync::Arc;
+
+use postern_policy::forwarding::Mode;
 
 pub use self::dns::listen;
 use super::denial::reject;
 use super::layer::{CallerKind, fill_resolvers, state};
+use super::ports;
 use crate::labels::{self, ADMITTED, CUT, SETTLED, SHARED};
 use crate::nft::{Chain, Field, Fragment, Hook, Rule, Set, SetKind, Table};
 use crate::world::{Identity, NodeState, Subjection, TenantState};
@@ -18,6 +21,10 @@ use crate::world::{Identity, NodeState, Subjection, TenantState};
 const TABLE: Table = Table::Callers;
 const BEFORE_THE_LAYERS: i32 = -10;
 const AFTER_THE_LAYERS: i32 = 10;
+
+fn last_hook(name: &str, hook: Hook) -> Arc<Chain> {
+    TABLE.base_chain(name, hook, AFTER_THE_LAYERS)
+}
 
 /// The chain that sees what all layers have let through, unless it is settled. Its rank 0 is left to [`dns`].
 fn last_chain(kind: CallerKind) -> Arc<Chain> {
@@ -51,7 +58,7 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
         let last = last_chain(kind);
         for &(name, hook) in kind.hooks() {
             let unsettled = Rule::new().not_labelled(SETTLED | CUT, SETTLED).goto(&last);
-            out.rule(&TABLE.base_chain(name, hook, AFTER_THE_LAYERS), 0, unsettled);
+            out.rule(&last_hook(name, hook), 0, unsettled);
         }
         let opening = Rule::new().in_state(state::NEW | state::ESTABLISHED).original();
         let admit = match kind {
@@ -90,7 +97,22 @@ fn admit_users(out: &mut Fragment) -> Arc<Chain> {
 }
 
 pub fn tenant(out: &mut Fragment, tenant: &TenantState, subjections: &[Subjection<'_>]) {
-    tenant.pods.iter().for_each(|pod| guard::classify(out, pod));
+    for pod in &tenant.pods {
+        let is_enforced = |it: &Subjection<'_>| {
+            it.identity == Identity::Address(pod.address) && it.policy.policy.mode == Mode::Enforce
+        };
+        let restricted = tenant.egress.is_some() || subjections.iter().any(is_enforced);
+        guard::classify(out, pod, restricted);
+        ports::classify(out, pod, restricted);
+        if restricted {
+            guard::allow_probe(out, pod);
+        }
+        // A pod with several links can send from any of its addresses on each. A bridge could not tell whose that is.
+        guard::identify(out, pod, pod.link);
+        for sibling in tenant.pods.iter().filter(|it| it.name == pod.name && it.port.is_none()) {
+            guard::identify(out, pod, sibling.link);
+        }
+    }
     let under_policy = |uid: &u32| subjections.iter().any(|subjection| subjection.identity == Identity::User(*uid));
     if let Some(uid) = tenant.uid.filter(|uid| tenant.egress.is_some() || under_policy(uid)) {
         detect_takeover(out, uid);

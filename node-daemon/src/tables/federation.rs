@@ -16,6 +16,7 @@ use std::sync::Arc;
 use postern_policy::gateway::ServicePort;
 use postern_policy::{Cidr, CidrList};
 
+use super::callers::guard;
 use super::denial::reject;
 use super::layer::{BEFORE_MASQUERADE, CallerKind, caller_set, closed_sockets, state};
 use super::targets::in_ranges;
@@ -44,6 +45,11 @@ fn senders(bridge: &str, field: Field) -> Arc<Set> {
     caller_set(TABLE, &format!("senders_{bridge}"), SetKind::Keys, field)
 }
 
+/// The addresses of the senders' pods on all nodes.
+fn relayed(bridge: &str, family: Family) -> Arc<Set> {
+    caller_set(TABLE, &format!("relayed_{bridge}"), SetKind::Keys, Field::Source(family))
+}
+
 fn opened(bridge: &str) -> Arc<Chain> {
     TABLE.chain(format!("open_{bridge}"))
 }
@@ -69,6 +75,7 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
 
 pub fn bridge(out: &mut Fragment, key: &str, bridge: &BridgeState, node: &NodeState) {
     let remote = &bridge.tunnel.remote;
+    guard::reserve(out, remote);
     for (kind, name, hook) in
         [(CallerKind::Pods, "forward", Hook::Forward), (CallerKind::Users, "output", Hook::Output)]
     {
@@ -114,6 +121,10 @@ fn sending(out: &mut Fragment, key: &str, bridge: &BridgeState, kind: CallerKind
                 let from_a_node = Rule::new().is(Field::InputLink, link.to_ne_bytes());
                 rules
                     .extend(in_ranges(out, TABLE, &from_a_node, Field::Source, &cluster).into_iter().map(Rule::accept));
+                // Where Nodes have no podCIDRs, only the Rosters tell a sender's pod from another machine.
+                for family in Family::BOTH {
+                    rules.push(from_a_node.clone().lookup([Field::Source(family)], &relayed(key, family)).accept());
+                }
             }
         }
         (CallerKind::Pods, _) => {}
@@ -153,5 +164,8 @@ pub fn tenant(out: &mut Fragment, name: &str, tenant: &TenantState, world: &Worl
     }
     for crossing in world.crossings().iter().filter(|crossing| crossing.senders.iter().any(|sender| sender == name)) {
         tenant.residents().for_each(|caller| out.key(&senders(crossing.bridge, caller.field()), caller.key()));
+        if world.held_bridges().any(|(key, _)| key == crossing.bridge) {
+            tenant.members.iter().for_each(|&it| out.key(&relayed(crossing.bridge, Family::of(it)), octets(it)));
+        }
     }
 }

@@ -19,7 +19,7 @@ const DESTINATION: Field = Field::Destination(Family::V6);
 
 pub fn node(out: &mut Fragment, node: &NodeState) {
     if let Some(plan) = node.cluster.private {
-        binding::node(out, plan);
+        binding::node(out, plan, node);
         ingress::node(out, plan);
     }
 }

@@ -25,7 +25,10 @@ pub struct LocalPod {
     pub name: String,
     pub service_account: String,
     pub address: IpAddr,
+    /// What the IP layer sees its packets arrive on: its own link, or the bridge that this is a port of.
     pub link: u32,
+    /// Its own link, if that is a port of a bridge.
+    pub port: Option<u32>,
 }
 
 /// A peer that this gateway serves.

@@ -41,6 +41,7 @@ pub fn local_pods(namespace: &str) -> Vec<LocalPod> {
             service_account: name.to_string(),
             address,
             link,
+            port: None,
         })
     })
     .collect()
@@ -55,7 +56,7 @@ pub fn node_state() -> NodeState {
     NodeState {
         cluster: from_value(cluster).unwrap(),
         guarded: true,
-        held_ranges: from_value(json!(["10.244.0.0/24", "fd00:244::/64"])).unwrap(),
+        holds_unknown_links: true,
         uplinks: [UPLINK].into(),
         ..NodeState::default()
     }

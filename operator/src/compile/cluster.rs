@@ -1,6 +1,7 @@
 //! The Plan `cluster`.
 
-use std::net::SocketAddr;
+use std::collections::BTreeSet;
+use std::net::{IpAddr, SocketAddr};
 
 use postern_crds::ROLE_LABEL;
 use postern_crds::internal::{AllocationSpec, ClusterContent, Fabric, Member};
@@ -20,17 +21,13 @@ pub fn role(node: &NodeView) -> Option<Role> {
 }
 
 pub fn content(caches: &Caches, settings: &Settings, keys: &Keys, allocator: &mut Allocator) -> ClusterContent {
-    let resolvers = match caches.services.get(&settings.dns_service) {
-        Some(service) if settings.resolvers.is_empty() => service.cluster_ips().collect(),
-        _ => settings.resolvers.iter().copied().collect(),
-    };
     // Only bridges concern a node without an index. While there is none, such a node comes and goes with no new Plan.
     let bridged = caches.bridges.iter().any(|(_, bridge)| bridge.object.spec.tunnel.is_some());
-    let members = caches.nodes.iter().filter(|(_, node)| bridged || role(node).is_some());
+    let members = caches.nodes.iter().filter(|(_, node)| node.left_out.is_none() && (bridged || role(node).is_some()));
     let is_needed = |member: &Member| bridged || member.index.is_some();
     let fabric = caches.nodes.iter().any(|(_, node)| role(node).is_some()).then(|| Fabric {
         nodes: members.map(|(key, node)| member(&key.name, node, allocator)).filter(is_needed).collect(),
-        pod_ranges: pod_ranges(caches, settings).filter(|_| bridged).collect(),
+        pod_ranges: if bridged { filtered_pod_ranges(caches) } else { CidrList::default() },
         vpn_port: settings.gateway_port,
         vpn_pool: settings.gateway_ipv4_pool,
         vpn_key: keys.gateway.as_ref().map(|keys| keys.vpn),
@@ -39,11 +36,21 @@ pub fn content(caches: &Caches, settings: &Settings, keys: &Keys, allocator: &mu
     let always_exempt = ["kube-system".to_owned(), settings.namespace.clone()];
     let cluster = Cluster {
         service_ranges: caches.service_ranges.iter().flat_map(|(_, ranges)| ranges.iter().copied()).collect(),
-        resolvers,
+        resolvers: resolvers(caches, settings),
         exempt_namespaces: settings.exempt_namespaces.iter().cloned().chain(always_exempt).collect(),
         private: fabric.is_some().then(|| AddressPlan::new(&settings.cluster_id)),
     };
     ClusterContent { cluster, fabric, retired: false }
+}
+
+fn resolvers(caches: &Caches, settings: &Settings) -> BTreeSet<IpAddr> {
+    let mut resolvers = BTreeSet::from_iter(settings.resolvers.iter().chain(&settings.extra_resolvers).copied());
+    if settings.resolvers.is_empty() {
+        let services = caches.services.iter().filter(|(key, service)| service.is_cluster_dns(key, settings));
+        resolvers.extend(services.flat_map(|(_, service)| service.cluster_ips()));
+        resolvers.extend(&settings.cluster_dns);
+    }
+    resolvers
 }
 
 fn member(name: &str, node: &NodeView, allocator: &mut Allocator) -> Member {
@@ -59,15 +66,20 @@ fn member(name: &str, node: &NodeView, allocator: &mut Allocator) -> Member {
     Member { name: name.to_owned(), index, addresses: node.addresses.clone() }
 }
 
-fn pod_ranges(caches: &Caches, settings: &Settings) -> impl Iterator<Item = Cidr> {
-    caches.nodes.iter().flat_map(|(_, node)| node.pod_ranges.iter()).chain(settings.pod_cidrs.iter().copied())
+/// The ranges that belong to nodes with a daemon, which a gateway can trust to have judged what comes from there. The
+/// chart's ranges are not among them: on a cloud they hold other machines too.
+fn filtered_pod_ranges(caches: &Caches) -> CidrList {
+    let nodes = caches.nodes.iter().filter(|(_, node)| node.left_out.is_none());
+    nodes.flat_map(|(_, node)| node.pod_ranges.iter()).collect()
 }
 
 /// All that a bridge's far side must not claim.
 pub fn own_ranges(caches: &Caches, settings: &Settings, cluster: &Cluster) -> CidrList {
     let nodes = caches.nodes.iter().flat_map(|(_, node)| node.addresses.iter().copied().map(Cidr::from));
     let ours = [AddressPlan::new(&settings.cluster_id).whole(), settings.gateway_ipv4_pool];
-    pod_ranges(caches, settings).chain(cluster.service_ranges.iter()).chain(nodes).chain(ours).collect()
+    let pods =
+        caches.nodes.iter().flat_map(|(_, node)| node.pod_ranges.iter()).chain(settings.pod_cidrs.iter().copied());
+    pods.chain(cluster.service_ranges.iter()).chain(nodes).chain(ours).collect()
 }
 
 impl<'a> Context<'a> {

@@ -20,9 +20,9 @@ pub fn compile(subject: &Subject, inputs: &Inputs, cluster: &Cluster) -> Compile
     };
     let mut source = Source::of(&entry.header);
     source.problem = invalid;
+    let has_hosts = policy.rules.iter().any(|rule| !rule.target.hosts.is_empty());
+    source.needs = if has_hosts { &[Feature::Pods, Feature::Names] } else { &[Feature::Pods] };
     if policy.mode == Mode::Enforce {
-        let has_hosts = policy.rules.iter().any(|rule| !rule.target.hosts.is_empty());
-        source.needs = if has_hosts { &[Feature::Pods, Feature::Names] } else { &[Feature::Pods] };
         escaping_pod(&policy, inputs, cluster).into_iter().for_each(|problem| source.note(problem));
     }
     source.show("shadowedRules", shadowed_rules(&policy, cluster));
@@ -31,11 +31,12 @@ pub fn compile(subject: &Subject, inputs: &Inputs, cluster: &Cluster) -> Compile
 }
 
 fn escaping_pod(policy: &Policy, inputs: &Inputs, cluster: &Cluster) -> Option<Problem> {
-    inputs.escaping_pods.iter().filter(|key| !cluster.exempt_namespaces.contains(&key.namespace)).find_map(|key| {
+    let mut pods = inputs.escaping_pods.iter().filter(|(key, _)| !cluster.exempt_namespaces.contains(&key.namespace));
+    pods.find_map(|(key, message)| {
         let pod = inputs.caches.pods.get(key)?;
         let scopes = inputs.caches.tenants.named(&key.namespace).map(|tenant| tenant.object.spec.scopes());
         let caller = Caller::pod(&key.namespace, &scopes.unwrap_or_default(), &pod.service_account);
-        caller.is_among(&policy.applies_to).then(|| Problem::escaping(key, pod))
+        caller.is_among(&policy.applies_to).then(|| Problem::new(Reason::NotEnforced, message))
     })
 }
 

@@ -74,6 +74,7 @@ mod tests {
     use serde_json::{from_value, json};
 
     use super::*;
+    use crate::inputs::ClusterNode;
     use crate::objects::{Kind, UserObject};
 
     /// Each node with its role and its index. The tenants `db` and `cache` have a service on the node of their name.
@@ -87,7 +88,7 @@ mod tests {
         let mut fabric = Fabric::default();
         for &(name, role, index) in nodes {
             let node = NodeView { labels: [(ROLE_LABEL.into(), role.into())].into(), ..NodeView::default() };
-            inputs.caches.nodes.apply(Change::Upsert(Key::global(name), node));
+            inputs.caches.nodes.apply(Change::Upsert(Key::global(name), ClusterNode { view: node, left_out: None }));
             fabric.nodes.extend(index.map(|_| Member { name: name.into(), index, addresses: Vec::new() }));
         }
         (Ground::of(&ClusterContent { fabric: Some(fabric), ..ClusterContent::default() }, &inputs), inputs)

@@ -61,8 +61,8 @@ impl Controller<'_> {
         // A tenant that waits may turn out to be restricted, and then its Roster must not have been deleted.
         let waits = |namespace: &String| awaiting && self.stale.plans.contains(&Subject::Tenant(namespace.clone()));
         for namespace in self.stale.rosters.extract_if(.., |namespace| !waits(namespace)) {
-            let restricted = self.lifting.restricted.contains(&namespace);
-            let roster = restricted.then(|| compile::tenant::roster(&namespace, &self.inputs));
+            let is_needed = self.lifting.restricted.contains(&namespace) || self.inputs.is_sender(&namespace);
+            let roster = is_needed.then(|| compile::tenant::roster(&namespace, &self.inputs));
             self.rosters.want(namespace, roster);
         }
     }

@@ -1,6 +1,7 @@
 //! The kinds that the operator watches, and what it keeps of each.
 
 use std::net::IpAddr;
+use std::ops::Deref;
 
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt};
@@ -10,16 +11,17 @@ use kube::runtime::watcher::Config;
 use kube::{Api, Client};
 use postern_crds::federation::{FederationGrant, NetworkBridge};
 use postern_crds::internal::{NodeReport, NodeReportSpec};
-use postern_crds::{ForwardingPolicy, Tenant, TenantEgressRule, WireGuardPeer, service};
+use postern_crds::{ForwardingPolicy, ROLE_LABEL, Tenant, TenantEgressRule, WireGuardPeer, service};
 use postern_policy::Cidr;
 use postern_policy::gateway::ServicePort;
-use postern_runtime::{Cache, Change, NodeView, PodView, watch};
+use postern_runtime::{Cache, Change, Key, NodeView, PodView, watch};
 
 use crate::objects::{Header, Kind, ObjectId, UserObject};
+use crate::settings::Settings;
 
 /// Declares each watched kind once: its cache, its event and its watch.
 macro_rules! watched {
-    ($($field:ident, $variant:ident: $kind:ty => $view:ty, $keep:expr;)+) => {
+    ($settings:ident; $($field:ident, $variant:ident: $kind:ty => $view:ty, $keep:expr;)+) => {
         #[derive(Debug, Default)]
         pub struct Caches {
             $(pub $field: Cache<$view>,)+
@@ -35,7 +37,7 @@ macro_rules! watched {
             $($variant(Box<Change<$view>>),)+
         }
 
-        pub fn watch_all(client: &Client) -> impl Stream<Item = Event> + Unpin + use<> {
+        pub fn watch_all(client: &Client, $settings: &Settings) -> impl Stream<Item = Event> + Unpin + use<> {
             let watches: Vec<BoxStream<'static, Event>> = vec![$(
                 watch(Api::<$kind>::all(client.clone()), Config::default(), $keep)
                     .map(|change| Event::$variant(Box::new(change)))
@@ -47,6 +49,7 @@ macro_rules! watched {
 }
 
 watched! {
+    settings;
     tenants, Tenant: Tenant => UserObject<Tenant>, |it| UserObject::new(Kind::Tenant, it);
     rules, Rule: TenantEgressRule => UserObject<TenantEgressRule>, |it| UserObject::new(Kind::EgressRule, it);
     policies, Policy: ForwardingPolicy => UserObject<ForwardingPolicy>, |it| UserObject::new(Kind::Policy, it);
@@ -54,7 +57,7 @@ watched! {
     bridges, Bridge: NetworkBridge => UserObject<NetworkBridge>, |it| UserObject::new(Kind::Bridge, it);
     grants, Grant: FederationGrant => UserObject<FederationGrant>, |it| UserObject::new(Kind::Grant, it);
     pods, Pod: Pod => PodView, PodView::from;
-    nodes, Node: Node => NodeView, NodeView::from;
+    nodes, Node: Node => ClusterNode, ClusterNode::reader(settings);
     reports, Report: NodeReport => NodeReportSpec, |report| report.spec;
     services, Service: Service => ServiceView, ServiceView::from;
     service_ranges, ServiceRange: ServiceCIDR => Vec<Cidr>, service_ranges;
@@ -82,6 +85,37 @@ impl Caches {
     }
 }
 
+#[derive(Debug, Default, PartialEq)]
+pub struct ClusterNode {
+    pub view: NodeView,
+    /// Why no daemon runs there. Such a node has no role, and concerns only the tenants that have a pod on it.
+    pub left_out: Option<String>,
+}
+
+impl ClusterNode {
+    fn reader(settings: &Settings) -> impl Fn(Node) -> Self + use<> {
+        let (coverage, startup_taint) = (settings.coverage(), settings.startup_taint.clone());
+        move |node| {
+            let mut taints = node.spec.iter().flat_map(|spec| spec.taints.iter().flatten());
+            let is_tainted = taints.any(|taint| taint.key == startup_taint);
+            let mut view = NodeView { startup_taint: is_tainted, ..NodeView::from(node) };
+            let left_out = coverage.why_left_out(&view.labels);
+            if left_out.is_some() {
+                view.labels.remove(ROLE_LABEL);
+            }
+            Self { view, left_out }
+        }
+    }
+}
+
+impl Deref for ClusterNode {
+    type Target = NodeView;
+
+    fn deref(&self) -> &NodeView {
+        &self.view
+    }
+}
+
 #[derive(Debug, PartialEq)]
 pub struct ServiceView {
     pub ports: Vec<ServicePort>,
@@ -89,6 +123,11 @@ pub struct ServiceView {
 }
 
 impl ServiceView {
+    /// Whether the kubelet gives pods one of its addresses as their resolver, or the settings name it.
+    pub fn is_cluster_dns(&self, key: &Key, settings: &Settings) -> bool {
+        *key == settings.dns_service || self.cluster_ips().any(|address| settings.cluster_dns.contains(&address))
+    }
+
     pub fn cluster_ips(&self) -> impl Iterator<Item = IpAddr> {
         self.ports.iter().map(|port| port.address)
     }

@@ -53,7 +53,10 @@ impl<'a> Tally<'a> {
             };
             // A failure that the report had no room for may concern the Plan's newest version.
             let needed = if report.more_failures { rollout.latest } else { rollout.since }.filter(|_| !report.retired);
-            if let Some(failure) = report.failures.iter().find(|failure| plans.contains(&failure.plan)) {
+            let failures = || report.failures.iter().filter(|failure| plans.contains(&failure.plan));
+            let unfiltered = failures().find(|it| it.is_unfiltered_pod() && source.needs.contains(&Feature::Pods));
+            let gap = source.needs.iter().find_map(|feature| report.gaps.get(feature));
+            if let Some(failure) = failures().find(|failure| !failure.is_unfiltered_pod()) {
                 tally.counts.failed += 1;
                 tally.failures.push(NodeFailure {
                     node: node.clone(),
@@ -61,7 +64,7 @@ impl<'a> Tally<'a> {
                     attempts: failure.attempts,
                     next_retry_time: failure.next_retry_time.clone(),
                 });
-            } else if let Some(cause) = source.needs.iter().find_map(|feature| report.gaps.get(feature)) {
+            } else if let Some(cause) = gap.or(unfiltered.map(|failure| &failure.message)) {
                 tally.counts.failed += 1;
                 tally.not_enforcing.get_or_insert((node, cause));
             } else if needed.is_some_and(|needed| report.applied_through >= needed)
@@ -178,7 +181,12 @@ mod tests {
     }
 
     fn failing(plan: &str) -> Health {
-        let failure = json!({"plan": plan, "message": "no", "attempts": 2, "nextRetryTime": "2030-01-01T00:00:00Z"});
+        after_attempts(2, plan)
+    }
+
+    fn after_attempts(attempts: i32, plan: &str) -> Health {
+        let failure =
+            json!({"plan": plan, "message": "no", "attempts": attempts, "nextRetryTime": "2030-01-01T00:00:00Z"});
         reporting(20, json!({"failures": [failure]}))
     }
 
@@ -219,6 +227,8 @@ mod tests {
             (failing("tenant.acme"), "ApplyFailed", Some(RECONCILING)),
             (failing("cluster"), "ApplyFailed", Some(RECONCILING)),
             (reporting(20, json!({"gaps": {"Pods": "bridge"}})), "NotEnforced", Some(STALLED)),
+            (after_attempts(0, "tenant.acme"), "NotEnforced", Some(STALLED)),
+            (after_attempts(0, "tenant.other"), "Applied", None),
         ] {
             let status = status(None, vec![reporting(20, json!({})), other_node], &AnyStatus::default(), 0);
             let conditions = &status.common.conditions;

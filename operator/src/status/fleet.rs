@@ -72,7 +72,7 @@ pub struct Member {
     pub health: Health,
 }
 
-/// Every node, in the order of their names.
+/// Every node that should run a daemon, in the order of their names.
 #[derive(Debug, Default)]
 pub struct Fleet(pub Vec<Member>);
 
@@ -83,7 +83,7 @@ impl Fleet {
             .filter(|pod| pod.component.as_deref() == Some("node") && !pod.terminating)
             .map(|pod| (pod.uid.as_str(), pod))
             .collect();
-        let nodes = caches.nodes.iter().map(|(key, node)| Member {
+        let nodes = caches.nodes.iter().filter(|(_, node)| node.left_out.is_none()).map(|(key, node)| Member {
             name: key.name.clone(),
             gateway: role(node) == Some(Role::Gateway),
             health: Health::of(node, caches.reports.get(key), &daemons),

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use rustables::sys::*;
 
 use super::Features;
-use crate::netlink::Writer;
+use crate::netlink::{Writer, octets};
 use crate::nft::field::{Family, Field, Load};
-use crate::nft::item::{Chain, Table};
+use crate::nft::item::{Chain, Table, TableFamily};
 use crate::nft::rule::{Comparison, Rule, Step, Verdict};
 
 const ACCEPT: i32 = 1;
@@ -35,9 +35,16 @@ fn value(data: &mut Writer, kind: u16, bytes: &[u8]) {
 }
 
 pub fn write_rule(list: &mut Writer, rule: &Rule, table: Table, features: Features) {
-    if let Some(family) = rule.family {
-        numbers(list, "meta", &[(NFTA_META_KEY, NFT_META_NFPROTO), (NFTA_META_DREG, FIRST)]);
-        compare(list, Comparison::Equal, &[family_number(family)]);
+    match rule.family {
+        Some(family) if table.family() == TableFamily::Bridge => {
+            load(list, &Field::EtherType.into(), FIRST);
+            compare(list, Comparison::Equal, &family.ether_type());
+        }
+        Some(family) => {
+            numbers(list, "meta", &[(NFTA_META_KEY, NFT_META_NFPROTO), (NFTA_META_DREG, FIRST)]);
+            compare(list, Comparison::Equal, &[family_number(family)]);
+        }
+        None => {}
     }
     let mut loaded = None;
     for step in &rule.steps {
@@ -77,15 +84,23 @@ pub fn write_rule(list: &mut Writer, rule: &Rule, table: Table, features: Featur
                 if let Some(map) = map {
                     lookup(list, &map.name, Some(FIRST));
                 }
-                let family = family_number(if map.is_some() { Family::V6 } else { rule.family.unwrap_or(Family::V4) });
-                let kind = [(NFTA_NAT_TYPE, NFT_NAT_SNAT), (NFTA_NAT_FAMILY, family.into())];
-                numbers(list, "nat", &[&kind[..], &[(NFTA_NAT_REG_ADDR_MIN, FIRST)]].concat());
+                source_nat(list, if map.is_some() { Family::V6 } else { rule.family.unwrap_or(Family::V4) });
+            }
+            Step::TranslateTo(source) => {
+                immediate(list, FIRST, |data| data.put(NFTA_DATA_VALUE, &octets(*source)));
+                source_nat(list, Family::of(*source));
             }
             Step::ClampSegments => clamp_segments(list),
             Step::Verdict(decided) => verdict(list, decided, table, features),
         }
         loaded = if let Step::Compare(what, ..) = step { Some(what) } else { None };
     }
+}
+
+/// The first register holds the new source.
+fn source_nat(list: &mut Writer, family: Family) {
+    let family = family_number(family).into();
+    numbers(list, "nat", &[(NFTA_NAT_TYPE, NFT_NAT_SNAT), (NFTA_NAT_FAMILY, family), (NFTA_NAT_REG_ADDR_MIN, FIRST)]);
 }
 
 fn family_number(family: Family) -> u8 {
@@ -135,9 +150,6 @@ fn load(list: &mut Writer, load: &Load, register: u32) {
             }
         });
     };
-    let route = |list: &mut Writer, flags: u32, result: u32| {
-        numbers(list, "fib", &[(NFTA_FIB_DREG, register), (NFTA_FIB_FLAGS, flags), (NFTA_FIB_RESULT, result)]);
-    };
     match load.field {
         Field::Uid => meta(list, NFT_META_SKUID),
         Field::InputLink => meta(list, NFT_META_IIF),
@@ -170,8 +182,9 @@ fn load(list: &mut Writer, load: &Load, register: u32) {
             let key = if family == Family::V4 { NFT_RT_NEXTHOP4 } else { NFT_RT_NEXTHOP6 };
             numbers(list, "rt", &[(NFTA_RT_KEY, key), (NFTA_RT_DREG, register)]);
         }
-        Field::ReturnLink => route(list, NFTA_FIB_F_SADDR | NFTA_FIB_F_IIF, NFT_FIB_RESULT_OIF),
-        Field::DestinationType => route(list, NFTA_FIB_F_DADDR, NFT_FIB_RESULT_ADDRTYPE),
+        Field::EtherType => header(list, NFT_PAYLOAD_LL_HEADER, 12),
+        Field::ArpSender => header(list, NFT_PAYLOAD_NETWORK_HEADER, 14),
+        Field::NeighbourTarget => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 8),
     }
     if let Some(mask) = &load.mask {
         expression(list, "bitwise", |data| {
@@ -247,7 +260,7 @@ fn verdict(list: &mut Writer, verdict: &Verdict, table: Table, features: Feature
         Verdict::Masquerade => numbers(list, "masq", &[]),
         Verdict::Reset => numbers(list, "reject", &[(NFTA_REJECT_TYPE, NFT_REJECT_TCP_RST)]),
         // An ip6 table accepts the form for both families, and then drops the packet without a word.
-        Verdict::Prohibit if table.is_ipv6_only() => expression(list, "reject", |data| {
+        Verdict::Prohibit if table.family() == TableFamily::Ipv6 => expression(list, "reject", |data| {
             data.be32(NFTA_REJECT_TYPE, NFT_REJECT_ICMP_UNREACH);
             data.put(NFTA_REJECT_ICMP_CODE, &[ICMPV6_ADMIN_PROHIBITED]);
         }),

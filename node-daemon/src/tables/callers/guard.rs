@@ -1,34 +1,88 @@
-//! Stops packets from pods' links that no classified pod has sent: forgeries, and a new pod's first moments.
+//! Stops what no known pod has sent from a link that could be a pod's: forgeries, and a new pod's first moments.
+//!
+//! A restricted pod can send from its own addresses alone. Any other pod, and a link that is no pod's, can send from
+//! every address that would not make it pass for someone else here, so routers and load balancers keep working.
 
 use std::sync::Arc;
 
-use postern_policy::Protocol;
+use postern_policy::{CidrList, Protocol};
 
 use super::TABLE;
 use crate::labels::OVERHEARD;
 use crate::netlink::octets;
 use crate::network::links::POD_LINK_KINDS;
-use crate::nft::{Family, Field, Fragment, Hook, Rule, Set, SetKind};
-use crate::tables::layer::to_resolvers;
+use crate::nft::{Chain, Family, Field, Fragment, Hook, Rule, Set, SetKind, Table};
+use crate::pods::probe;
+use crate::tables::layer::{BEFORE_MASQUERADE, to_resolvers};
 use crate::tables::targets::in_ranges;
 use crate::world::{LocalPod, NodeState};
 
 /// After connection tracking, at -200, and before destination NAT.
 const PRIORITY: i32 = -190;
-const RTN_UNICAST: u32 = 1;
-const DHCPV6_CLIENT: u16 = 546;
+const NEIGHBOUR_DISCOVERY: (u8, u8) = (133, 136);
+const MULTICAST_DISCOVERY: (u8, u8) = (130, 143);
 
-fn key(family: Family) -> [Field; 2] {
-    [Field::InputLink, Field::Source(family)]
+/// Pairs of a link and an address that may come from it.
+pub fn pods(table: Table, family: Family) -> Arc<Set> {
+    table.set(format!("pods_{}", family.name()), SetKind::Keys, &[Field::InputLink, Field::Source(family)])
 }
 
-fn pods(family: Family) -> Arc<Set> {
-    TABLE.set(format!("pods_{}", family.name()), SetKind::Keys, &key(family))
+/// The addresses of all pods on this node.
+pub fn addresses(table: Table, family: Family) -> Arc<Set> {
+    table.set(format!("addresses_{}", family.name()), SetKind::Keys, &[Field::Source(family)])
+}
+
+/// The set of links of this name.
+pub fn links(table: Table, name: &str) -> Arc<Set> {
+    table.set(name, SetKind::Keys, &[Field::InputLink])
+}
+
+/// The links of restricted pods, or those of the other pods.
+pub fn pod_links(table: Table, restricted: bool) -> Arc<Set> {
+    links(table, if restricted { "restricted_links" } else { "unrestricted_links" })
+}
+
+pub fn arrives_on(links: &Arc<Set>) -> Rule {
+    Rule::new().lookup([Field::InputLink], links)
 }
 
 /// With the link in the key, a new pod on a dead pod's address is not taken for it.
-pub fn classify(out: &mut Fragment, pod: &LocalPod) {
-    out.key(&pods(Family::of(pod.address)), [&pod.link.to_ne_bytes()[..], &octets(pod.address)].concat());
+pub fn identify(out: &mut Fragment, pod: &LocalPod, link: u32) {
+    out.key(&pods(TABLE, Family::of(pod.address)), [&link.to_ne_bytes()[..], &octets(pod.address)].concat());
+}
+
+/// A bridge is the link of many pods, so its ports are told apart in a table of their own.
+pub fn classify(out: &mut Fragment, pod: &LocalPod, restricted: bool) {
+    out.key(&addresses(TABLE, Family::of(pod.address)), octets(pod.address));
+    if pod.port.is_none() {
+        out.key(&pod_links(TABLE, restricted), pod.link.to_ne_bytes());
+    }
+}
+
+/// Gives the daemon's [`probe`] of this pod its source.
+///
+/// ```text
+/// chain probe { tcp dport 0 meta skuid 0 ip daddr @addresses_ipv4 snat ip to 192.0.0.8 }
+/// ```
+pub fn allow_probe(out: &mut Fragment, pod: &LocalPod) {
+    let family = Family::of(pod.address);
+    let from_root =
+        Rule::new().protocol(Protocol::Tcp).is(Field::Port, probe::PORT.to_be_bytes()).is(Field::Uid, [0; 4]);
+    let to_a_pod = from_root.lookup([Field::Destination(family)], &addresses(TABLE, family));
+    let source = probe::SOURCES[usize::from(pod.address.is_ipv6())];
+    out.rule(&TABLE.base_chain("probe", Hook::SourceNat, BEFORE_MASQUERADE), 0, to_a_pod.translate_to(source));
+}
+
+/// Keeps all that is on this node from sending as a host in these ranges.
+pub fn reserve(out: &mut Fragment, ranges: &CidrList) {
+    for rule in in_ranges(out, TABLE, &Rule::new(), Field::Source, ranges) {
+        out.rule(&unbound(), 1, rule.drop());
+    }
+}
+
+/// For a sender that is not bound to addresses of its own.
+fn unbound() -> Arc<Chain> {
+    TABLE.chain("unbound")
 }
 
 /// ```text
@@ -38,40 +92,78 @@ pub fn classify(out: &mut Fragment, pod: &LocalPod) {
 ///     iif @uplinks accept
 ///     meta iifkind "veth" goto stranger
 /// }
+/// chain stranger {
+///     iif @restricted_links drop
+///     iif @other_links goto unbound
+///     ct direction reply ct label overheard drop
+///     iif @unrestricted_links goto unbound
+///     goto unknown
+/// }
+/// chain unbound { ip saddr @addresses_ipv4 drop }
 /// ```
 pub fn node(out: &mut Fragment, node: &NodeState) {
     let (prerouting, stranger) = (TABLE.base_chain("prerouting", Hook::Prerouting, PRIORITY), TABLE.chain("stranger"));
-    let uplinks = TABLE.set("uplinks", SetKind::Keys, &[Field::InputLink]);
+    let (uplinks, other_links) = (links(TABLE, "uplinks"), links(TABLE, "other_links"));
     node.uplinks.iter().for_each(|link| out.key(&uplinks, link.to_ne_bytes()));
+    node.other_links.iter().for_each(|link| out.key(&other_links, link.to_ne_bytes()));
     out.rule(&prerouting, 0, Rule::new().over_loopback().accept());
-    out.rules(&prerouting, 1, Family::BOTH.map(|family| Rule::new().lookup(key(family), &pods(family)).accept()));
-    out.rule(&prerouting, 3, Rule::new().lookup([Field::InputLink], &uplinks).accept());
-    out.rules(&prerouting, 4, POD_LINK_KINDS.map(|kind| of_kind(kind).goto(&stranger)));
+    for family in Family::BOTH {
+        out.rule(
+            &prerouting,
+            1,
+            Rule::new().lookup([Field::InputLink, Field::Source(family)], &pods(TABLE, family)).accept(),
+        );
+        out.rule(&unbound(), 0, Rule::new().lookup([Field::Source(family)], &addresses(TABLE, family)).drop());
+    }
+    out.rule(&prerouting, 2, arrives_on(&uplinks).accept());
+    // Rules that are restored after a reboot know no link by its index, and must not cut the node off.
+    if node.uplinks.is_empty() {
+        for name in &node.lasting_link_names {
+            out.rule(&prerouting, 3, Rule::new().named(Field::InputName, name).accept());
+        }
+    }
+    out.rules(&prerouting, 4, POD_LINK_KINDS.map(|kind| Rule::new().named(Field::InputKind, kind).goto(&stranger)));
 
-    let link_local = || {
-        let (mask, prefix) = (0xffc0_u128 << 112, 0xfe80_u128 << 112);
-        Rule::new().is(Field::Source(Family::V6).masked(mask.to_be_bytes()), prefix.to_be_bytes())
-    };
-    let mut rules = vec![
-        // Neighbour and multicast discovery, which ends at this node.
-        Rule::new().icmpv6(130, 143).is_not(Field::DestinationType, RTN_UNICAST.to_ne_bytes()).accept(),
-        Rule::new().is(Field::ReturnLink, 0_u32.to_ne_bytes()).drop(),
-        // The reverse-path check lets this source through for DHCP, which virtual machines on a bridge need.
-        of_kind("veth").is(Field::Source(Family::V4), [0; 4]).drop(),
-        Rule::new().reply().accept(),
+    let unknown = unknown(out, node);
+    let by_link = [
+        arrives_on(&pod_links(TABLE, true)).drop(),
+        arrives_on(&other_links).goto(&unbound()),
+        // Only the resolver itself may answer a look-up that the daemon learns from.
+        Rule::new().reply().has_label(OVERHEARD).drop(),
+        arrives_on(&pod_links(TABLE, false)).goto(&unbound()),
+        Rule::new().goto(&unknown),
     ];
-    // Whose look-up this is will be known a moment later, and its answer may matter then.
-    rules.extend(to_resolvers(TABLE, false).map(|rule| rule.label(OVERHEARD).accept()));
-    // No pod is known by its link-local address, from which it could reach the node unjudged.
-    rules.push(link_local().protocol(Protocol::Udp).is(Field::Port, DHCPV6_CLIENT.to_be_bytes()).accept());
-    rules.push(link_local().drop());
-    // Dropped, not rejected: the pod's own retry gets through once it is classified.
-    let private =
-        node.cluster.private.map(|plan| Rule::new().between(Field::Destination(Family::V6), plan.tenant_bounds()));
-    let held = in_ranges(out, TABLE, &Rule::new(), Field::Source, &node.held_ranges);
-    out.rules(&stranger, 0, rules.into_iter().chain(held.into_iter().chain(private).map(Rule::drop)));
+    out.rules(&stranger, 0, discovery().map(Rule::accept).into_iter().chain(by_link));
+    // Neighbour discovery has the hop limit 255 until it is routed, so this keeps it on its link.
+    let routed = Rule::new().icmpv6(NEIGHBOUR_DISCOVERY.0, NEIGHBOUR_DISCOVERY.1).is(Field::HopLimit, [254]);
+    out.rule(&super::last_hook("forward", Hook::Forward), 1, routed.drop());
 }
 
-fn of_kind(kind: &str) -> Rule {
-    Rule::new().named(Field::InputKind, kind)
+/// Neighbour and multicast discovery, which every pod needs, from whatever address it has.
+pub fn discovery() -> [Rule; 2] {
+    let link_scope = (0xff02_u128 << 112, (0xff03_u128 << 112) - 1);
+    [
+        Rule::new().icmpv6(NEIGHBOUR_DISCOVERY.0, NEIGHBOUR_DISCOVERY.1).is(Field::HopLimit, [255]),
+        Rule::new()
+            .icmpv6(MULTICAST_DISCOVERY.0, MULTICAST_DISCOVERY.1)
+            .between(Field::Destination(Family::V6), link_scope),
+    ]
+}
+
+/// The chain for a link that may be a new pod's. It drops and does not reject, so that the pod's own retry gets through
+/// once the pod is known.
+fn unknown(out: &mut Fragment, node: &NodeState) -> Arc<Chain> {
+    let mut rules = vec![Rule::new().reply().goto(&unbound())];
+    // Whose look-up this is will be known a moment later, and its answer may matter then.
+    rules.extend(to_resolvers(TABLE, false).map(|rule| rule.label(OVERHEARD).accept()));
+    if let Some(plan) = node.cluster.private {
+        rules.push(Rule::new().between(Field::Destination(Family::V6), plan.tenant_bounds()).drop());
+    }
+    rules.push(if node.holds_unknown_links { Rule::new().drop() } else { Rule::new().goto(&unbound()) });
+    let chain = TABLE.chain("unknown");
+    out.rules(&chain, 0, rules);
+    for rule in in_ranges(out, TABLE, &Rule::new().original(), Field::Source, &node.held_ranges) {
+        out.rule(&unbound(), 1, rule.drop());
+    }
+    chain
 }

@@ -12,10 +12,12 @@ use postern_policy::private::AddressPlan;
 
 use super::{DESTINATION, SOURCE, add_owner, owns};
 use crate::netlink::octets;
+use crate::network::VPN_DEVICE;
 use crate::nft::{Field, Fragment, Hook, Rule, Set, SetKind, Table};
+use crate::tables::callers::guard::{arrives_on, links};
 use crate::tables::denial::reject;
 use crate::tables::layer::{BEFORE_MASQUERADE, caller_set};
-use crate::world::Identity;
+use crate::world::{Identity, NodeState};
 
 const TABLE: Table = Table::Binding;
 /// Before connection tracking.
@@ -30,10 +32,21 @@ fn addresses(caller: Field) -> Arc<Set> {
     caller_set(TABLE, "address", SetKind::Addresses, caller)
 }
 
-pub fn node(out: &mut Fragment, plan: AddressPlan) {
+pub fn node(out: &mut Fragment, plan: AddressPlan, node: &NodeState) {
     let private = || Rule::new().in_range(SOURCE, plan.whole());
-    let off_its_route = private().is(Field::ReturnLink, 0_u32.to_ne_bytes());
-    out.rule(&TABLE.base_chain("prerouting", Hook::Prerouting, RAW), 0, off_its_route.drop());
+    let (arriving, uplinks) = (TABLE.chain("arriving"), links(TABLE, "uplinks"));
+    node.uplinks.iter().for_each(|link| out.key(&uplinks, link.to_ne_bytes()));
+    out.rule(&TABLE.base_chain("prerouting", Hook::Prerouting, RAW), 0, private().goto(&arriving));
+    // A private source comes from this node, from a VPN peer or from another node, and never from a pod.
+    let from_a_peer = || Rule::new().in_range(SOURCE, plan.peer_range());
+    let rules = [
+        Rule::new().over_loopback().accept(),
+        from_a_peer().named(Field::InputName, VPN_DEVICE).accept(),
+        from_a_peer().drop(),
+        arrives_on(&uplinks).accept(),
+        Rule::new().drop(),
+    ];
+    out.rules(&arriving, 0, rules);
 
     // Replies too: a listener on `::` must not answer for another tenant's address.
     let bound = TABLE.chain("bound");
@@ -47,6 +60,9 @@ pub fn node(out: &mut Fragment, plan: AddressPlan) {
 
     let to_tenant = || Rule::new().between(DESTINATION, plan.tenant_bounds());
     let translations = [SOURCE, Field::Uid].map(|caller| to_tenant().translate(caller, Some(&addresses(caller))));
+    // Some CNIs masquerade the node's own traffic too, and a system user is known by the transit address.
+    let from_the_node = Rule::new().in_range(DESTINATION, plan.whole()).in_range(SOURCE, plan.transit_range());
+    let translations = translations.into_iter().chain([from_the_node.translate(SOURCE, None)]);
     out.rules(&TABLE.base_chain("translate", Hook::SourceNat, BEFORE_MASQUERADE), 0, translations);
 }
 

@@ -11,8 +11,8 @@ use crate::inputs::Inputs;
 pub fn compile(namespace: &str, inputs: &Inputs, content: &mut TenantContent) -> Vec<Source> {
     let targets = egress::targets(inputs.caches.rules.in_namespace(namespace).map(|(_, rule)| &rule.object));
     let escaping = (inputs.escaping_pods.range(Key::new(namespace, "")..).next())
-        .filter(|key| key.namespace == namespace)
-        .and_then(|key| Some(Problem::escaping(key, inputs.caches.pods.get(key)?)));
+        .filter(|(key, _)| key.namespace == namespace)
+        .map(|(_, message)| Problem::new(Reason::NotEnforced, message));
     let sources = targets.iter().filter_map(|(rule, target)| {
         let invalid = target.as_ref().err().map(|error| Problem::new(Reason::InvalidSpec, error));
         Some(Source {

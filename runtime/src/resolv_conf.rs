@@ -1,4 +1,4 @@
-//! The node's `resolv.conf`.
+//! The file `resolv.conf`.
 
 use std::net::IpAddr;
 

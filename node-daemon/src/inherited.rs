@@ -1,0 +1,49 @@
+//! A predecessor's rules, for as long as this daemon cannot replace them: while there is no operator, or a Plan that it
+//! cannot read. They stay in force, and they hold every new pod. So the pods that no restriction can concern are added
+//! to them, or a new operator could never start.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use crate::intent::Intent;
+use crate::nft::{Kernel, Refusal};
+use crate::pods::PodAddresses;
+use crate::saved::Restrictions;
+use crate::tables;
+
+pub struct Inherited {
+    /// Whom the predecessor restricted, if it has said so.
+    restrictions: Option<Restrictions>,
+    /// Each with its link and its port.
+    admitted: BTreeSet<(IpAddr, u32, Option<u32>)>,
+}
+
+impl Inherited {
+    pub fn new(restrictions: Option<Restrictions>) -> Self {
+        Self { restrictions, admitted: BTreeSet::new() }
+    }
+
+    /// Lets through the pods of exempt namespaces, and those that neither the predecessor nor any Plan restricts.
+    pub fn admit_unrestricted(
+        &mut self,
+        pods: &PodAddresses,
+        intent: &Intent,
+        kernel: &mut Kernel,
+    ) -> Result<(), Refusal> {
+        let is_unrestricted = |namespace: &str, service_account: &str| {
+            let was_free = self.restrictions.as_ref().is_some_and(|before| !before.may_concern(namespace));
+            let is_free = intent.knows_all_restrictions() && !intent.restricts(namespace, service_account);
+            intent.is_exempt(namespace) || (was_free && is_free)
+        };
+        let free = pods.iter().filter(|(namespace, pod)| is_unrestricted(namespace, &pod.service_account));
+        let new = Vec::from_iter(
+            free.map(|(_, pod)| pod).filter(|it| !self.admitted.contains(&(it.address, it.link, it.port))),
+        );
+        if !new.is_empty() {
+            let patch = tables::admission(&new, &kernel.read_back()?);
+            kernel.commit(&patch)?;
+            self.admitted.extend(new.iter().map(|pod| (pod.address, pod.link, pod.port)));
+        }
+        Ok(())
+    }
+}

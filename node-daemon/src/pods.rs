@@ -1,0 +1,186 @@
+//! Which of this node's links are whose, and whether their packets meet the rules.
+//!
+//! A pod is known by the links that lead into its network namespace, its [`sandbox`]. The container runtime's
+//! [`cni_cache`] names the pod before its first instruction, and the API is the fallback. [`attachments`] joins the
+//! three, and [`unclaimed`] decides when a link that no pod has claimed is somebody else's. A restricted pod counts as
+//! filtered only if [`bypass`] finds no way round netfilter and the pod answers a [`probe`].
+
+mod addresses;
+mod attachments;
+mod bypass;
+pub mod cni_cache;
+mod evidence;
+pub mod probe;
+mod sandbox;
+mod unclaimed;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::net::IpAddr;
+use std::time::Instant;
+
+use postern_runtime::Key;
+
+pub use self::addresses::{Moves, PodAddresses};
+use self::attachments::{Attachments, Pod, Sources};
+use self::bypass::Bypass;
+use self::cni_cache::CniCache;
+pub use self::evidence::Findings;
+use self::probe::Probes;
+use self::sandbox::{NodeLinks, Sandbox, Sandboxes};
+use self::unclaimed::{Knowledge, Unclaimed};
+use crate::intent::Intent;
+use crate::network::inventory::Inventory;
+use crate::network::links::Links;
+use crate::settings::Settings;
+
+/// A pod whose packets the rules cannot see counts as one of this namespace, which no rule ever concerns. So its
+/// traffic flows as it did, where half of it would otherwise be refused.
+const NEVER_RESTRICTED: &str = "kube-system";
+
+pub struct LocalPods {
+    inventory: Inventory,
+    routes: Links,
+    node: NodeLinks,
+    cni_cache: CniCache,
+    sandboxes: Sandboxes,
+    attachments: Attachments,
+    unclaimed: Unclaimed,
+    probes: Probes,
+    addresses: PodAddresses,
+    /// The sandboxes that count as [`NEVER_RESTRICTED`], each for as long as it has this bypass.
+    let_go: BTreeMap<u32, Bypass>,
+    /// Running pods that no link of the node leads to, and since when.
+    astray: BTreeMap<Key, Instant>,
+    trusts_programs: bool,
+    can_filter_ports: bool,
+}
+
+impl LocalPods {
+    pub fn open(settings: &Settings, can_filter_ports: bool) -> io::Result<Self> {
+        let mut inventory = Inventory::open()?;
+        let present = inventory.links(None)?.into_iter().map(|link| link.index);
+        Ok(Self {
+            unclaimed: Unclaimed::load(settings.folders.unclaimed(), present, Instant::now()),
+            inventory,
+            routes: Links::open()?,
+            node: NodeLinks::default(),
+            cni_cache: CniCache::new(settings.cni_cache.as_deref()),
+            sandboxes: Sandboxes::default(),
+            attachments: Attachments::load(settings.folders.attachments()),
+            probes: Probes::default(),
+            addresses: PodAddresses::default(),
+            let_go: BTreeMap::new(),
+            astray: BTreeMap::new(),
+            trusts_programs: settings.trust_link_programs,
+            can_filter_ports,
+        })
+    }
+
+    /// Looks at the node again. With `thorough` that includes the insides of restricted pods, which send no news.
+    pub fn refresh(&mut self, intent: &Intent, thorough: bool, now: Instant) -> io::Result<Moves> {
+        // The cache comes first, so that every link that a result names is among those listed next.
+        let named = self.cni_cache.refresh();
+        let node_addresses = intent.node().into_iter().flat_map(|node| &node.addresses);
+        self.node = NodeLinks {
+            by_index: self.inventory.links(None)?.into_iter().map(|link| (link.index, link)).collect(),
+            uplinks: node_addresses.filter_map(|&address| self.routes.holding(address)).collect(),
+        };
+        let known = self.attachments.pods();
+        let is_stale = |pod: &Pod| named.contains(&pod.key) || (thorough && is_restricted(pod, intent));
+        let is_stale = |sandbox: u32| known.get(&sandbox).is_none_or(is_stale);
+        self.sandboxes.refresh(&self.node, &mut self.inventory, self.trusts_programs, is_stale);
+
+        let results = self.cni_cache.results();
+        let sources = Sources { node: &self.node, sandboxes: &self.sandboxes, results, api: &intent.pods };
+        self.attachments.refresh(&sources, &mut self.routes);
+        self.refresh_unclaimed(intent, now);
+        self.refresh_evidence(intent, now);
+
+        let addresses = self.current_addresses(intent);
+        let moves = addresses.moves_since(&self.addresses);
+        self.addresses = addresses;
+        Ok(moves)
+    }
+
+    /// Leaves what it knows to the next daemon of this boot.
+    pub fn save(&mut self) {
+        self.attachments.save();
+        self.unclaimed.save();
+    }
+
+    pub fn addresses(&self) -> &PodAddresses {
+        &self.addresses
+    }
+
+    pub fn uplinks(&self) -> &BTreeSet<u32> {
+        &self.node.uplinks
+    }
+
+    pub fn uplink_names(&self) -> Vec<String> {
+        self.node.iter().filter(|link| self.node.uplinks.contains(&link.index)).map(|link| link.name.clone()).collect()
+    }
+
+    /// The links that could be a pod's, and are not.
+    pub fn other_links(&self) -> BTreeSet<u32> {
+        self.unclaimed.released().collect()
+    }
+
+    /// The uplinks and the bridges that are not the pods', by the names that they will have after a reboot too.
+    pub fn lasting_link_names(&self) -> BTreeSet<String> {
+        let others = self.unclaimed.released().filter_map(|link| self.node.by_index.get(&link));
+        others.filter(|link| link.is_bridge()).map(|link| link.name.clone()).chain(self.uplink_names()).collect()
+    }
+
+    /// When time alone calls for another refresh.
+    pub fn next_refresh(&self) -> Option<Instant> {
+        self.unclaimed.due()
+    }
+
+    /// Whether a link waits for a fresh list of this node's pods.
+    pub fn wants_confirmation(&self) -> bool {
+        self.unclaimed.wants_confirmation()
+    }
+
+    /// The DNS servers that the kubelet has given pods that did not choose their own.
+    pub fn kubelet_resolvers(&self, intent: &Intent) -> Vec<IpAddr> {
+        let results = self.cni_cache.results().into_iter().filter(|result| {
+            intent.pods.get(&result.pod).is_some_and(|pod| pod.uid == result.pod_uid && pod.has_kubelet_dns)
+        });
+        results.flat_map(|result| result.resolvers.iter().copied()).filter(|address| !address.is_loopback()).collect()
+    }
+
+    /// Each pod with its sandbox.
+    fn attached(&self) -> impl Iterator<Item = (u32, &Pod, &Sandbox)> {
+        self.attachments.pods().iter().filter_map(|(&id, pod)| Some((id, pod, self.sandboxes.0.get(&id)?)))
+    }
+
+    fn refresh_unclaimed(&mut self, intent: &Intent, now: Instant) {
+        let claimed = self.attached().flat_map(|(_, _, sandbox)| &sandbox.links).map(|link| link.outer.index).collect();
+        let waiting = self.attachments.unattached(&intent.pods).into_iter().map(|(key, pod)| {
+            (pod.uid.clone(), !intent.is_complete() || intent.restricts(&key.namespace, &pod.service_account))
+        });
+        let knowledge = Knowledge {
+            has_cni_cache: self.attachments.has_cni_cache(),
+            pods_confirmed_at: intent.pods_confirmed_at,
+            waiting: waiting.collect(),
+        };
+        self.unclaimed.refresh(&self.node, &claimed, &knowledge, now);
+    }
+
+    fn current_addresses(&self, intent: &Intent) -> PodAddresses {
+        let mut addresses = PodAddresses::default();
+        for (id, pod, sandbox) in self.attached() {
+            let namespace = if self.let_go.contains_key(&id) { NEVER_RESTRICTED } else { &pod.key.namespace };
+            // A pod stays held for the moment that the API needs to tell its service account, if that matters.
+            if pod.service_account.is_some() || !intent.names_service_accounts_of(namespace) {
+                addresses.add(namespace, pod, sandbox, &self.node);
+            }
+        }
+        addresses
+    }
+}
+
+fn is_restricted(pod: &Pod, intent: &Intent) -> bool {
+    intent.restricts(&pod.key.namespace, pod.service_account.as_deref().unwrap_or_default())
+}
