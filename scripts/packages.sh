@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Installs the system packages that are missing for `build` (programs and images) or for `all` (cluster and tests too).
+# Installs the system packages that are missing for `build` (programs and images), for `all` (cluster and tests too)
+# or for `cilium` (that network of the local cluster).
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 
@@ -17,7 +18,7 @@ need cc build-essential
 need jq jq
 has_libclang || missing+=(libclang-dev)
 
-if [[ ${1:?usage: packages.sh build|all} == all ]]; then
+if [[ ${1:?usage: packages.sh build|all|cilium} == all ]]; then
   need busybox busybox-static
   need conntrack conntrack
   need containerd containerd
@@ -46,6 +47,9 @@ if [[ ${1:?usage: packages.sh build|all} == all ]]; then
   cargo clippy --version &>/dev/null || rustup component add clippy
   cargo fmt --version &>/dev/null || rustup component add rustfmt
 fi
+
+# Cilium's agent compiles its eBPF programs when it starts.
+[[ $1 != cilium ]] || need clang-19 clang-19
 
 ((${#missing[@]})) || exit 0
 command -v apt-get >/dev/null || die "install your distribution's equivalent of: ${missing[*]}"

@@ -12,10 +12,22 @@ kubernetes_version_flags() {
   echo "-X $package.gitVersion=$version -X $package.gitMajor=$major -X $package.gitMinor=$minor"
 }
 
-declare -A DURATION=([kubernetes]="15 minutes" [coredns]="3 minutes" [kind]="a minute")
+# complete_cilium FOLDER: adds what the agent needs besides itself. It compiles its eBPF programs when it starts.
+complete_cilium() {
+  local source
+  source=$(go list -m -f '{{.Dir}}' github.com/cilium/cilium)
+  mv "$1/daemon" "$1/cilium-agent"
+  cp -r --no-preserve=mode "$source/bpf" "$1/bpf"
+  cp -r --no-preserve=mode "$source/install/kubernetes/cilium" "$1/chart"
+  cp -r --no-preserve=mode "$source/pkg/k8s/apis/cilium.io/client/crds" "$1/crds"
+}
+
+declare -A DURATION=(
+  [kubernetes]="15 minutes" [coredns]="3 minutes" [kind]="a minute" [flannel]="2 minutes" [cilium]="5 minutes"
+)
 
 build() (
-  local module=$1 duration=${DURATION[$1]} dir ldflags="-s -w"
+  local module=$1 duration=${DURATION[$1]} dir ldflags="-s -w" cgo=0
   dir=$(tools_dir "$module")
   [[ ! -d $dir ]] || return 0
   command -v go >/dev/null || die "go is not on PATH: install it from https://go.dev/dl"
@@ -28,11 +40,14 @@ build() (
   step "Building $module from source into $dir (once; about $duration on two cores)"
   cd "$ROOT/e2e/tools/$module"
   [[ $module != kubernetes ]] || ldflags+=" $(kubernetes_version_flags)"
+  # flannel's UDP backend is written in C.
+  [[ $module != flannel ]] || cgo=1
   rm -rf "$dir.partial"
-  CGO_ENABLED=0 go build -v -trimpath -ldflags "$ldflags" -o "$dir.partial/" tool 2>&1 |
+  CGO_ENABLED=$cgo go build -v -trimpath -ldflags "$ldflags" -o "$dir.partial/" tool 2>&1 |
     awk '/[: ]/ { print; fflush(); next } ++n % 200 == 0 { print "    " n " packages compiled"; fflush() }'
   # Go names a program after its module path, which for etcd ends in "server".
   [[ ! -e $dir.partial/server ]] || mv "$dir.partial/server" "$dir.partial/etcd"
+  [[ $module != cilium ]] || complete_cilium "$dir.partial"
   mv "$dir.partial" "$dir"
 )
 
