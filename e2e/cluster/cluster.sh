@@ -4,6 +4,7 @@ set -euo pipefail
 HARNESS=$(cd "$(dirname "$0")" && pwd)
 source "$HARNESS/../../scripts/common.sh"
 source "$HARNESS/lib/topology.sh"
+source "$HARNESS/lib/network.sh"
 source "$HARNESS/lib/process.sh"
 source "$HARNESS/lib/cgroups.sh"
 source "$HARNESS/lib/pki.sh"
@@ -26,6 +27,8 @@ Usage: cluster.sh COMMAND
 
 Environment: CLUSTER_DIR (default .cluster), PROFILE (release, dev), KUBE_PROXY_MODE (nftables, iptables),
              CLUSTER_SITE (0; 1 for two nodes and other ranges), CLUSTER_DRIVER (local, kind, auto), KIND_NODE_IMAGE
+Pod network: NETWORK (${NETWORKS[*]})
+Another release: POSTERN_CHART and POSTERN_PROGRAMS, the folders of its chart and of its programs
 USAGE
 }
 
@@ -41,6 +44,21 @@ check_machine() {
       /run/* | /var/lib/* | /var/log/*) die "$path is in a folder that each node replaces with its own" ;;
     esac
   done
+}
+
+# kind has a network of its own, which counts as the default one.
+check_same_network() {
+  local current=ptp
+  [[ ! -e $STATE/run/network ]] || current=$(<"$STATE/run/network")
+  [[ $current == "$NETWORK" ]] ||
+    die "the cluster in $STATE is up with NETWORK=$current, not $NETWORK: set that, or run 'make cluster-down' first"
+}
+
+# Only the local cluster has a choice of networks.
+check_network() {
+  [[ $NETWORK != ptp ]] || return 0
+  [[ $DRIVER != kind ]] || die "kind has its own network: leave NETWORK unset, or set CLUSTER_DRIVER=local"
+  DRIVER=local
 }
 
 # Until `release` is called, the cluster ends when this script or its caller does, even by SIGKILL.
@@ -59,6 +77,7 @@ start() {
   create_pki
 
   env -i STATE="$STATE" HARNESS="$HARNESS" CNI_DIR="$(cni_dir)" KUBE_PROXY_MODE="${KUBE_PROXY_MODE:-nftables}" \
+    NETWORK="$NETWORK" \
     CLUSTER_SITE="$SITE" CLUSTER_DRIVER="$DRIVER" PATH="$STATE/bin:$(tools_dir kubernetes):$(tools_dir coredns):$PATH:/usr/sbin:/sbin" \
     setsid --fork "$HARNESS/keeper.sh" </dev/null &>"$STATE/logs/keeper.log"
   wait_for 20 test -s "$STATE/run/port" || die "the cluster did not start"
@@ -69,7 +88,9 @@ start() {
 
 start_local() {
   (umask 077 && kubeconfig admin "https://127.0.0.1:$(<"$STATE/run/port")" >"$STATE/kubeconfig")
+  echo "$NETWORK" >"$STATE/run/network"
   install_nodes
+  install_network
   step "Loading images and starting DNS"
   load_system_images
   install_dns
@@ -121,6 +142,8 @@ finish() {
 
 start_bound() {
   check_machine
+  check_network
+  prepare_network
   trap finish EXIT
   trap 'exit 130' INT
   trap 'exit 143' TERM
@@ -130,6 +153,7 @@ start_bound() {
 case ${1:-} in
   up)
     if is_up; then
+      check_same_network
       install_tools
       load_probe_image
     else

@@ -15,6 +15,5 @@ setpriv --pdeathsig KILL \
 read -r -t 20 <>"$ready"
 # A socket that is still closing keeps an earlier visitor's namespace, and so its link.
 ip link delete "$host" 2>/dev/null || true
-# With a fixed hardware address, what the nodes remember of an earlier visitor of that number is still right.
-ip link add "$host" up master switch type veth peer name eth0 address "$(printf '02:00:00:00:00:%02x' "$2")" netns $!
+ip link add "$host" up master switch type veth peer name eth0 netns $!
 wait

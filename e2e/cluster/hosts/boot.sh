@@ -2,6 +2,7 @@
 # What every host does first, as process 1 of its namespaces, and how it keeps its programs running.
 
 source "$HARNESS/lib/topology.sh"
+source "$HARNESS/lib/network.sh"
 source "$HARNESS/lib/process.sh"
 source "$HARNESS/lib/cgroups.sh"
 
@@ -35,20 +36,25 @@ mount_own_folders() {
 }
 
 join_network() {
-  local node
   wait_for 20 ip link show eth0
   # Duplicate address detection would keep each new pod's IPv6 waiting for a second or two.
   echo 0 | tee /proc/sys/net/ipv6/conf/{all,default,eth0}/{accept_dad,disable_ipv6} >/dev/null
   # A new namespace inherits this from the machine. It is off so that only Postern stops a forged source.
   echo 0 | tee /proc/sys/net/ipv4/conf/{all,default,eth0}/rp_filter >/dev/null
   ip link set lo up
-  ip link set eth0 up
-  ip address add "$(address4 "$HOST")/24" dev eth0
+  # With a fixed hardware address, what the nodes remember of an earlier visitor of that number is still right.
+  ip link set eth0 address "$(mac_address "$HOST")" up
+  ip address add "$(address4 "$HOST")/$HOST_PREFIX4" dev eth0
   ip address add "$(address6 "$HOST")/64" dev eth0
   if [[ $HOST != outside ]]; then
     ip route add default via "$(address4 outside)"
     ip route add default via "$(address6 outside)"
   fi
+  if $HAS_STATIC_ROUTES || [[ -z ${ROLE[$HOST]:-} ]]; then add_routes_to_pods; fi
+}
+
+add_routes_to_pods() {
+  local node
   for node in "${NODES[@]}"; do
     [[ $node != "$HOST" ]] || continue
     ip route add "$(pod_range4 "$node")" via "$(address4 "$node")"

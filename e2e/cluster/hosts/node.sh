@@ -17,12 +17,10 @@ echo 1000000 | shadow /proc/sys/kernel/keys/root_maxkeys
 echo 25000000 | shadow /proc/sys/kernel/keys/root_maxbytes
 
 echo 1 | tee /proc/sys/net/ipv4/ip_forward /proc/sys/net/ipv6/conf/all/forwarding >/dev/null
-render "$HARNESS/config/masquerade.nft" "$HOST" >/run/masquerade.nft
-nft --file /run/masquerade.nft
+mkdir -p /run/cni/{bin,net.d}
+ln -s "$CNI_DIR"/* /run/cni/bin/
+set_up_node_network
 
-mkdir -p /run/cni/net.d
-ln -s "$CNI_DIR" /run/cni/bin
-render "$HARNESS/config/cni.json" "$HOST" >/run/cni/net.d/10-pods.conflist
 render "$HARNESS/config/kubelet.yaml" "$HOST" >/run/kubelet.yaml
 
 supervise containerd containerd --config "$HARNESS/config/containerd.toml"
@@ -34,14 +32,16 @@ supervise kubelet kubelet \
   --kubeconfig "$pki/$HOST.kubeconfig" \
   --node-ip "$(address4 "$HOST"),$(address6 "$HOST")"
 
-# A zero keeps kube-proxy from changing the setting, some of which are the whole machine's.
-supervise kube-proxy kube-proxy \
-  --kubeconfig $pki/kube-proxy.kubeconfig \
-  --proxy-mode "$KUBE_PROXY_MODE" \
-  --cluster-cidr "$POD_RANGES" \
-  --conntrack-max-per-core 0 \
-  --conntrack-tcp-timeout-established 0 \
-  --conntrack-tcp-timeout-close-wait 0 \
-  --oom-score-adj 0
+if $HAS_KUBE_PROXY; then
+  # A zero keeps kube-proxy from changing the setting, some of which are the whole machine's.
+  supervise kube-proxy kube-proxy \
+    --kubeconfig $pki/kube-proxy.kubeconfig \
+    --proxy-mode "$KUBE_PROXY_MODE" \
+    --cluster-cidr "$POD_RANGES" \
+    --conntrack-max-per-core 0 \
+    --conntrack-tcp-timeout-established 0 \
+    --conntrack-tcp-timeout-close-wait 0 \
+    --oom-score-adj 0
+fi
 
 wait

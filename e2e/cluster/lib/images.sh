@@ -51,6 +51,13 @@ load_probe_image() {
 }
 
 load_postern_image() {
-  "$ROOT/image/archive.sh" "$STATE/postern.tar"
-  load_image "$STATE/postern.tar" "${NODES[@]}"
+  local program
+  if [[ -n ${POSTERN_PROGRAMS:-} ]]; then
+    step "Packing postern:dev from $POSTERN_PROGRAMS"
+    for program in $(shipped_programs); do add_program "$STATE/rootfs" "$POSTERN_PROGRAMS/$program"; done
+    load_rootfs "$STATE/rootfs" postern:dev '{"User": "65534:65534"}' "${NODES[@]}"
+  else
+    "$ROOT/image/archive.sh" "$STATE/postern.tar"
+    load_image "$STATE/postern.tar" "${NODES[@]}"
+  fi
 }

@@ -5,25 +5,33 @@ kubectl() { "$STATE/bin/kubectl" --kubeconfig "$STATE/kubeconfig" --cache-dir "$
 
 helm() { KUBECACHEDIR=$STATE/cache "$STATE/bin/helm" --kubeconfig "$STATE/kubeconfig" "$@"; }
 
-# Copies, since Cargo may replace the originals while the cluster runs.
+# install_programs FOLDER PROGRAM...: copies, since Cargo may replace the originals while the cluster runs.
 install_programs() {
-  local built program
-  built=$(programs_dir)
+  local built=$1 program
+  shift
   for program in "$@"; do
     install -D -m 755 "$built/$program" "$STATE/bin/$program"
   done
 }
 
 install_tools() {
-  install_programs probe
+  install_programs "$(programs_dir)" probe
   ln -sf "$(tools_dir kubernetes)"/{kubectl,helm} "$STATE/bin/"
+}
+
+node_manifest() {
+  if $HAS_POD_CIDRS; then
+    render "$HARNESS/manifests/node.yaml" "$1"
+  else
+    render "$HARNESS/manifests/node.yaml" "$1" | sed '/^spec:/,$d'
+  fi
 }
 
 install_nodes() {
   local node
   wait_for 120 kubectl get --raw /readyz || die "the API server did not become ready"
   for node in "${NODES[@]}"; do
-    render "$HARNESS/manifests/node.yaml" "$node"
+    node_manifest "$node"
   done | kubectl create -f - >/dev/null
   # The kubelets wait for this, so that none registers a Node that lacks its pod ranges.
   touch "$STATE/run/nodes-exist"
@@ -47,15 +55,17 @@ wait_for_dns() {
   done
 }
 
+# POSTERN_CHART and POSTERN_PROGRAMS name the folders of another release, to install that one.
 install_postern() {
   local programs running
   mapfile -t programs < <(shipped_programs)
-  install_programs "${programs[@]}"
+  install_programs "${POSTERN_PROGRAMS:-$(programs_dir)}" "${programs[@]}"
   [[ ! -e $STATE/bin/postern ]] || ln -sf postern "$STATE/bin/kubectl-postern"
   mapfile -t running < <(kubectl --namespace postern-system get pods --output name)
   load_postern_image
   step "Installing the chart"
-  helm upgrade --install postern "$ROOT/charts/postern" --namespace postern-system --create-namespace \
+  kubectl apply --server-side --filename "$HARNESS/manifests/namespace.yaml" >/dev/null
+  helm upgrade --install postern "${POSTERN_CHART:-$ROOT/charts/postern}" --namespace postern-system \
     --values "$HARNESS/config/values.yaml" --force-conflicts >/dev/null
   # The tag stays the same, so only a new pod runs the new image.
   ((${#running[@]} == 0)) || kubectl --namespace postern-system delete --ignore-not-found "${running[@]}" >/dev/null

@@ -15,6 +15,7 @@ HOSTS=(outside)
 declare -A ROLE=([web-1]=web [db-1]=database [cache-1]=valkey [gateway-1]=gateway)
 declare -A NUMBER=([outside]=1 [control-plane]=2 [web-1]=11 [db-1]=12 [cache-1]=13 [gateway-1]=14)
 
+HOST_PREFIX4=24
 POD_RANGES=10.$PODS.0.0/16,fd00:10:$PODS::/56
 SERVICE_RANGES=10.$SERVICES.0.0/16,fd00:10:$SERVICES::/112
 API_SERVICE=10.$SERVICES.0.1
@@ -26,6 +27,7 @@ OUTSIDE_DNS=198.51.100.53
 
 address4() { echo "172.30.0.${NUMBER[$1]}"; }
 address6() { echo "fc00:30::${NUMBER[$1]}"; }
+mac_address() { printf '02:00:00:00:00:%02x\n' "${NUMBER[$1]}"; }
 pod_range4() { echo "10.$PODS.${NUMBER[$1]}.0/24"; }
 pod_range6() { echo "fd00:10:$PODS:${NUMBER[$1]}::/64"; }
 

@@ -1,0 +1,53 @@
+# shellcheck shell=bash
+# shellcheck disable=SC2034 # The scripts that source this file use the variables.
+# The pod network that $NETWORK names. Each is a file in networks/, which replaces some of the defaults below.
+
+NETWORK=${NETWORK:-ptp}
+NETWORKS=(ptp bridge cloud redirect flannel cilium cilium-bpf)
+
+# Whether the Node objects have podCIDRs.
+HAS_POD_CIDRS=true
+# Whether a node reaches the other nodes' pods by static routes. Other hosts always do.
+HAS_STATIC_ROUTES=true
+HAS_KUBE_PROXY=true
+
+# Runs on the machine before the cluster starts, to build or check what the network needs.
+prepare_network() { :; }
+
+# Runs on each node before containerd starts.
+set_up_node_network() { :; }
+
+# Runs on the machine once the API server has the Nodes, and returns when pods can be started.
+install_network() { :; }
+
+# use_cni_config FILE: makes a file of networks/config this node's CNI configuration.
+use_cni_config() { render "$HARNESS/networks/config/$1" "$HOST" >/run/cni/net.d/10-pods.conflist; }
+
+# load_ruleset FILE: loads an nftables file on this node.
+load_ruleset() { render "$1" "$HOST" | nft --file -; }
+
+check_bridge_netfilter() {
+  [[ -e /proc/sys/net/bridge ]] || die "NETWORK=$NETWORK needs br_netfilter: run 'modprobe br_netfilter'"
+}
+
+# Without this, a Service's answer from a pod on the same bridge would not be translated back.
+enable_bridge_netfilter() { echo 1 | tee /proc/sys/net/bridge/bridge-nf-call-ip{,6}tables >/dev/null; }
+
+# supervise_agent NAME COMMAND...: like `supervise`, but the program waits for `STATE/service start`.
+supervise_agent() {
+  touch "$RUN/$1.held" "/var/log/$1.log"
+  supervise "$@"
+}
+
+# create_agent_kubeconfig NAME: gives a network's agents an administrator's rights, in pki/NAME.kubeconfig.
+create_agent_kubeconfig() {
+  issue "$1" "/O=system:masters/CN=$1"
+  kubeconfig "$1" "https://$(address4 control-plane):6443" >"$STATE/pki/$1.kubeconfig"
+}
+
+if [[ $NETWORK == *" "* || " ${NETWORKS[*]} " != *" $NETWORK "* ]]; then
+  echo "error: there is no network named '$NETWORK': set NETWORK to one of ${NETWORKS[*]}" >&2
+  exit 2
+fi
+# shellcheck source=/dev/null
+source "$HARNESS/networks/$NETWORK.sh"
