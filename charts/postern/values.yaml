@@ -21,11 +21,14 @@ exemptNamespaces: []
 
 # While any restriction exists, a new pod opens no connection until its node knows its tenant.
 holdUnclassifiedPods: true
-# The ranges that pods' addresses come from, for a CNI that does not use the Nodes' podCIDRs.
+# Never needed. A link that sends from these ranges is held until it is known as a pod's, and no bridge may claim them.
 podCIDRs: []
 
 # `helm uninstall` has every node remove Postern's rules, devices and routes. Without it they stay as they are.
 cleanUpOnUninstall: true
+
+# A ResourceQuota for the critical priority classes, without which GKE refuses Postern's pods.
+criticalPodsQuota: true
 
 # Past these, the youngest objects are InvalidSpec. Lowering one cuts off nothing that has its Secret already.
 limits:
@@ -45,10 +48,12 @@ monitoring:
   labels: {}
 
 dns:
-  # The Service of the cluster's DNS.
+  # The cluster's DNS is found from what the kubelet gives pods. This Service counts as well, if it exists.
   service: kube-system/kube-dns
   # The DNS servers that every caller may ask. Empty: the cluster's DNS, and those of each node's /etc/resolv.conf.
   resolvers: []
+  # Further DNS servers that every caller may ask, besides those that are found or that dns.resolvers lists.
+  extraResolvers: []
   # How long past its TTL a learnt address stays open.
   graceSeconds: 30
   # How many pairs of name and address one tenant can have on one node.
@@ -120,6 +125,8 @@ authz:
 operator:
   # How many pods.
   replicas: 2
+  # A FlowSchema that gives the leader's lease the API priority level leader-election, apart from the daemons' requests.
+  flowSchema: true
   resources:
     # As in a container's resources, to which you can add limits.
     requests: {cpu: 20m, memory: 64Mi}
@@ -141,6 +148,23 @@ node:
   lockTables: true
   # Let the daemon switch on IPv6 and forwarding where private addresses or a tunnel need them.
   setSysctls: false
+  # The folder whose results/ is the container runtime's CNI cache. Empty: pods are known only from the API, and later.
+  cniCacheDir: /var/lib/cni
+  # You vouch that the tc and XDP programs on pods' links only observe or drop. Otherwise they make a rule NotEnforced.
+  trustLinkPrograms: false
+  # Only Linux nodes with all of these labels get a daemon. A rule whose tenant has a pod elsewhere is NotEnforced.
+  nodeSelector: {}
+  # A node with one of these values of a label gets no daemon either. An empty list takes a default away.
+  leaveOut: {eks.amazonaws.com/compute-type: [fargate], type: [virtual-kubelet]}
+  # The key of the taint that the operator lifts from a node once that node enforces.
+  startupTaint: postern.dev/unenforced
+  # As in a container's securityContext. An empty string takes a default away.
+  seLinuxOptions: {type: spc_t, level: s0}
+  apiServer:
+    # A name or address in the API server's certificate, so that the daemon needs no kube-proxy. Empty: its Service.
+    host: ""
+    # The API server's port on that host.
+    port: 6443
   # How many daemons an upgrade replaces at once. Their rules stay in force meanwhile.
   maxUnavailable: 25%
   resources:

@@ -1,4 +1,5 @@
 # Your repository holds `install.yaml` and its kustomization in postern/, and Postern's objects in tenants/.
+# `install.yaml` holds Postern's namespace, with the Pod Security label that the node daemon needs.
 apiVersion: argoproj.io/v1alpha1
 kind: Application
 metadata: {name: postern, namespace: argocd}

@@ -1,4 +1,5 @@
 # Your repository holds `install.yaml` and its kustomization in postern/, and Postern's objects in tenants/.
+# `install.yaml` holds Postern's namespace, with the Pod Security label that the node daemon needs.
 apiVersion: source.toolkit.fluxcd.io/v1
 kind: GitRepository
 metadata: {name: platform, namespace: flux-system}

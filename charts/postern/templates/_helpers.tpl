@@ -84,16 +84,33 @@ securityContext:
   seccompProfile: {type: RuntimeDefault}
 {{- end }}
 
+{{/* Takes a component's own selector. The image is for Linux only. */}}
+{{- define "postern.nodeSelector" -}}
+nodeSelector: {{ merge (dict "kubernetes.io/os" "linux") (. | default dict) | toJson }}
+{{- end }}
+
+{{/* Tells the operator which nodes get no daemon, so that it does not wait for them. Takes the root. */}}
+{{- define "postern.daemonPlacementArgs" -}}
+{{- $values := include "postern.values" . | fromJson }}
+{{- range $key, $value := $values.node.nodeSelector }}
+- {{ printf "--node-selector=%s=%s" $key $value | quote }}
+{{- end }}
+{{- range $key, $leftOut := $values.node.leaveOut }}
+{{- range $leftOut }}
+- {{ printf "--leave-out=%s=%s" $key . | quote }}
+{{- end }}
+{{- end }}
+{{- end }}
+
 {{/* Where, and as whom, a pod of the operator runs. */}}
 {{- define "postern.operatorPod" -}}
+{{- $values := include "postern.values" . | fromJson -}}
 serviceAccountName: postern-operator
 priorityClassName: {{ .Values.operator.priorityClassName | quote }}
 {{- with .Values.imagePullSecrets }}
 imagePullSecrets: {{ toJson . }}
 {{- end }}
-{{- with .Values.operator.nodeSelector }}
-nodeSelector: {{ toJson . }}
-{{- end }}
+{{ include "postern.nodeSelector" .Values.operator.nodeSelector }}
 {{- /* If every node starts with the taint, the operator must run on one to lift it. */}}
-tolerations: {{ append .Values.operator.tolerations (dict "key" "postern.dev/unenforced" "operator" "Exists") | toJson }}
+tolerations: {{ append .Values.operator.tolerations (dict "key" $values.node.startupTaint "operator" "Exists") | toJson }}
 {{- end }}

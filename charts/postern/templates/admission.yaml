@@ -1,4 +1,5 @@
 {{/* No policy has a match condition, in which a wrong user name would silently turn it off. */}}
+{{- $values := include "postern.values" . | fromJson }}
 {{- $account := printf "system:serviceaccount:%s:postern" .Release.Namespace }}
 {{- $isOperator := printf "request.userInfo.username == '%s-operator'" $account }}
 {{- $untouched := list }}
@@ -25,7 +26,7 @@
     "group" ""
     "operations" (list "UPDATE")
     "resources" (list "nodes")
-    "expression" (printf "!(%s) || (object.spec.?taints.orValue([]) == oldObject.spec.?taints.orValue([]).filter(taint, taint.key != 'postern.dev/unenforced') && %s)" $isOperator (join " && " $untouched))
+    "expression" (printf "!(%s) || (object.spec.?taints.orValue([]) == oldObject.spec.?taints.orValue([]).filter(taint, taint.key != '%s') && %s)" $isOperator $values.node.startupTaint (join " && " $untouched))
     "message" "Postern's operator may only lift its own taint from a node")
   "postern-secrets" (dict
     "group" ""

@@ -56,9 +56,7 @@ spec:
       {{- with .Values.imagePullSecrets }}
       imagePullSecrets: {{ toJson . }}
       {{- end }}
-      {{- with .Values.authz.nodeSelector }}
-      nodeSelector: {{ toJson . }}
-      {{- end }}
+      {{- include "postern.nodeSelector" .Values.authz.nodeSelector | nindent 6 }}
       {{- with .Values.authz.tolerations }}
       tolerations: {{ toJson . }}
       {{- end }}

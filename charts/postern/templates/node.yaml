@@ -1,4 +1,11 @@
 {{/* The same daemon twice: only gateway nodes get the gateway's key, and so only their kubelets can read it. */}}
+{{- $values := include "postern.values" . | fromJson }}
+{{- $seLinuxOptions := dict }}
+{{- range $field, $value := $values.node.seLinuxOptions }}
+{{- if $value }}
+{{- $_ := set $seLinuxOptions $field $value }}
+{{- end }}
+{{- end }}
 {{- range $name, $gateway := dict "node" false "gateway" true }}
 ---
 apiVersion: apps/v1
@@ -33,15 +40,21 @@ spec:
       {{- with $.Values.imagePullSecrets }}
       imagePullSecrets: {{ toJson . }}
       {{- end }}
-      # A tenant's pod can land on any node, so every node enforces.
+      # A tenant's pod can land on any node, so no taint keeps the daemon away.
       tolerations:
         - operator: Exists
+      {{- include "postern.nodeSelector" $values.node.nodeSelector | nindent 6 }}
       affinity:
         nodeAffinity:
           requiredDuringSchedulingIgnoredDuringExecution:
             nodeSelectorTerms:
               - matchExpressions:
                   - {key: postern.dev/role, operator: {{ ternary "In" "NotIn" $gateway }}, values: [gateway]}
+                  {{- range $key, $leftOut := $values.node.leaveOut }}
+                  {{- if $leftOut }}
+                  - {key: {{ quote $key }}, operator: NotIn, values: {{ toJson $leftOut }}}
+                  {{- end }}
+                  {{- end }}
       containers:
         - {{- include "postern.container" (list $ "node" $.Values.node.port) | nindent 10 }}
           args:
@@ -53,6 +66,16 @@ spec:
             - --dns-max-addresses-per-tenant={{ $.Values.dns.maxAddressesPerTenant }}
             {{- if not $.Values.dns.resolvers }}
             - --resolv-conf=/host/resolv.conf
+            {{- end }}
+            {{- if $values.node.cniCacheDir }}
+            - --cni-cache=/host/cni
+            {{- end }}
+            {{- if $values.node.trustLinkPrograms }}
+            - --trust-link-programs
+            {{- end }}
+            - --exempt-namespace={{ $.Release.Namespace }}
+            {{- range $.Values.exemptNamespaces }}
+            - --exempt-namespace={{ . }}
             {{- end }}
             {{- range $.Values.podCIDRs }}
             - --pod-cidr={{ . }}
@@ -69,6 +92,10 @@ spec:
               valueFrom: {fieldRef: {apiVersion: v1, fieldPath: spec.nodeName}}
             - name: POSTERN_POD_UID
               valueFrom: {fieldRef: {apiVersion: v1, fieldPath: metadata.uid}}
+            {{- if $values.node.apiServer.host }}
+            - {name: KUBERNETES_SERVICE_HOST, value: {{ quote $values.node.apiServer.host }}}
+            - {name: KUBERNETES_SERVICE_PORT, value: {{ quote $values.node.apiServer.port }}}
+            {{- end }}
           securityContext:
             # A container that is not root is given no capability.
             runAsUser: 0
@@ -76,9 +103,14 @@ spec:
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL], add: [NET_ADMIN]}
             seccompProfile: {type: RuntimeDefault}
+            # SELinux keeps a container of the ordinary type from the host's folders.
+            seLinuxOptions: {{ toJson $seLinuxOptions }}
           volumeMounts:
             - {name: state, mountPath: /run/postern}
             - {name: data, mountPath: /var/lib/postern}
+            {{- if $values.node.cniCacheDir }}
+            - {name: cni-cache, mountPath: /host/cni, readOnly: true}
+            {{- end }}
             {{- if not $.Values.dns.resolvers }}
             - {name: resolv-conf, mountPath: /host/resolv.conf, readOnly: true}
             {{- end }}
@@ -96,6 +128,10 @@ spec:
           hostPath: {path: /run/postern, type: DirectoryOrCreate}
         - name: data
           hostPath: {path: /var/lib/postern, type: DirectoryOrCreate}
+        {{- with $values.node.cniCacheDir }}
+        - name: cni-cache
+          hostPath: {path: {{ quote . }}, type: DirectoryOrCreate}
+        {{- end }}
         {{- if not $.Values.dns.resolvers }}
         - name: resolv-conf
           hostPath: {path: /etc/resolv.conf, type: File}

@@ -1,3 +1,4 @@
+{{- $values := include "postern.values" . | fromJson -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -33,6 +34,11 @@ spec:
             {{- range .Values.dns.resolvers }}
             - {{ printf "--resolver=%s" . | quote }}
             {{- end }}
+            {{- range $values.dns.extraResolvers }}
+            - {{ printf "--extra-resolver=%s" . | quote }}
+            {{- end }}
+            - --startup-taint={{ $values.node.startupTaint }}
+            {{- include "postern.daemonPlacementArgs" . | trim | nindent 12 }}
             {{- range .Values.exemptNamespaces }}
             - --exempt-namespace={{ . }}
             {{- end }}

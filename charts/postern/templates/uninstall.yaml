@@ -45,6 +45,11 @@ spec:
         - name: uninstall
           {{- include "postern.image" . | nindent 10 }}
           command: [/usr/local/bin/postern-operator]
-          args: [--identity=postern-uninstall, --namespace={{ .Release.Namespace }}, --log-format=text, uninstall]
+          args:
+            - --identity=postern-uninstall
+            - --namespace={{ .Release.Namespace }}
+            - --log-format=text
+            {{- include "postern.daemonPlacementArgs" . | trim | nindent 12 }}
+            - uninstall
           {{- include "postern.unprivileged" . | nindent 10 }}
 {{- end }}
