@@ -33,6 +33,12 @@ impl Caller {
         Ok(Self { session: Session::start(format!("the pod at {address}"), command)? })
     }
 
+    /// In a network namespace that `ip netns add` has made on a host.
+    pub fn in_network(host: &str, namespace: &str) -> Result<Self> {
+        let command = host_command(host, &["nsenter", &format!("--net=/run/netns/{namespace}")]);
+        Ok(Self { session: Session::start(format!("the namespace {namespace} on {host}"), command)? })
+    }
+
     pub fn on_host(host: &str, uid: u32) -> Result<Self> {
         let (user, group) = (format!("--reuid={uid}"), format!("--regid={uid}"));
         let command = host_command(host, &["setpriv", &user, &group, "--clear-groups", "--pdeathsig=keep"]);

@@ -37,6 +37,15 @@ pub fn state_dir() -> PathBuf {
     repository().join(env::var_os("CLUSTER_DIR").unwrap_or_else(|| ".cluster".into()))
 }
 
+/// The name of the cluster's pod network, as `NETWORK` gave it, or `kind`.
+pub fn network() -> Result<String> {
+    let run = state_dir().join("run");
+    if run.join("kind").exists() {
+        return Ok("kind".into());
+    }
+    Ok(fs::read_to_string(run.join("network")).context("the cluster does not name its network")?.trim().into())
+}
+
 /// Holds promtool, and in `crds` those of Argo CD, Flux and the Prometheus Operator.
 pub fn integrations() -> Result<PathBuf> {
     Ok(run(&mut Command::new(repository().join("scripts/integrations.sh")), "")?.trim().into())
@@ -90,6 +99,18 @@ pub fn on_host(host: &str, arguments: &[&str]) -> Result<String> {
     run(&mut host_command(host, arguments), "")
 }
 
+/// Runs a script on a host, up to its first command that fails.
+pub fn shell(host: &str, script: &str) -> Result<String> {
+    on_host(host, &["sh", "-ec", script])
+}
+
+/// The ID of a container's first process, as its node knows it.
+pub(crate) fn container_pid(node: &str, container: &str) -> Result<String> {
+    let tasks = on_host(node, &["ctr", "--namespace=k8s.io", "task", "list"])?;
+    let task = tasks.lines().find_map(|line| line.strip_prefix(container)?.split_whitespace().next());
+    task.map(str::to_owned).context("no such task")
+}
+
 pub fn get(arguments: &[&str]) -> Result<Value> {
     Ok(serde_json::from_str(&kubectl(&[&["get", "--output=json"], arguments].concat())?)?)
 }
@@ -134,7 +155,7 @@ impl<F: FnMut() -> Result<()>> Drop for Undo<F> {
 }
 
 /// Teardown goes on after an error, and reports each one.
-pub(crate) fn report_teardown<T>(result: Result<T>) {
+pub fn report_teardown<T>(result: Result<T>) {
     if let Err(error) = result {
         eprintln!("teardown failed: {error:#}");
     }

@@ -6,6 +6,7 @@ mod background;
 mod caller;
 pub mod cluster;
 pub mod dns;
+mod findings;
 pub mod manual;
 mod object;
 pub mod postern;
@@ -19,6 +20,7 @@ mod wait;
 
 pub use background::Background;
 pub use caller::{Caller, Flow};
+pub use findings::Findings;
 pub use object::Object;
 pub use server::Server;
 pub use site::{Package, Site};

@@ -58,6 +58,24 @@ impl Object {
         })
     }
 
+    /// Waits until Ready is False with `NotEnforced`, and gives a cause and a remedy for this node. Returns the message.
+    pub fn wait_until_not_enforced_on(&self, node: &str) -> Result<String> {
+        eventually(|| {
+            let status = self.status()?;
+            let ready = Self::condition(&status, "Ready");
+            ensure!(ready["status"] == "False" && ready["reason"] == "NotEnforced", "expected NotEnforced: {status}");
+            let message = cluster::text(&ready["message"])?;
+            ensure!(Self::gives_cause_and_remedy(message, node), "no cause and remedy for {node} in {message:?}");
+            Ok(message.to_owned())
+        })
+    }
+
+    /// Whether a message holds `node NAME: CAUSE: REMEDY`.
+    pub fn gives_cause_and_remedy(message: &str, node: &str) -> bool {
+        let parts = message.split_once(&format!("node {node}: ")).and_then(|(_, rest)| rest.split_once(": "));
+        parts.is_some_and(|(cause, remedy)| !cause.is_empty() && !remedy.is_empty())
+    }
+
     /// Waits until the condition Active has this reason.
     pub fn becomes(&self, reason: &str) -> Result<()> {
         eventually(|| {

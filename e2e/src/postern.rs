@@ -1,5 +1,8 @@
 //! The installed release: its pods, their endpoints and their processes.
 
+use std::env;
+use std::path::PathBuf;
+
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
@@ -35,11 +38,15 @@ impl Instance {
         Self::daemons()?.into_iter().find(|daemon| daemon.node == node).with_context(|| format!("no daemon on {node}"))
     }
 
-    /// The operator that holds the lease.
+    /// The operator that holds the lease. After a rollout or a crash the lease is free, or names an operator that has
+    /// gone, for some seconds, so this waits for the election.
     pub fn leader() -> Result<Self> {
-        let holder = system_kubectl(&["get", "lease/postern-operator", "--output=jsonpath={.spec.holderIdentity}"])?;
-        let leader = Self::operators()?.into_iter().find(|operator| holder.contains(&operator.name));
-        leader.with_context(|| format!("the lease is held by {holder:?}, which is no running operator"))
+        eventually(|| {
+            let holder =
+                system_kubectl(&["get", "lease/postern-operator", "--output=jsonpath={.spec.holderIdentity}"])?;
+            let leader = Self::operators()?.into_iter().find(|operator| holder.contains(&operator.name));
+            leader.with_context(|| format!("the lease is held by {holder:?}, which is no running operator"))
+        })
     }
 
     fn find(component: &str, port: u16) -> Result<Vec<Self>> {
@@ -97,9 +104,7 @@ impl Instance {
 
     /// As its node knows it.
     pub fn pid(&self) -> Result<String> {
-        let tasks = on_host(&self.node, &["ctr", "--namespace=k8s.io", "task", "list"])?;
-        let task = tasks.lines().find_map(|line| line.strip_prefix(&self.container)?.split_whitespace().next());
-        task.map(str::to_owned).context("no such task")
+        cluster::container_pid(&self.node, &self.container)
     }
 }
 
@@ -121,9 +126,14 @@ pub fn wait_until_running() -> Result<()> {
     })
 }
 
+/// The chart that the cluster was given: this checkout's, or the one in `POSTERN_CHART`.
+pub fn chart() -> PathBuf {
+    cluster::repository().join(env::var_os("POSTERN_CHART").unwrap_or_else(|| "charts/postern".into()))
+}
+
 /// Upgrades the release with `flags`, and keeps its other values. It does not wait.
 pub fn upgrade(flags: &[&str]) -> Result<()> {
-    let chart = cluster::repository().join("charts/postern");
+    let chart = chart();
     let release = ["upgrade", "postern", &chart.to_string_lossy(), "--namespace", NAMESPACE];
     cluster::helm(&[&release[..], &["--reuse-values", "--force-conflicts"], flags].concat()).map(drop)
 }
@@ -141,6 +151,18 @@ pub fn remove_daemons() -> Result<Undo<impl FnMut() -> Result<()>>> {
     select(json!("true"))?;
     eventually(|| {
         ensure!(pods("node")?.is_empty(), "a daemon is still there");
+        Ok(())
+    })?;
+    Ok(undo)
+}
+
+/// Stops both operators until the result is dropped.
+pub fn remove_operators() -> Result<Undo<impl FnMut() -> Result<()>>> {
+    let scale = |replicas| system_kubectl(&["scale", OPERATOR, "--replicas", replicas]);
+    let undo = Undo(move || scale("2").and_then(|_| wait_until_running()));
+    scale("0")?;
+    eventually(|| {
+        ensure!(pods("operator")?.is_empty(), "an operator is still there");
         Ok(())
     })?;
     Ok(undo)

@@ -42,6 +42,7 @@ impl Site {
         let mut harness = Command::new(repository().join("e2e/cluster/cluster.sh"));
         harness.args(["run-bare", "sh", "-c", &format!("echo {READY}; exec cat")]);
         harness.env("CLUSTER_DIR", &state).env("CLUSTER_SITE", "1").env("CLUSTER_DRIVER", "local");
+        harness.env("NETWORK", "ptp");
         let mut holder = harness.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
         let output = holder.stdout.take().map(BufReader::new);
         let site = Self { state, holder, release: TempDir::new()? };

@@ -151,6 +151,13 @@ impl Pod {
         Server::start(Caller::in_pod(&self.namespace, &self.name)?, 0)
     }
 
+    /// The ID of its container's first process, as its node knows it.
+    pub fn pid(&self) -> Result<String> {
+        let pod = cluster::get(&["pod", &self.name, "--namespace", &self.namespace])?;
+        let container = cluster::text(&pod["status"]["containerStatuses"][0]["containerID"])?;
+        cluster::container_pid(cluster::text(&pod["spec"]["nodeName"])?, container.trim_start_matches("containerd://"))
+    }
+
     pub fn exec(&self, command: &[&str]) -> Result<String> {
         cluster::kubectl(&[&["exec", "--namespace", &self.namespace, &self.name, "--"], command].concat())
     }
