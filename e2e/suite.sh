@@ -8,6 +8,11 @@ export CLUSTER_DIR RUST_LIB_BACKTRACE=0
 [[ -e $CLUSTER_DIR/kubeconfig ]] || die "no cluster is up in $CLUSTER_DIR: run 'make cluster-up'"
 cd "$ROOT"
 
+network=ptp
+[[ -e $CLUSTER_DIR/run/kind ]] || network=$(<"$CLUSTER_DIR/run/network")
+[[ ${NETWORK:-$network} == "$network" ]] ||
+  die "the cluster in $CLUSTER_DIR has the network $network: run 'make cluster-down cluster-up NETWORK=$NETWORK'"
+
 # Removes what an interrupted run has left.
 "$CLUSTER_DIR/bin/kubectl" --kubeconfig "$CLUSTER_DIR/kubeconfig" --cache-dir "$CLUSTER_DIR/cache" \
   delete postern,namespaces --selector e2e.postern.dev/suite --wait=false >/dev/null
@@ -26,10 +31,23 @@ if (($#)); then
   exit
 fi
 
+# The other tests know the addresses and links of the default network and of kind.
+if [[ $network != ptp ]]; then
+  step "Conformance on $network"
+  suite conformance::
+  exit
+fi
+
+# This one starts from an older release, which upgrade.sh installs.
+skipped+=(--skip upgrade::)
+
 # These need a cluster to themselves, but mostly wait and measure no time. So they get a second one, and share the machine.
-patient=(disruptive::{limits,manual,crowd,gateway}:: disruptive::{nodes::ready_waits,leaving::uninstalling})
+patient=(disruptive::{limits,manual,crowd,gateway,way_out}:: disruptive::{nodes::ready_waits,daemon::a_daemon_notices,leaving::uninstalling})
 # So do these, which run here while that cluster finishes.
-meanwhile=(disruptive::{nodes::a_machine,leaving::the_start_up_taint})
+meanwhile=(
+  conformance:: disruptive::{daemonless_nodes,neighbours,resolvers,unenforceable}::
+  disruptive::{nodes::a_machine,leaving::the_start_up_taint,pod_ranges}
+)
 second=
 if [[ ! -e $CLUSTER_DIR/run/kind ]]; then
   SUITE_THREADS=1 CLUSTER_DIR=$CLUSTER_DIR/second e2e/cluster/cluster.sh run e2e/suite.sh "${patient[@]}" \
@@ -45,7 +63,7 @@ suite $basic
 
 status=0
 step "Tests that share the cluster"
-suite --test-threads 5 --skip disruptive:: --skip $basic || status=$?
+suite --test-threads 5 --skip disruptive:: --skip conformance:: --skip $basic || status=$?
 if [[ $second ]]; then
   suite --test-threads 1 "${meanwhile[@]}" || status=$?
   for name in "${meanwhile[@]}"; do skipped+=(--skip "$name"); done
@@ -54,5 +72,5 @@ if [[ $second ]]; then
   cat "$CLUSTER_DIR/logs/second.log"
 fi
 step "Tests that need the cluster to themselves"
-suite --test-threads 1 disruptive:: || status=$?
+suite --test-threads 1 conformance:: disruptive:: || status=$?
 exit $status

@@ -2,6 +2,7 @@
 
 mod bridges;
 mod cli;
+mod conformance;
 mod decisions;
 mod disruptive;
 mod egress;

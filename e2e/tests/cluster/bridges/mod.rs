@@ -82,21 +82,26 @@ impl Partner {
 
     /// Brings its end up, from what the bridge's status tells it.
     pub fn start(&self, dialler: Dialler) -> Result<()> {
+        let web_node = cluster::node_addresses(WEB_NODE)?.map(|it| it.to_string());
+        self.start_for(dialler, &[POD_RANGES, SERVICE_RANGES, web_node.each_ref().map(String::as_str)].concat())?;
+        self.speak_from(1)
+    }
+
+    /// Brings its end up, and takes these ranges for the cluster's.
+    pub fn start_for(&self, dialler: Dialler, ranges: &[&str]) -> Result<()> {
         let status = self.bridge.status()?;
         let addresses = Vec::from_iter([1, 2].into_iter().flat_map(|it| self.addresses(it)).map(|it| it.to_string()));
-        let web_node = cluster::node_addresses(WEB_NODE)?.map(|it| it.to_string());
         let mut config = format!(
             "[Interface]\nPrivateKey = {}\nListenPort = {PORT}\nAddress = {}\n[Peer]\nPublicKey = {}\nAllowedIPs = {}\n",
             self.keys.private,
             addresses.join(","),
             text(&status["localPublicKey"])?,
-            [POD_RANGES, SERVICE_RANGES, web_node.each_ref().map(String::as_str)].concat().join(","),
+            ranges.join(","),
         );
         if dialler == Dialler::Partner {
             config += &format!("Endpoint = {}\nPersistentKeepalive = 25\n", text(&status["localEndpoint"])?);
         }
-        self.host.wg_quick(&config)?;
-        self.speak_from(1)
+        self.host.wg_quick(&config)
     }
 
     /// Chooses the source of what it sends to Services.

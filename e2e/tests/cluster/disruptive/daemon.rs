@@ -1,8 +1,11 @@
-//! Rules outlive the node daemon.
+//! Rules outlive the node daemon, and the daemon outlives its connections.
 
-use anyhow::Result;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use postern_e2e::cluster::{self, Undo, on_host};
 use postern_e2e::postern::{self, Instance};
-use postern_e2e::{Server, cluster, dns};
+use postern_e2e::{Object, Server, dns, within};
 use serde_json::json;
 
 use super::Restricted;
@@ -53,6 +56,36 @@ fn without_daemons_rules_and_learnt_addresses_hold_dns_resolves_and_ready_is_fal
     scene.rule.wait_until_ready()?;
     scene.callers().iter().try_for_each(|caller| caller.reaches(server.at(ALSO_LISTED)))?;
     traffic.was_undisturbed()
+}
+
+/// Loses all that arrives for the daemon's present connections to the API server, as a NAT that has forgotten them does.
+fn black_hole_api_connections(node: &'static str) -> Result<impl Sized> {
+    let sockets = on_host(node, &["ss", "-Htnp", "state", "established", "( dport = :443 or dport = :6443 )"])?;
+    let of_daemon = sockets.lines().filter(|line| line.contains("postern-node"));
+    let ports = Vec::from_iter(of_daemon.filter_map(|line| line.split_whitespace().nth(2)?.rsplit(':').next()));
+    ensure!(!ports.is_empty(), "the daemon has no connection to the API server:\n{sockets}");
+    let chain = format!("type filter hook input priority 0; tcp dport {{ {} }} drop;", ports.join(", "));
+    on_host(node, &["nft", &format!("table inet black_hole {{ chain in {{ {chain} }}; }}")])?;
+    Ok(Undo(move || on_host(node, &["nft", "delete table inet black_hole"]).map(drop)))
+}
+
+#[test]
+fn a_daemon_notices_that_its_watches_have_died_in_silence() -> Result<()> {
+    const NODE: &str = "web-1";
+    let _turn = cluster::exclusive();
+    let scene = Restricted::new("deaf", NODE)?;
+    let _black_hole = black_hole_api_connections(NODE)?;
+    scene.rule.apply(json!({"cidrs": ALSO_LISTED}))?;
+    scene.user.is_refused(scene.allowed.at(ALSO_LISTED))?;
+
+    // Keep-alives end a dead connection within 15 seconds. A watch's own time-out takes 45 or more.
+    within(Duration::from_secs(30), || {
+        scene.user.reaches(scene.allowed.at(ALSO_LISTED))?;
+        let rule = scene.rule.get()?;
+        ensure!(Object::is_ready(&rule), "{}", rule["status"]);
+        Ok(())
+    })?;
+    scene.tenant.pod("new", NODE)?.comes_to_reach(scene.allowed.at(ALSO_LISTED))
 }
 
 #[test]

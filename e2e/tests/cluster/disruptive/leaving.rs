@@ -11,6 +11,7 @@ use serde_json::json;
 
 use super::Restricted;
 use super::lifecycle::{install, restore};
+use super::neighbours::ForeignRoutes;
 use super::nodes::spare_node;
 use crate::{ALSO_LISTED, LISTED, UNLISTED};
 
@@ -18,9 +19,10 @@ use crate::{ALSO_LISTED, LISTED, UNLISTED};
 fn traces(node: &str) -> Result<Vec<String>> {
     let script =
         "nft list tables; ip -brief address; ip route; ip -6 route; find /run/postern /var/lib/postern -type f";
-    let marks = ["postern", "tenant", "wg_forward", "federation", "wg0", "fed0", "fd00:6d16:", "proto 19"];
+    let marks = ["postern", "tenant", "wg_forward", "federation", "wg0", "fed0", "fd00:6d16:", "proto 21"];
     let all = on_host(node, &["sh", "-c", script])?;
-    Ok(all.lines().filter(|line| marks.iter().any(|mark| line.contains(mark))).map(str::to_owned).collect())
+    let is_ours = |line: &&str| marks.iter().any(|mark| line.contains(mark)) && !ForeignRoutes::include(line);
+    Ok(all.lines().filter(is_ours).map(str::to_owned).collect())
 }
 
 #[test]
@@ -32,6 +34,7 @@ fn uninstalling_retracts_every_ready_cleans_the_nodes_names_a_lost_one_keeps_obj
     scene.callers().iter().try_for_each(|caller| caller.is_refused(scene.forbidden.at(UNLISTED)))?;
     NODES.into_iter().try_for_each(|node| traces(node).map(|found| assert!(!found.is_empty(), "{node}")))?;
 
+    let foreign = [ForeignRoutes::add("cache-1")?, ForeignRoutes::add(lost)?];
     let (reinstall, daemon) = (restore(), Instance::daemon(lost)?);
     let kubelet = cluster::stop_service(lost, "kubelet")?;
     daemon.signal("SIGKILL")?;
@@ -50,6 +53,7 @@ fn uninstalling_retracts_every_ready_cleans_the_nodes_names_a_lost_one_keeps_obj
     on_host(lost, &["postern-node", "cleanup"])?;
     NODES.into_iter().try_for_each(|node| traces(node).map(|found| assert_eq!(found, [""; 0], "{node}")))?;
     scene.callers().iter().try_for_each(|caller| caller.reaches(scene.forbidden.at(UNLISTED)))?;
+    foreign.iter().try_for_each(ForeignRoutes::are_untouched)?;
     drop(kubelet);
     postern::system_kubectl(&["wait", "pods", "--all", "--for=delete", "--timeout=60s"])?;
     assert_eq!(scene.rule.get()?["spec"], json!({"cidrs": LISTED}));
@@ -87,7 +91,7 @@ fn without_the_lock_a_deleted_table_is_back_within_a_second_and_is_counted() -> 
     const NODE: &str = "web-1";
     let _turn = cluster::exclusive();
     let _restore = restore();
-    install(&cluster::repository().join("charts/postern"), &["--set=node.lockTables=false"])?;
+    install(&postern::chart(), &["--set=node.lockTables=false"])?;
     let scene = Restricted::new("unlocked", NODE)?;
     let clock = scene.user.flows(Style::Steady, scene.allowed.at(LISTED))?;
     let repairs = || {

@@ -13,18 +13,21 @@ use serde_json::json;
 use super::Restricted;
 use crate::LISTED;
 
-/// Installs or upgrades the release with the local cluster's values.
+/// Installs or upgrades the release with the local cluster's values, and waits until it runs.
 pub fn install(chart: &Path, flags: &[&str]) -> Result<()> {
-    let values = cluster::repository().join("e2e/cluster/config/values.yaml");
-    let (chart, values) = (chart.to_string_lossy(), values.to_string_lossy());
-    helm(
-        &[&["upgrade", "--install", "postern", &chart, "--namespace", NAMESPACE, "--values", &values], flags].concat(),
-    )?;
+    start_installing(chart, flags)?;
     postern::wait_until_running()
 }
 
+pub fn start_installing(chart: &Path, flags: &[&str]) -> Result<()> {
+    let values = cluster::repository().join("e2e/cluster/config/values.yaml");
+    let (chart, values) = (chart.to_string_lossy(), values.to_string_lossy());
+    let release = ["upgrade", "--install", "postern", &chart, "--namespace", NAMESPACE];
+    helm(&[&release[..], &["--values", &values, "--force-conflicts"], flags].concat()).map(drop)
+}
+
 pub fn restore() -> Undo<impl FnMut() -> Result<()>> {
-    Undo(|| install(&cluster::repository().join("charts/postern"), &[]))
+    Undo(|| install(&postern::chart(), &[]))
 }
 
 #[test]
@@ -37,10 +40,7 @@ fn an_upgrade_brings_a_new_crd_field_and_disturbs_no_traffic() -> Result<()> {
     ensure!(try_newer().is_err_and(|error| error.to_string().contains("ticket")), "the field is known already");
 
     let folder = tempfile::tempdir()?;
-    cluster::run(
-        Command::new("cp").arg("-r").arg(cluster::repository().join("charts/postern")).arg(folder.path()),
-        "",
-    )?;
+    cluster::run(Command::new("cp").arg("-r").arg(postern::chart()).arg(folder.path().join("postern")), "")?;
     let crds = folder.path().join("postern/generated/crds.yaml");
     let with_ticket = |line: &str| match line.strip_suffix("cidr:") {
         Some(indent) if indent.trim().is_empty() => format!("{indent}ticket: {{type: string}}\n{line}\n"),

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use postern_e2e::cluster::{self, text};
-use postern_e2e::{KeyPair, Object};
+use postern_e2e::{KeyPair, Object, postern};
 use serde_json::json;
 
 use super::lifecycle::{install, restore};
@@ -23,10 +23,7 @@ fn past_its_limit_a_tenants_youngest_peer_or_grant_is_refused_and_a_lower_limit_
     }
 
     let _restore = restore();
-    install(
-        &cluster::repository().join("charts/postern"),
-        &["--set=limits.peersPerTenant=1,limits.grantsPerTenant=1"],
-    )?;
+    install(&postern::chart(), &["--set=limits.peersPerTenant=1,limits.grantsPerTenant=1"])?;
     for (kind, secret) in kinds {
         let [first, second, third] = ["first", "second", "a-third"].map(|name| of(kind, name));
         third.apply(spec(kind))?;

@@ -2,16 +2,21 @@
 
 mod chaos;
 mod daemon;
+mod daemonless_nodes;
 mod kernel;
 mod leaving;
-mod lifecycle;
+pub mod lifecycle;
 mod limits;
 mod manual;
+mod neighbours;
 mod new_pods;
 mod nodes;
 mod operator;
 mod quiet;
 mod refusal;
+mod resolvers;
+mod unenforceable;
+mod way_out;
 
 use anyhow::{Result, ensure};
 use postern_e2e::protocol::{Received, Style};
@@ -54,6 +59,20 @@ impl Restricted {
         [&self.pod, &self.user]
     }
 
+    /// Both callers reach what the rule lists, and are refused the rest.
+    fn is_enforced(&self) -> Result<()> {
+        for caller in self.callers() {
+            caller.reaches(self.allowed.at(LISTED))?;
+            caller.is_refused(self.forbidden.at(UNLISTED))?;
+        }
+        Ok(())
+    }
+
+    /// Waits until both callers reach what the rule does not list.
+    fn comes_to_be_open(&self) -> Result<()> {
+        self.callers().iter().try_for_each(|caller| caller.comes_to_reach(self.forbidden.at(UNLISTED)))
+    }
+
     fn start_traffic(&self) -> Result<Traffic<'_>> {
         let mut traffic =
             Traffic { scene: self, allowed: vec![], forbidden: vec![], received: self.forbidden.received()? };
@@ -76,7 +95,7 @@ impl Traffic<'_> {
 }
 
 /// Waits until no egress rule concerns the node.
-fn wait_until_unrestricted(node: &str) -> Result<()> {
+pub fn wait_until_unrestricted(node: &str) -> Result<()> {
     eventually(|| {
         let table = postern::table(node, "tenant_egress")?;
         ensure!(table.is_none(), "{node} still has {table:?}");

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use postern_e2e::cluster::{self, host_command};
 use postern_e2e::protocol::{FirstContact, Protocol, Received, Style};
-use postern_e2e::{Server, Tenant, eventually};
+use postern_e2e::{Caller, Server, Tenant, eventually, postern};
 use serde_json::{Value, json};
 
 use super::wait_until_unrestricted;
@@ -64,6 +64,33 @@ fn a_pod_is_restricted_from_its_first_instruction_even_on_a_dead_pods_address() 
     assert_eq!(first_contact(&tenant, "heir")?, Received::default());
     assert_eq!(tenant.addresses_of("heir")?, addresses);
     Ok(())
+}
+
+#[test]
+fn a_pod_that_starts_while_the_daemon_is_down_stays_closed_until_the_daemon_is_back() -> Result<()> {
+    let _turn = cluster::exclusive();
+    let (tenant, allowed, forbidden) = (Tenant::new("unattended")?, Server::outside()?, Server::outside()?);
+    assert_ne!(first_contact(&tenant, "unrestricted")?, Received::default());
+    tenant.allow("listed", json!({"cidrs": LISTED}))?;
+
+    let absence = postern::remove_daemons()?;
+    let ([listed, _], [unlisted4, unlisted6]) = (allowed.at(LISTED), forbidden.at(UNLISTED));
+    let script = format!("until probe first-contact {listed} {unlisted4} '{unlisted6}'; do :; done; exec sleep 1000");
+    let mut manifest = tenant.pod_manifest("web", NODE);
+    manifest["spec"]["containers"][0]["command"] = json!(["sh", "-c", script]);
+    let pod = tenant.start_pod(&manifest)?;
+    let attempts = pod.flows(Style::Reconnecting, forbidden.at(UNLISTED))?;
+    let root = Caller::on_host(NODE, 0)?;
+    root.flow(Protocol::Udp, Style::Steady, listed)?.carries_on_for(Duration::from_secs(1))?;
+    for flow in &attempts {
+        ensure!(flow.progress()?.sent > 0, "no forbidden connection was tried");
+    }
+    forbidden.has_heard_nothing_since(Received::default())?;
+
+    drop(absence);
+    pod.comes_to_reach(allowed.at(LISTED))?;
+    pod.is_refused(forbidden.at(UNLISTED))?;
+    forbidden.has_heard_nothing_since(Received::default())
 }
 
 #[test]

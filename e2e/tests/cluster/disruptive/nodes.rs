@@ -107,12 +107,13 @@ fn a_tenants_service_follows_its_node_as_that_joins_gets_a_role_and_leaves() -> 
         postern::system_kubectl(&["delete", "pods", "--field-selector=status.phase=Pending"])?;
         postern::wait_until_running()
     });
-    cluster::apply(&json!({"apiVersion": "v1", "kind": "Node", "metadata": {"name": node}}))?;
+    let metadata = json!({"name": node, "labels": {"kubernetes.io/os": "linux"}});
+    cluster::apply(&json!({"apiVersion": "v1", "kind": "Node", "metadata": metadata}))?;
     says("newcomer has no label")?;
     kubectl(&["label", "node", node, "postern.dev/role=database"])?;
     let status = says("in force on 4 of 5 nodes; 1 unreachable")?;
     let address = text(&status["services"][0]["address"])?;
-    let route = cluster::on_host("web-1", &["ip", "-6", "route", "show", "proto", "196", "to", "match", address])?;
+    let route = cluster::on_host("web-1", &["ip", "-6", "route", "show", "proto", "214", "to", "match", address])?;
     assert_ne!(route, "");
 
     drop(leave);

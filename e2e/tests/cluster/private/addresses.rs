@@ -24,11 +24,14 @@ fn the_documented_tenant_gets_the_documented_addresses_and_each_node_routes_to_t
     for (node, index) in NODES.into_iter().zip(indices) {
         let device = on_host(node, &["ip", "address", "show", "tenant0"])?;
         assert!(device.contains(&format!("{}/128", address(index)?)), "{node}: {device}");
+        assert!(device.contains(&format!("fd00:6d16::{index}/128")), "{node}: {device}");
         let uplink = on_host(node, &["ip", "address", "show", "eth0"])?;
-        assert!(uplink.contains(&format!("fd00:6d16::{index}/64")), "{node}: {uplink}");
-        let routes = on_host(node, &["ip", "-6", "route", "show", "proto", "196"])?;
+        assert!(uplink.contains(&format!("fe80::fd00:6d16:0:{index}/")), "{node}: {uplink}");
+        assert!(!uplink.contains("inet6 fd00:6d16:"), "{node}: {uplink}");
+        let routes = on_host(node, &["ip", "-6", "route", "show", "proto", "214"])?;
         for other in indices.into_iter().filter(|&other| other != index) {
-            assert!(routes.contains(&format!("fd00:6d16:{other}::/48 via fd00:6d16::{other} ")), "{node}: {routes}");
+            let route = format!("fd00:6d16:{other}::/48 via fe80::fd00:6d16:0:{other} ");
+            assert!(routes.contains(&route), "{node}: {routes}");
         }
     }
     Ok(())

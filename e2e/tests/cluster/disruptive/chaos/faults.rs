@@ -76,12 +76,12 @@ impl Fault {
                 cluster::flush_ruleset(node)?;
             }
             Self::DeleteAddress => {
-                let list =
-                    "ip -oneline address show to fd00:6d16::/32 | awk '{print \"address del\", $4, \"dev\", $2}'";
-                delete_one(node, list, pick)?;
+                // The second range holds the next hop that other nodes' routes name.
+                let list = "for r in fd00:6d16::/32 fe80::fd00:6d16:0:0/96; do ip -oneline address show to $r; done";
+                delete_one(node, &format!("{list} | awk '{{print \"address del\", $4, \"dev\", $2}}'"), pick)?;
             }
             Self::DeleteRoute => {
-                let list = "for p in 196 197 198; do for f in -4 -6; do ip $f route show proto $p; done; done";
+                let list = "for p in 214 215 216; do for f in -4 -6; do ip $f route show proto $p; done; done";
                 delete_one(node, &format!("{list} | awk '{{print \"route del\", $1}}'"), pick)?;
             }
             Self::DeleteTunnel => {
