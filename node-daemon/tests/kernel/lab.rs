@@ -5,7 +5,7 @@ mod traffic;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use postern_node::dns::{Limits, Names};
 use postern_node::enforcer::{Enforcer, Failures};
@@ -58,7 +58,16 @@ pub fn node_state() -> NodeState {
         guarded: true,
         holds_unknown_links: true,
         uplinks: [UPLINK].into(),
+        lasting_link_names: [format!("link{UPLINK}")].into(),
         ..NodeState::default()
+    }
+}
+
+/// For what the kernel does in its own time, such as bringing a bridge's port up.
+pub fn eventually(mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(10);
+    while !holds() {
+        assert!(Instant::now() < deadline, "it did not come to hold");
     }
 }
 

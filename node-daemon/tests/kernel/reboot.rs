@@ -5,12 +5,13 @@ use std::process::{Command, Output};
 use std::time::Instant;
 
 use postern_node::saved::Saver;
+use postern_policy::Protocol::{Tcp, Udp};
 use serde_json::json;
 
 use crate::failures::{connects, restricted};
-use crate::lab::{Daemon, Lab};
+use crate::lab::{Client, Daemon, Lab, Listeners, fresh_port};
 
-fn postern_node(lab: &Lab, command: &str, folder: &Path) -> Output {
+pub fn postern_node(lab: &Lab, command: &str, folder: &Path) -> Output {
     let mut program = Command::new(env!("CARGO_BIN_EXE_postern-node"));
     program.arg(command).arg("--data-dir").arg(folder).arg("--state-dir").arg(folder);
     lab.node.run(|| program.output().unwrap())
@@ -29,16 +30,23 @@ fn verdicts(lab: &Lab) -> [bool; 3] {
     [(5000, "192.0.2.1:80"), (5000, "198.51.100.1:80"), (5001, "192.0.2.1:80")].map(|(uid, to)| connects(lab, uid, to))
 }
 
+/// It first shows that another machine reaches the node.
+fn first_pod_gets_out(lab: &Lab) -> bool {
+    let inbound = || Client::new(&lab.outside, 0, Some(Tcp), fresh_port(), "172.30.0.2:80".parse().unwrap());
+    Client::new(&lab.pods[0], 0, Some(Udp), fresh_port(), "192.0.2.10:80".parse().unwrap()).send();
+    assert!(inbound().passes(&Listeners::NONE) && inbound().passes(&Listeners::NONE));
+    lab.listeners.received()
+}
+
 #[test]
 fn restore_puts_the_saved_rules_back_holds_every_pod_and_cleanup_removes_them() {
     let folder = tempfile::tempdir().unwrap();
     save_before_the_reboot(folder.path());
     let lab = Lab::new();
-    assert_eq!(verdicts(&lab), [true; 3]);
+    assert_eq!((verdicts(&lab), first_pod_gets_out(&lab)), ([true; 3], true));
     assert!(postern_node(&lab, "restore", folder.path()).status.success());
     assert_eq!(verdicts(&lab), [true, false, false]);
-    let callers = lab.node.nft("list table inet postern_callers");
-    assert!(callers.contains("ip saddr 10.244.0.0/24 drop") && !callers.contains("10.244.0.10"), "{callers}");
+    assert!(!first_pod_gets_out(&lab));
 
     let mut daemon = Daemon::start(&lab.node, true);
     daemon.apply(restricted().all_updates());
@@ -59,7 +67,7 @@ fn a_damaged_file_is_reported_and_ignored() {
     save_before_the_reboot(folder.path());
     let (file, lab) = (folder.path().join("applied.json"), Lab::new());
     let whole = std::fs::read_to_string(&file).unwrap();
-    for damaged in [&whole[..whole.len() / 2], "", "\0\0\0\0", &whole.replace(r#""format":1"#, r#""format":2"#)] {
+    for damaged in [&whole[..whole.len() / 2], "", "\0\0\0\0", &whole.replace(r#""format":2"#, r#""format":3"#)] {
         std::fs::write(&file, damaged).unwrap();
         let output = postern_node(&lab, "restore", folder.path());
         assert!(

@@ -64,9 +64,13 @@ impl Host {
 
     /// Joins `other` by a link with this index, which is `eth0` at its other end.
     pub fn attach(&self, other: &Self, link: u32) {
+        self.attach_as(other, link, "eth0");
+    }
+
+    pub fn attach_as(&self, other: &Self, link: u32, far_name: &str) {
         let path = format!("/proc/{}/fd/{}", std::process::id(), other.0.as_raw_fd());
-        self.ip(&format!("link add link{link} index {link} up type veth peer name eth0 netns {path}"));
-        other.ip("link set eth0 up");
+        self.ip(&format!("link add link{link} index {link} up type veth peer name {far_name} netns {path}"));
+        other.ip(&format!("link set {far_name} up"));
     }
 
     /// Postern's tables as `nft` lists them, with their blocks sorted and without what the kernel has counted.

@@ -22,8 +22,10 @@ pub struct Listeners {
 }
 
 impl Listeners {
+    pub const NONE: Self = Self { tcp: Vec::new(), udp: Vec::new() };
+
     pub fn on<'a>(hosts: impl IntoIterator<Item = &'a Host>) -> Self {
-        let mut all = Self { tcp: Vec::new(), udp: Vec::new() };
+        let mut all = Self::NONE;
         for host in hosts {
             host.run(|| {
                 all.tcp.extend(PORTS.map(|port| TcpListener::bind(("::", port)).unwrap()));
