@@ -14,5 +14,11 @@ if [[ -z $pid ]] || ! grep -qzxF "STATE=$state" "/proc/$pid/environ" 2>/dev/null
   exit 1
 fi
 
+# Where Cilium replaces kube-proxy, it translates Services only for the processes in its node's cgroup.
+if grep -qsx cilium-bpf "$state/run/network"; then
+  cgroups=$(findmnt --noheadings --first-only --types cgroup2 --output TARGET)
+  echo $$ >"$cgroups$(sed -n 's/^0:://p' "/proc/$pid/cgroup")/cgroup.procs"
+fi
+
 PATH=/run/cluster/bin:$PATH:/usr/sbin:/sbin \
   exec nsenter --target "$pid" --net --mount --pid --uts --ipc --wdns="$PWD" setpriv --pdeathsig KILL -- "${@:2}"

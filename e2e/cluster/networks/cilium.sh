@@ -18,10 +18,11 @@ set_up_node_network() {
 
   mount -t bpf bpf /sys/fs/bpf
   mkdir -p /var/lib/cilium/bin
-  ln -s "$(command -v clang-19)" /var/lib/cilium/bin/clang
+  ln -s "$HARNESS/networks/cached-clang.sh" /var/lib/cilium/bin/clang
   ln -s "$cilium/bpf" /var/lib/cilium/bpf
   ln -s "$cilium/cilium-cni" /run/cni/bin/
-  supervise_agent cilium-agent env K8S_NODE_NAME="$HOST" CILIUM_K8S_NAMESPACE=kube-system PATH="/var/lib/cilium/bin:$PATH" \
+  supervise_agent cilium-agent env K8S_NODE_NAME="$HOST" CILIUM_K8S_NAMESPACE=kube-system \
+    PATH="/var/lib/cilium/bin:$PATH" CLANG_CACHE="$cilium/objects" \
     "$cilium/cilium-agent" \
     --config-dir "$STATE/run/cilium-config" \
     --k8s-kubeconfig-path /run/cluster/pki/cilium.kubeconfig
@@ -44,11 +45,13 @@ install_network() {
   step "Starting Cilium"
   ln -s "$(tools_dir cilium)" "$STATE/run/cilium"
   create_agent_kubeconfig cilium
-  kubectl create --recursive --filename "$STATE/run/cilium/crds" >/dev/null
+  kubectl create --recursive --filename "$STATE/run/cilium/crds" &>"$STATE/logs/cilium-crds.log" ||
+    die "cannot create Cilium's CRDs: $(<"$STATE/logs/cilium-crds.log")"
   configure_cilium
   for node in "${NODES[@]}"; do "$STATE/service" start "$node" cilium-agent; done
-  # The agent writes its CNI configuration once it is ready.
+  # The agent writes its CNI configuration long before it has compiled and attached the node's programs.
   for node in "${NODES[@]}"; do
-    wait_for 300 "$STATE/exec" "$node" test -e /run/cni/net.d/05-cilium.conflist || die "Cilium did not start on $node"
+    wait_for 600 "$STATE/exec" "$node" test -e /sys/fs/bpf/cilium/devices/cilium_host/links/cil_from_host ||
+      die "Cilium did not start on $node"
   done
 }
