@@ -12,7 +12,7 @@ kubernetes_version_flags() {
   echo "-X $package.gitVersion=$version -X $package.gitMajor=$major -X $package.gitMinor=$minor"
 }
 
-declare -A DURATION=([kubernetes]="15 minutes" [coredns]="3 minutes" [kind]="a minute")
+declare -A DURATION=([kubernetes]="15 minutes" [coredns]="3 minutes" [kind]="a minute" [kubeadm]="2 minutes")
 
 build() (
   local module=$1 duration=${DURATION[$1]} dir ldflags="-s -w"
@@ -27,7 +27,7 @@ build() (
 
   step "Building $module from source into $dir (once; about $duration on two cores)"
   cd "$ROOT/e2e/tools/$module"
-  [[ $module != kubernetes ]] || ldflags+=" $(kubernetes_version_flags)"
+  [[ $module != kube@(rnetes|adm) ]] || ldflags+=" $(kubernetes_version_flags)"
   rm -rf "$dir.partial"
   CGO_ENABLED=0 go build -v -trimpath -ldflags "$ldflags" -o "$dir.partial/" tool 2>&1 |
     awk '/[: ]/ { print; fflush(); next } ++n % 200 == 0 { print "    " n " packages compiled"; fflush() }'

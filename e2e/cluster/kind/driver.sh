@@ -1,4 +1,4 @@
-# shellcheck shell=bash
+# shellcheck shell=bash source-path=SCRIPTDIR/..
 # Puts kind's nodes in place of the local cluster's. The switch and `outside` stay, and are joined to Docker's bridge.
 
 # Of the cluster, of its Docker network and of that network's bridge.
@@ -6,52 +6,100 @@ KIND_NAME=postern-kind
 KIND_NODE_IMAGE=${KIND_NODE_IMAGE:-kindest/node:v1.37.0@sha256:a1ed56cfb0e7b93589bdf97c8cd566405a265939e3620fc4f5de89adff580ae5}
 declare -A CONTAINER=([cache-1]=control-plane [web-1]=worker [db-1]=worker2 [gateway-1]=worker3)
 
-kind() { KIND_EXPERIMENTAL_PROVIDER=docker KIND_EXPERIMENTAL_DOCKER_NETWORK=$KIND_NAME "$(tools_dir kind)/kind" "$@"; }
+source "$HARNESS/kind/sealed.sh"
 
+docker() { with_engine docker "$@"; }
+
+kind() {
+  with_engine env KIND_EXPERIMENTAL_PROVIDER=docker KIND_EXPERIMENTAL_DOCKER_NETWORK=$KIND_NAME "$(tools_dir kind)/kind" "$@"
+}
+
+# Tells whether the machine's own Docker works and has the node image.
 kind_is_possible() {
   docker info &>/dev/null && { docker image inspect "$KIND_NODE_IMAGE" || docker pull "$KIND_NODE_IMAGE"; } &>/dev/null
 }
 
 start_kind() {
-  local node
+  local node image=$KIND_NODE_IMAGE attachments=() attachment
+  ((SITE == 0)) || die "kind has the four nodes of site 0 only: unset CLUSTER_SITE"
   "$ROOT/scripts/tools.sh" kind
+  if ! kind_is_possible; then
+    step "Docker does not run or cannot pull $image, so the cluster gets an engine and a node image of its own"
+    start_engine
+    add_node_image
+    image=$SEALED_IMAGE
+  fi
   touch "$STATE/run/kind"
-  # The local cluster's ranges, without the addresses of `outside` and the visitors, and with no way to the internet.
+  create_network
+  kind_config >"$STATE/run/kind.yaml"
+  kind create cluster --name "$KIND_NAME" --config "$STATE/run/kind.yaml" --image "$image" --kubeconfig "$STATE/kubeconfig"
+  kubectl config set-cluster "kind-$KIND_NAME" --server "https://127.0.0.1:$(<"$STATE/run/port")" >/dev/null
+  install "$HARNESS/kind/service.sh" "$STATE/service"
+
+  for node in "${NODES[@]}"; do start_sidecar "$node"; done
+  ln -s cache-1 "$STATE/run/control-plane"
+  wait_for 60 kubectl get --raw /readyz || die "the API server cannot be reached"
+  for node in "${NODES[@]}"; do
+    attach_node "$node" &
+    attachments+=($!)
+  done
+  for attachment in "${attachments[@]}"; do wait "$attachment"; done
+  replace_dns
+}
+
+# It has the local cluster's ranges, without the addresses of `outside` and the visitors, and no way to the internet.
+create_network() {
   docker network create "$KIND_NAME" --ipv6 \
     --subnet 172.30.0.0/24 --ip-range 172.30.0.16/28 --gateway 172.30.0.30 \
     --subnet fc00:30::/64 --ip-range fc00:30::20/124 --gateway fc00:30::2e \
     --opt com.docker.network.bridge.name="$KIND_NAME" --opt com.docker.network.bridge.enable_ip_masquerade=false >/dev/null
-  kind create cluster --name "$KIND_NAME" --config "$HARNESS/kind/cluster.yaml" --image "$KIND_NODE_IMAGE" \
-    --kubeconfig "$STATE/kubeconfig" --wait 3m
-  install "$HARNESS/kind/service.sh" "$STATE/service"
-
-  ip link add postern-outside up master "$KIND_NAME" type veth peer name docker netns "$(<"$STATE/run/switch/pid")"
+  nsenter --net="$(engine_network)" \
+    ip link add postern-outside up master "$KIND_NAME" type veth peer name docker netns "$(<"$STATE/run/switch/pid")"
   "$STATE/exec" switch ip link set docker up master switch
-  for node in "${NODES[@]}"; do attach_node "$node"; done
-  ln -s cache-1 "$STATE/run/control-plane"
-  replace_dns
+}
+
+# Prints cluster.yaml with the folders that each node shares with this machine. The tests of the decision service mount
+# the proxies' folder from the node, and the sidecar sees Postern's own.
+kind_config() {
+  local config proxies node mounts
+  config=$(<"$HARNESS/kind/cluster.yaml")
+  proxies=$("$ROOT/scripts/proxies.sh")
+  for node in "${NODES[@]}"; do
+    mkdir -p "$STATE/logs/$node/pods" "$STATE/run/$node/shared"/{run,var/lib}/postern
+    mounts=$(jq -cn --arg proxies "$proxies" --arg logs "$STATE/logs/$node" --arg shared "$STATE/run/$node/shared" '[
+      {containerPath: $proxies, hostPath: $proxies, readOnly: true},
+      {containerPath: "/var/log/pods", hostPath: ($logs + "/pods")},
+      ("/run/postern", "/var/lib/postern" | {containerPath: ., hostPath: ($shared + .)})
+    ]')
+    config=${config/"@MOUNTS:$node@"/"$mounts"}
+  done
+  echo "$config"
+}
+
+start_sidecar() {
+  local node=$1 container=$KIND_NAME-${CONTAINER[$1]} namespaces
+  namespaces=$(engine_proc)/$(docker inspect --format '{{.State.Pid}}' "$container")/ns
+  env -i STATE="$STATE" HARNESS="$HARNESS" PATH="$PATH:/usr/sbin:/sbin" setsid --fork \
+    nsenter --net="$namespaces/net" --pid="$namespaces/pid" --uts="$namespaces/uts" --ipc="$namespaces/ipc" \
+    unshare --mount "$HARNESS/kind/sidecar.sh" "$node" </dev/null &>"$STATE/logs/$node/sidecar.log"
+  wait_for 20 "$STATE/exec" "$node" true || die "cannot run commands on $node"
 }
 
 attach_node() {
-  local node=$1 container=$KIND_NAME-${CONTAINER[$1]} addresses ranges family proxies
-  mkdir -p "$STATE/run/$node" "$STATE/logs/$node"
-  echo "$container" >"$STATE/run/$node/container"
-  env -i STATE="$STATE" HARNESS="$HARNESS" PATH="$PATH:/usr/sbin:/sbin" setsid --fork \
-    nsenter --target "$(docker inspect --format '{{.State.Pid}}' "$container")" --net --pid --uts --ipc \
-    unshare --mount "$HARNESS/kind/sidecar.sh" "$node" </dev/null &>"$STATE/logs/$node/sidecar.log"
-  wait_for 20 "$STATE/exec" "$node" ctr version || die "cannot run commands on $node"
-
+  local node=$1 container=$KIND_NAME-${CONTAINER[$1]} control_plane=$KIND_NAME-control-plane api addresses ranges family
+  kubectl wait node "$node" --for 'jsonpath={.spec.podCIDRs}' --timeout=60s >/dev/null
   read -ra addresses <<<"$(kubectl get node "$node" --output 'jsonpath={.status.addresses[?(@.type=="InternalIP")].address}')"
   read -ra ranges <<<"$(kubectl get node "$node" --output 'jsonpath={.spec.podCIDRs[*]}')"
   for family in 0 1; do "$STATE/exec" outside ip route replace "${ranges[family]}" via "${addresses[family]}"; done
   "$STATE/exec" "$node" ip route replace default via "$(address4 outside)"
   "$STATE/exec" "$node" ip -6 route replace default via "$(address6 outside)"
   render "$HARNESS/config/masquerade.nft" "$node" | "$STATE/exec" "$node" nft --file -
-  docker exec "$container" sh -c "echo nameserver $(address4 control-plane) >/etc/resolv.conf"
-  # The tests of the decision service mount this folder from the node.
-  proxies=$("$ROOT/scripts/proxies.sh")
-  docker exec "$container" mkdir -p "$proxies"
-  docker cp --quiet "$proxies/." "$container:$proxies"
+  # The kubelet and kube-proxy know the API server by a name that only Docker's resolver has. That one is replaced
+  # here, and for pods that already run it is reached by NAT rules, which the tests flush.
+  api=$(docker inspect --format '{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}' "$control_plane")
+  docker exec "$container" sh -ec "
+    echo $api $control_plane >>/etc/hosts
+    echo nameserver $(address4 control-plane) >/etc/resolv.conf"
 }
 
 # The suite needs a DNS Service in both families, with no cache.
@@ -66,7 +114,10 @@ replace_dns() {
 load_into_kind() { kind load image-archive "$1" --name "$KIND_NAME"; }
 
 stop_kind() {
-  kind delete cluster --name "$KIND_NAME" --kubeconfig "$STATE/kubeconfig"
-  docker network rm --force "$KIND_NAME" >/dev/null
+  # A sealed engine ends with the cluster's namespaces, and takes its containers with it.
+  if ! is_sealed; then
+    kind delete cluster --name "$KIND_NAME" --kubeconfig "$STATE/kubeconfig"
+    if docker network inspect "$KIND_NAME" &>/dev/null; then docker network rm "$KIND_NAME" >/dev/null; fi
+  fi
   rm "$STATE/run/kind"
 }

@@ -6,10 +6,19 @@ source "$(dirname "$0")/../hosts/boot.sh"
 
 read -r outer_pid _ </proc/self/stat
 mount_own_folders
-for folder in /run/containerd /run/postern /var/lib/postern /var/lib/etcd /var/lib/kubelet; do
-  ln -s "/proc/1/root$folder" "$folder"
+# These are mounts and not links, so that `find` and `postern-node cleanup` treat them as they do on the node.
+for folder in /run/postern /var/lib/postern; do
+  mkdir "$folder"
+  mount --bind "$RUN/shared$folder" "$folder"
 done
 mkdir -p /var/lib/cni/networks
+for folder in /run/containerd /run/netns /var/lib/cni/results /var/lib/etcd /var/lib/kubelet; do
+  ln -s "/proc/1/root$folder" "$folder"
+done
 ln -s /proc/1/root/run/cni-ipam-state/kindnet /var/lib/cni/networks/pods
 echo "$outer_pid" >"$RUN/pid"
-exec sleep infinity
+
+[[ $HOST == cache-1 ]] || exec sleep infinity
+# The keeper's loopback port leads to the API server through this socket.
+cd "$STATE/run"
+exec socat UNIX-LISTEN:api.sock,fork,unlink-early,backlog=128 TCP4:127.0.0.1:6443,nodelay
