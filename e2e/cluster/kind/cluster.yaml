@@ -20,6 +20,11 @@ kubeadmConfigPatches:
       local:
         extraArgs:
           - {name: unsafe-no-fsync, value: "true"}
+    apiServer:
+      # The tests are short of processor time, not of memory.
+      extraEnvs:
+        - {name: GOGC, value: "400"}
+        - {name: GOMEMLIMIT, value: 4GiB}
     controllerManager:
       extraArgs:
         - {name: leader-elect, value: "false"}

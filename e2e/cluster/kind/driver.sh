@@ -111,7 +111,16 @@ replace_dns() {
   wait_for_dns
 }
 
-load_into_kind() { kind load image-archive "$1" --name "$KIND_NAME"; }
+# The node's own ctr reads the archive directly. `kind load` would copy it through the engine, which is far slower.
+load_into_kind() {
+  local node imports=() import
+  for node in "${NODES[@]}"; do
+    "$STATE/exec" "$node" nsenter --target 1 --mount env PATH=/usr/local/bin:/usr/bin \
+      ctr --namespace k8s.io images import - <"$1" >/dev/null &
+    imports+=($!)
+  done
+  for import in "${imports[@]}"; do wait "$import"; done
+}
 
 stop_kind() {
   # A sealed engine ends with the cluster's namespaces, and takes its containers with it.

@@ -4,7 +4,7 @@
 set -euo pipefail
 HERE=$(cd "$(dirname "$0")" && pwd)
 source "$HERE/../../../scripts/common.sh"
-source "$ROOT/image/files.sh"
+source "$HERE/../../../image/files.sh"
 
 "$ROOT/scripts/tools.sh" kubernetes coredns kind kubeadm
 DEBIAN=$("$HERE/debian.sh")
@@ -12,6 +12,8 @@ KUBERNETES=$(tools_dir kubernetes)
 COREDNS=$(tools_dir coredns)
 KUBEADM=$(tools_dir kubeadm)
 NODE=../rootfs
+# Every container has this folder of the node, so that no node unpacks Kubernetes' large programs when it starts.
+PROGRAMS=/postern/programs
 
 add_kind_files() {
   local module
@@ -30,7 +32,7 @@ add_programs() {
 }
 
 add_own_files() {
-  install -D "$HERE"/node/{entrypoint,import-images}.sh --target-directory $NODE/postern
+  install -D "$HERE/node/entrypoint.sh" --target-directory $NODE/postern
   install -D -m 644 "$HERE/node/network.yaml" $NODE/kind/manifests/default-cni.yaml
   install -D -m 644 "$HERE/node/kubelet.yaml" $NODE/etc/kubernetes/kubelet.conf.d/machine.conf
   sed -i '/^KUBELET_EXTRA_ARGS=/ s|$| --config-dir=/etc/kubernetes/kubelet.conf.d|' $NODE/etc/default/kubelet
@@ -53,7 +55,9 @@ configure_containerd() {
   sed -i -e "s|sandbox_image = .*|sandbox_image = \"$(image_name pause)\"|" \
     -e 's|restrict_oom_score_adj = .*|restrict_oom_score_adj = true\n  disable_apparmor = true|' \
     $NODE/etc/containerd/config.toml
-  chroot $NODE ctr oci spec | jq 'del(.process.rlimits)' >$NODE/etc/containerd/cri-base.json
+  chroot $NODE ctr oci spec | jq --arg programs $PROGRAMS 'del(.process.rlimits) |
+    .mounts += [{type: "bind", source: $programs, destination: $programs, options: ["rbind", "ro"]}]' \
+    >$NODE/etc/containerd/cri-base.json
 }
 
 # Prints the name under which kubeadm expects the image of a component.
@@ -61,10 +65,17 @@ image_name() {
   "$KUBEADM/kubeadm" config images list --kubernetes-version "$(<$NODE/kind/version)" | grep "/$1:"
 }
 
-# pack NODES COMPONENT [CONFIG]: makes an archive of the folder `image`, for `all` nodes or the `control-plane`.
+# pack NAME [CONFIG]: turns the folder `image` into an archive that each node imports.
 pack() {
-  pack_image image "$(image_name "$2")" "$NODE/postern/images/$1/$2.tar" "${3:-}"
+  pack_image image "$1" "$NODE/postern/images/$(basename "${1%:*}").tar" "${2:-}"
   rm -r image
+}
+
+# link_program FILE: adds a program to $PROGRAMS, and a link to it to the folder `image`.
+link_program() {
+  install -D "$1" --target-directory $NODE$PROGRAMS
+  mkdir -p image/usr/local/bin
+  ln -s "$PROGRAMS/${1##*/}" image/usr/local/bin
 }
 
 # add_node_programs PROGRAM...: starts the folder `image` with iptables and other programs of the node, and their libraries.
@@ -81,24 +92,23 @@ add_node_programs() {
 add_images() {
   local program
   for program in etcd kube-apiserver kube-controller-manager kube-scheduler; do
-    add_program image "$KUBERNETES/$program"
-    pack control-plane "$program"
+    link_program "$KUBERNETES/$program"
+    pack "$(image_name "$program")"
   done
 
-  add_program image "$COREDNS/coredns"
-  pack control-plane coredns '{"Entrypoint": ["coredns"]}'
+  link_program "$COREDNS/coredns"
+  pack "$(image_name coredns)" '{"Entrypoint": ["coredns"]}'
 
   add_node_programs nft conntrack
-  add_program image "$KUBERNETES/kube-proxy"
-  pack all kube-proxy
+  link_program "$KUBERNETES/kube-proxy"
+  pack "$(image_name kube-proxy)"
 
   add_node_programs bash curl ip jq mv sleep
   install "$HERE/node/network.sh" image
-  pack_image image postern-network:dev $NODE/postern/images/all/network.tar '{"Entrypoint": ["bash", "/network.sh"]}'
-  rm -r image
+  pack postern-network:dev '{"Entrypoint": ["bash", "/network.sh"]}'
 
   add_program image $NODE/bin/busybox
-  pack all pause '{"Entrypoint": ["busybox", "sleep", "2147483647"]}'
+  pack "$(image_name pause)" '{"Entrypoint": ["busybox", "sleep", "2147483647"]}'
 }
 
 assemble() {
@@ -114,7 +124,7 @@ assemble() {
 
 hash=$({
   basename -a "${DEBIAN%/*}" "$KUBERNETES" "$COREDNS" "$KUBEADM" "$(tools_dir kind)"
-  cat "$HERE/node-image.sh" "$HERE"/node/*
+  cat "$HERE/node-image.sh" "$ROOT/image/files.sh" "$HERE"/node/*
 } | sha256sum)
 dir=$CACHE/tools/kind-node-${hash:0:16}
 fetch_once "$dir" "the parts of kind's node image" assemble
