@@ -19,8 +19,18 @@ kind_is_possible() {
   docker info &>/dev/null && { docker image inspect "$KIND_NODE_IMAGE" || docker pull "$KIND_NODE_IMAGE"; } &>/dev/null
 }
 
+# on_each_node FUNCTION ARGUMENT...: calls a function for all nodes at once, with the node as its first argument.
+on_each_node() {
+  local node calls=() call
+  for node in "${NODES[@]}"; do
+    "$1" "$node" "${@:2}" &
+    calls+=($!)
+  done
+  for call in "${calls[@]}"; do wait "$call"; done
+}
+
 start_kind() {
-  local node image=$KIND_NODE_IMAGE attachments=() attachment
+  local image=$KIND_NODE_IMAGE
   ((SITE == 0)) || die "kind has the four nodes of site 0 only: unset CLUSTER_SITE"
   "$ROOT/scripts/tools.sh" kind
   if ! kind_is_possible; then
@@ -36,14 +46,10 @@ start_kind() {
   kubectl config set-cluster "kind-$KIND_NAME" --server "https://127.0.0.1:$(<"$STATE/run/port")" >/dev/null
   install "$HARNESS/kind/service.sh" "$STATE/service"
 
-  for node in "${NODES[@]}"; do start_sidecar "$node"; done
+  on_each_node start_sidecar
   ln -s cache-1 "$STATE/run/control-plane"
   wait_for 60 kubectl get --raw /readyz || die "the API server cannot be reached"
-  for node in "${NODES[@]}"; do
-    attach_node "$node" &
-    attachments+=($!)
-  done
-  for attachment in "${attachments[@]}"; do wait "$attachment"; done
+  on_each_node attach_node
   replace_dns
 }
 
@@ -58,18 +64,17 @@ create_network() {
   "$STATE/exec" switch ip link set docker up master switch
 }
 
-# Prints cluster.yaml with the folders that each node shares with this machine. The tests of the decision service mount
-# the proxies' folder from the node, and the sidecar sees Postern's own.
+# Prints cluster.yaml with the folders that each node shares with this machine: its pods' logs, and the proxies, which
+# the tests of the decision service mount from the node.
 kind_config() {
   local config proxies node mounts
   config=$(<"$HARNESS/kind/cluster.yaml")
   proxies=$("$ROOT/scripts/proxies.sh")
   for node in "${NODES[@]}"; do
-    mkdir -p "$STATE/logs/$node/pods" "$STATE/run/$node/shared"/{run,var/lib}/postern
-    mounts=$(jq -cn --arg proxies "$proxies" --arg logs "$STATE/logs/$node" --arg shared "$STATE/run/$node/shared" '[
-      {containerPath: $proxies, hostPath: $proxies, readOnly: true},
-      {containerPath: "/var/log/pods", hostPath: ($logs + "/pods")},
-      ("/run/postern", "/var/lib/postern" | {containerPath: ., hostPath: ($shared + .)})
+    mkdir -p "$STATE/run/$node" "$STATE/logs/$node/pods"
+    mounts=$(jq -cn --arg proxies "$proxies" --arg logs "$STATE/logs/$node/pods" '[
+      {containerPath: "/var/log/pods", hostPath: $logs},
+      {containerPath: $proxies, hostPath: $proxies, readOnly: true}
     ]')
     config=${config/"@MOUNTS:$node@"/"$mounts"}
   done
@@ -94,6 +99,8 @@ attach_node() {
   "$STATE/exec" "$node" ip route replace default via "$(address4 outside)"
   "$STATE/exec" "$node" ip -6 route replace default via "$(address6 outside)"
   render "$HARNESS/config/masquerade.nft" "$node" | "$STATE/exec" "$node" nft --file -
+  # kind checks IPv4 sources on every link. Here only eth0 does, so that only Postern stops a pod that forges its own.
+  "$STATE/exec" "$node" sysctl --quiet net.ipv4.conf.eth0.rp_filter=1 net.ipv4.conf.{all,default}.rp_filter=0
   # The kubelet and kube-proxy know the API server by a name that only Docker's resolver has. That one is replaced
   # here, and for pods that already run it is reached by NAT rules, which the tests flush.
   api=$(docker inspect --format '{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}' "$control_plane")
@@ -112,15 +119,12 @@ replace_dns() {
 }
 
 # The node's own ctr reads the archive directly. `kind load` would copy it through the engine, which is far slower.
-load_into_kind() {
-  local node imports=() import
-  for node in "${NODES[@]}"; do
-    "$STATE/exec" "$node" nsenter --target 1 --mount env PATH=/usr/local/bin:/usr/bin \
-      ctr --namespace k8s.io images import - <"$1" >/dev/null &
-    imports+=($!)
-  done
-  for import in "${imports[@]}"; do wait "$import"; done
+import_image() {
+  "$STATE/exec" "$1" nsenter --target 1 --mount env PATH=/usr/local/bin:/usr/bin \
+    ctr --namespace k8s.io images import - <"$2" >/dev/null
 }
+
+load_into_kind() { on_each_node import_image "$1"; }
 
 stop_kind() {
   # A sealed engine ends with the cluster's namespaces, and takes its containers with it.

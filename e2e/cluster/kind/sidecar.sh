@@ -6,13 +6,10 @@ source "$(dirname "$0")/../hosts/boot.sh"
 
 read -r outer_pid _ </proc/self/stat
 mount_own_folders
-# These are mounts and not links, so that `find` and `postern-node cleanup` treat them as they do on the node.
-for folder in /run/postern /var/lib/postern; do
-  mkdir "$folder"
-  mount --bind "$RUN/shared$folder" "$folder"
-done
+# These are mounts and not links, so that `ip netns`, `find` and `postern-node cleanup` work as they do on the node.
+"$HARNESS/kind/share-folders.py" /run/netns /run/postern /var/lib/postern
 mkdir -p /var/lib/cni/networks
-for folder in /run/containerd /run/netns /var/lib/cni/results /var/lib/etcd /var/lib/kubelet; do
+for folder in /run/containerd /var/lib/cni/results /var/lib/etcd /var/lib/kubelet; do
   ln -s "/proc/1/root$folder" "$folder"
 done
 ln -s /proc/1/root/run/cni-ipam-state/kindnet /var/lib/cni/networks/pods
