@@ -24,6 +24,7 @@ complete_cilium() {
 
 declare -A DURATION=(
   [kubernetes]="15 minutes" [coredns]="3 minutes" [kind]="a minute" [flannel]="2 minutes" [cilium]="5 minutes"
+  [kubeadm]="2 minutes"
 )
 
 build() (
@@ -39,7 +40,7 @@ build() (
 
   step "Building $module from source into $dir (once; about $duration on two cores)"
   cd "$ROOT/e2e/tools/$module"
-  [[ $module != kubernetes ]] || ldflags+=" $(kubernetes_version_flags)"
+  [[ $module != kube@(rnetes|adm) ]] || ldflags+=" $(kubernetes_version_flags)"
   # flannel's UDP backend is written in C.
   [[ $module != flannel ]] || cgo=1
   rm -rf "$dir.partial"
