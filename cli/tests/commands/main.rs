@@ -6,6 +6,7 @@ mod explain;
 mod federation;
 mod graph;
 mod profiles;
+mod release_0_2_0;
 
 use std::fs;
 use std::path::{Path, PathBuf};

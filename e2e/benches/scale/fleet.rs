@@ -37,7 +37,10 @@ struct Fleet<'a> {
 impl Fleet<'_> {
     fn join(&self, number: usize, role: Option<&str>) -> Result<()> {
         let name = format!("simulated-{number}");
-        let metadata = json!({"name": name, "labels": role.map(|role| json!({"postern.dev/role": role}))});
+        let mut metadata = json!({"name": name, "labels": {"kubernetes.io/os": "linux"}});
+        if let Some(role) = role {
+            metadata["labels"]["postern.dev/role"] = json!(role);
+        }
         let status = json!({"conditions": [{"type": "Ready", "status": "True"}], "nodeInfo": {"bootID": "boot"}});
         let spec = json!({"podCIDRs": [format!("100.{}.{}.0/24", 64 + number / 256, number % 256)]});
         let node = json!({"apiVersion": "v1", "kind": "Node", "metadata": metadata, "spec": spec, "status": status});

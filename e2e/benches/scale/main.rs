@@ -5,8 +5,11 @@ mod fleet;
 mod footprint;
 mod latency;
 mod neighbour;
+mod new_pods;
 mod peers;
 mod tenants;
+
+use std::num::NonZeroUsize;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
@@ -26,20 +29,29 @@ enum Scenario {
     Fleet,
     Peers,
     Neighbour,
+    #[value(name = "new_pods")]
+    NewPods,
 }
 
 #[derive(Parser)]
 struct Arguments {
     scenario: Scenario,
+    /// How many pods each round of `new_pods` starts.
+    #[arg(long, env = "NEW_PODS", default_value = "100")]
+    new_pods: NonZeroUsize,
     /// Cargo passes it.
     #[arg(long, hide = true)]
     bench: bool,
 }
 
 fn main() -> Result<()> {
-    let (scenario, api) = (Arguments::parse().scenario, Api::connect()?);
+    let (Arguments { scenario, new_pods, .. }, api) = (Arguments::parse(), Api::connect()?);
     // On a real cluster it has a machine of its own. Here it would also condemn the simulated nodes.
-    let _controllers = cluster::stop_service("control-plane", "kube-controller-manager")?;
+    let _controllers = match scenario {
+        // This one needs the controllers, to take the daemons away and to uninstall.
+        Scenario::NewPods => None,
+        _ => Some(cluster::stop_service("control-plane", "kube-controller-manager")?),
+    };
     let figures = match scenario {
         Scenario::Tenants => by_tenants(&api)?,
         Scenario::Fleet => {
@@ -48,6 +60,7 @@ fn main() -> Result<()> {
         }
         Scenario::Peers => json!({"peers": peers::measure(&api)?}),
         Scenario::Neighbour => json!({"neighbour": neighbour::measure(&api)?}),
+        Scenario::NewPods => json!({"newPods": new_pods::measure(&api, new_pods.get())?}),
     };
     println!("{figures}");
     Ok(())

@@ -10,6 +10,7 @@ mod gitops;
 mod hosts;
 mod private;
 mod release;
+mod upgrade;
 mod vpn;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
