@@ -14,6 +14,10 @@ old=$CACHE/releases/$version
 build_release() {
   git -C "$ROOT" cat-file -e "$commit^{commit}" || die "this clone lacks release $version: run 'git fetch --unshallow'"
   git -C "$ROOT" archive "$commit" | tar -x
+  # Today's compiled dependencies spare most of the build.
+  mkdir target
+  cp -a "$(PROFILE=dev programs_dir)" target/debug
+  cargo clean --workspace --target-dir target
   cargo build --workspace --locked --profile dev --bins --target-dir target
   mkdir ../programs
   cp target/debug/{postern,postern-authz,postern-node,postern-operator} ../programs/

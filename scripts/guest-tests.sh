@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Runs the node daemon's tests that need another kernel: one with WireGuard, and one that cannot lock tables.
+# Runs the node daemon's tests that need another kernel: one with WireGuard, one that cannot lock tables, and one
+# that lacks a module.
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 cd "$ROOT"
@@ -25,5 +26,6 @@ run_on 6.12 guest::with_wireguard lookups:: &
 newer=$!
 status=0
 (run_on 6.1 guest::without_locks) || status=$?
+(GUEST_LACKS=nft-expr-limit run_on 6.1 guest::without_limit) || status=$?
 wait "$newer"
 exit "$status"

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Runs a program as root on one of Debian's kernels, in QEMU. The guest has no network, and sees this machine's files
 # read-only. Usage: guest.sh 6.1|6.12 [PROGRAM ARGUMENT...]; without a program it only prepares the kernel.
+# The kernel cannot load the module whose alias is $GUEST_LACKS.
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 
@@ -35,8 +36,11 @@ write_initrd() {
       number=$((number + 1))
       xz --decompress --force --stdout "$module" >"$root/modules/$number.ko"
     done
-  printf '#!/bin/busybox sh\nexec /bin/busybox chroot /host %q --dirname %q "$@"\n' "$(command -v modprobe)" "$kernel" \
-    >"$root/sbin/modprobe"
+  cat >"$root/sbin/modprobe" <<MODPROBE
+#!/bin/busybox sh
+case " \$* " in *" ${GUEST_LACKS:-nothing} "*) exit 1 ;; esac
+exec /bin/busybox chroot /host $(printf '%q --dirname %q' "$(command -v modprobe)" "$kernel") "\$@"
+MODPROBE
   cat >"$root/init" <<INIT
 #!/bin/busybox sh
 /bin/busybox --install -s /bin

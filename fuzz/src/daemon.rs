@@ -3,6 +3,8 @@
 
 #[path = "../../node-daemon/src/dns/answer.rs"]
 mod answer;
+#[path = "../../node-daemon/src/pods/cni_result.rs"]
+mod cni_result;
 #[path = "../../node-daemon/src/netlink/codec.rs"]
 mod codec;
 #[path = "../../node-daemon/src/packet.rs"]
@@ -15,6 +17,7 @@ mod streams;
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use self::cni_result::CniResult;
 use self::codec::{Attributes, Writer};
 use self::streams::{Segment, Streams};
 use crate::cli::header::Header;
@@ -81,4 +84,13 @@ pub fn resolv_conf(input: &[u8]) -> bool {
     let found = resolv_conf::nameservers(&text).count();
     assert!(found <= text.matches("nameserver").count());
     found > 0
+}
+
+/// The daemon may read a file while the runtime is still writing it, and must then learn nothing.
+pub fn cni_result(input: &[u8]) -> bool {
+    let Some(result) = CniResult::parse(input) else { return false };
+    let whole = input.trim_ascii_end();
+    assert_eq!(CniResult::parse(whole), Some(result));
+    assert_eq!(CniResult::parse(&whole[..whole.len() - 1]), None);
+    true
 }

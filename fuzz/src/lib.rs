@@ -15,7 +15,7 @@ use self::cli::text;
 pub type Property = fn(&[u8]) -> bool;
 
 /// Each has a target in `fuzz_targets` and a folder in `seeds`.
-pub const PROPERTIES: [(&str, Property); 18] = [
+pub const PROPERTIES: [(&str, Property); 19] = [
     ("cidr", meaning::cidr),
     ("host", meaning::host),
     ("key", meaning::key),
@@ -34,6 +34,7 @@ pub const PROPERTIES: [(&str, Property); 18] = [
     ("dns_answer", daemon::dns_answer),
     ("dns_stream", daemon::dns_stream),
     ("resolv_conf", daemon::resolv_conf),
+    ("cni_result", daemon::cni_result),
 ];
 
 /// Runs the property of that name.

@@ -9,6 +9,7 @@ mod addresses;
 mod attachments;
 mod bypass;
 pub mod cni_cache;
+mod cni_result;
 mod evidence;
 pub mod probe;
 mod sandbox;
@@ -145,7 +146,7 @@ impl LocalPods {
     /// The DNS servers that the kubelet has given pods that did not choose their own.
     pub fn kubelet_resolvers(&self, intent: &Intent) -> Vec<IpAddr> {
         let results = self.cni_cache.results().into_iter().filter(|result| {
-            intent.pods.get(&result.pod).is_some_and(|pod| pod.uid == result.pod_uid && pod.has_kubelet_dns)
+            intent.pods.get(&result.pod()).is_some_and(|pod| pod.uid == result.pod_uid && pod.has_kubelet_dns)
         });
         results.flat_map(|result| result.resolvers.iter().copied()).filter(|address| !address.is_loopback()).collect()
     }

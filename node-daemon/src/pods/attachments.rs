@@ -13,7 +13,7 @@ use jiff::Timestamp;
 use postern_runtime::{Cache, Key};
 use serde::{Deserialize, Serialize};
 
-use super::cni_cache::CniResult;
+use super::cni_result::CniResult;
 use super::sandbox::{NodeLinks, Sandbox, Sandboxes};
 use crate::intent::ApiPod;
 use crate::network::links::Links;
@@ -193,10 +193,11 @@ fn named_by_cni(sandbox: &Sandbox, results: &[&CniResult], known: Option<&Pod>) 
     };
     let mut own = results.iter().filter_map(|result| Some((*result, link_of(result)?))).peekable();
     let &(newest, _) = own.peek()?;
-    let same = known.filter(|pod| pod.key == newest.pod && (pod.uid == newest.pod_uid || newest.pod_uid.is_empty()));
-    let mut pod = same.cloned().unwrap_or_else(|| Pod::new(newest.pod.clone(), &newest.pod_uid));
+    let key = newest.pod();
+    let same = known.filter(|pod| pod.key == key && (pod.uid == newest.pod_uid || newest.pod_uid.is_empty()));
+    let mut pod = same.cloned().unwrap_or_else(|| Pod::new(key.clone(), &newest.pod_uid));
     let mut links = BTreeSet::new();
-    let newest_of_each_link = own.filter(|(result, link)| result.pod == newest.pod && links.insert(*link));
+    let newest_of_each_link = own.filter(|(result, link)| result.pod() == key && links.insert(*link));
     pod.assigned =
         newest_of_each_link.flat_map(|(result, link)| result.addresses.iter().map(move |&it| (it, link))).collect();
     Some(pod)

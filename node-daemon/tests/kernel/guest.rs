@@ -5,6 +5,7 @@ use std::sync::Arc;
 use jiff::{SignedDuration, Timestamp};
 use postern_node::network::wireguard::Implementation;
 use postern_node::network::{Keys, Network, Tunnels};
+use postern_node::nft::Kernel;
 use postern_node::world::{LocalPeer, NodeState, TenantState, Update};
 use postern_policy::SecretKey;
 use postern_policy::gateway::GatewaySecret;
@@ -12,7 +13,7 @@ use postern_policy::private::AddressPlan;
 use serde_json::{from_value, json};
 
 use crate::failures::{connects, restricted};
-use crate::lab::{Client, Daemon, Lab, fresh_port, node_state};
+use crate::lab::{Client, Daemon, Host, Lab, fresh_port, node_state};
 use crate::scenario::Scenario;
 
 fn gateway() -> Update {
@@ -127,4 +128,13 @@ fn without_locks_a_flush_is_noticed_and_repaired() {
 
     daemon.apply(vec![Scenario::default().tenant_update("acme"), Scenario::default().policy_update("policy-0")]);
     assert_eq!(verdicts(), [true; 3]);
+}
+
+#[test]
+#[ignore = "needs a kernel that cannot load nft_limit"]
+fn without_limit_that_option_alone_is_named_and_the_trials_leave_nothing() {
+    let host = Host::new();
+    let missing = host.run(|| Kernel::open(true).unwrap().missing_options());
+    assert_eq!(missing, ["CONFIG_NFT_LIMIT"]);
+    assert_eq!(host.nft("list tables"), "");
 }
