@@ -39,3 +39,13 @@ fn lines<T: Serialize>(values: impl IntoIterator<Item = T>) -> Vec<u8> {
 fn complain<T>(file: &Path, result: io::Result<T>) -> Option<T> {
     result.inspect_err(|error| tracing::warn!(file = %file.display(), %error, "saved state is unusable")).ok()
 }
+
+/// A copy of a file that release 0.2.0 wrote on this node, in a folder that lasts as long as the first value.
+#[cfg(test)]
+pub fn fixture(node: &str, name: &str) -> (tempfile::TempDir, std::path::PathBuf) {
+    let original = Path::new(env!("CARGO_MANIFEST_DIR")).join("../fixtures/0.2.0/nodes").join(node).join(name);
+    let folder = tempfile::tempdir().unwrap();
+    let copy = folder.path().join(name);
+    fs::copy(original, &copy).unwrap();
+    (folder, copy)
+}

@@ -225,4 +225,13 @@ mod tests {
             [("other", 1), ("acme", 1), ("acme", 2), ("acme", 3)].map(|(t, n)| successor.current(t, address(n)).len());
         assert_eq!(current, [1, 0, 1, 1]);
     }
+
+    #[test]
+    fn what_release_0_2_0_learnt_is_still_current() {
+        let (_folder, file) = state::fixture("web-1", "names.jsonl");
+        let names = Names::load(file, LIMITS, 0);
+        for address in ["192.0.2.20", "2001:db8::20"] {
+            assert_eq!(names.current("acme", address.parse().unwrap()), ["api.acme.example".parse().unwrap()]);
+        }
+    }
 }

@@ -220,3 +220,19 @@ fn recent_boot() -> Option<Timestamp> {
     let uptime = Duration::try_from_secs_f64(uptime).ok().filter(|&uptime| uptime < Duration::from_secs(600))?;
     Timestamp::now().checked_sub(uptime).ok()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_pods_that_release_0_2_0_knew_keep_their_links_and_addresses() {
+        let (_folder, file) = state::fixture("web-1", "attachments.jsonl");
+        let attachments = Attachments::load(file);
+        for key in [Key::new("acme", "web"), Key::new("globex", "web")] {
+            let (&sandbox, pod) = attachments.pods().iter().find(|(_, pod)| pod.key == key).unwrap();
+            assert_eq!(Vec::from_iter(pod.assigned.values().copied()), [sandbox; 2]);
+            assert_eq!(pod.service_account.as_deref(), Some("default"));
+        }
+    }
+}

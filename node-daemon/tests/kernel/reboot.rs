@@ -62,6 +62,21 @@ fn restore_puts_the_saved_rules_back_holds_every_pod_and_cleanup_removes_them() 
 }
 
 #[test]
+fn the_rules_that_release_0_2_0_saved_are_restored() {
+    for node in ["web-1", "gateway-1"] {
+        let saved = Path::new(env!("CARGO_MANIFEST_DIR")).join("../fixtures/0.2.0/nodes").join(node);
+        let (folder, lab) = (tempfile::tempdir().unwrap(), Lab::new());
+        std::fs::copy(saved.join("applied.json"), folder.path().join("applied.json")).unwrap();
+        let attempts =
+            [(5000, "192.0.2.10:80"), (5000, "192.0.2.10:25"), (5000, "192.0.2.1:80"), (5001, "192.0.2.1:80")];
+        let verdicts = || attempts.map(|(uid, to)| connects(&lab, uid, to));
+        assert_eq!(verdicts(), [true; 4]);
+        assert!(postern_node(&lab, "restore", folder.path()).status.success());
+        assert_eq!(verdicts(), [true, false, false, true], "{node}");
+    }
+}
+
+#[test]
 fn a_damaged_file_is_reported_and_ignored() {
     let folder = tempfile::tempdir().unwrap();
     save_before_the_reboot(folder.path());

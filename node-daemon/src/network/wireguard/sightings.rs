@@ -53,3 +53,16 @@ impl Sightings {
         entry
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_endpoints_that_release_0_2_0_saw_are_remembered() {
+        for (name, count) in [("peers.jsonl", 2), ("bridges.jsonl", 1)] {
+            let (_folder, file) = state::fixture("gateway-1", name);
+            assert_eq!(Sightings::load(file).last.len(), count, "{name}");
+        }
+    }
+}
