@@ -70,11 +70,11 @@ fn tenant(name: &str, uid: u32) -> Result<Tenant> {
     Ok(Tenant { name: name.into(), uid })
 }
 
-/// Lets the tenant's partner read one resource. The grant has the resource's name.
-fn grant(tenant: &Tenant, kind: &str, id: &str) -> Result<Object> {
+/// Lets a peer read one resource. The grant has the resource's name.
+fn grant(tenant: &Tenant, peer: &str, kind: &str, id: &str) -> Result<Object> {
     let grant = Object::new("FederationGrant", Some(&tenant.name), id);
     grant.enforce(json!({
-        "peer": tenant.name, "remoteSubject": "ops@partner",
+        "peer": peer, "remoteSubject": "ops@partner",
         "resourceKind": kind, "resourceId": id, "permissionScopes": ["read"],
     }))?;
     Ok(grant)
@@ -110,9 +110,11 @@ impl Scene {
         let (remote_server, bridged_server) = (server_on(&partner.host.name)?, server_on(&partner.host.name)?);
         let remote = remote_server.at(partner.addresses(1));
         let bridged = Closed { targets: bridged_server.at(partner.addresses(1)).into(), server: bridged_server };
-        grant(&acme, "Service", "api")?;
-        let vault_grant = grant(&acme, "Service", "vault")?;
-        let token = secret(&acme.name, text(&grant(&acme, "skill", "skill-x")?.status()?["tokenSecret"])?, "token")?;
+        grant(&acme, &acme.name, "Service", "api")?;
+        let vault_grant = grant(&acme, &acme.name, "Service", "vault")?;
+        // A peer that has a bridge is heard only through it.
+        let skill_grant = grant(&acme, "without-bridge", "skill", "skill-x")?;
+        let token = secret(&acme.name, text(&skill_grant.status()?["tokenSecret"])?, "token")?;
         let (laptop, proxy) = (Laptop::new(&acme, "laptop")?, Proxy::new(&acme, database.port())?);
 
         let (outside, unlisted) = (Server::outside()?, Server::outside()?);
