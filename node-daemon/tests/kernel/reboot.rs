@@ -1,5 +1,6 @@
 //! `postern-node restore` and `postern-node cleanup`. A new network namespace is an empty kernel, as after a reboot.
 
+use std::net::TcpListener;
 use std::path::Path;
 use std::process::{Command, Output};
 use std::time::Instant;
@@ -67,6 +68,7 @@ fn the_rules_that_release_0_2_0_saved_are_restored() {
         let saved = Path::new(env!("CARGO_MANIFEST_DIR")).join("../fixtures/0.2.0/nodes").join(node);
         let (folder, lab) = (tempfile::tempdir().unwrap(), Lab::new());
         std::fs::copy(saved.join("applied.json"), folder.path().join("applied.json")).unwrap();
+        let _mail_server = lab.outside.run(|| TcpListener::bind("192.0.2.10:25").unwrap());
         let attempts =
             [(5000, "192.0.2.10:80"), (5000, "192.0.2.10:25"), (5000, "192.0.2.1:80"), (5001, "192.0.2.1:80")];
         let verdicts = || attempts.map(|(uid, to)| connects(&lab, uid, to));
