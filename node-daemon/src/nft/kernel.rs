@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use nix::errno::Errno;
 
+use super::field::Family;
 use super::item::{Fragment, Item, Set, Table};
 use super::keys::Keys;
 use super::ledger::Changes;
@@ -52,14 +53,17 @@ impl Kernel {
     pub fn open(lock: bool) -> io::Result<Self> {
         let socket = Socket::open(NETLINK_NETFILTER)?;
         let mut kernel = Self { socket, features: Features::default() };
-        let mut can = |features: Features, verdict: Verdict| {
+        let mut can = |features: Features, rule: Rule| {
             let mut fragment = Fragment::default();
-            fragment.rule(&Table::Trial.chain("trial"), 0, Rule::new().then(verdict));
+            fragment.rule(&Table::Trial.chain("trial"), 0, rule);
             kernel.send(&wire::trial(features, fragment)).is_ok()
         };
-        let lock = lock && can(Features { lock: true, ..Features::default() }, Verdict::Accept);
-        let native_queue = can(Features { native_queue: true, ..Features::default() }, Verdict::Queue(0));
-        kernel.features = Features { lock, native_queue };
+        let lock = lock && can(Features { lock: true, ..Features::default() }, Rule::new().accept());
+        let native_queue =
+            can(Features { native_queue: true, ..Features::default() }, Rule::new().then(Verdict::Queue(0)));
+        let header_writes =
+            can(Features { header_writes: true, ..Features::default() }, Rule::new().restore_destination(Family::V4));
+        kernel.features = Features { lock, native_queue, header_writes };
         Ok(kernel)
     }
 

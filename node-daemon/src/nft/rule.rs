@@ -68,6 +68,8 @@ pub enum Step {
     TranslateTo(IpAddr),
     /// `tcp option maxseg size set rt mtu`, which only ever lowers it.
     ClampSegments,
+    /// Gives a TCP segment the address and port that it had before destination NAT, if the kernel allows that.
+    RestoreDestination(Family),
     Verdict(Verdict),
 }
 
@@ -178,6 +180,10 @@ impl Rule {
         self.protocol(Protocol::Tcp).is(Field::TcpFlags.masked([SYN]), [SYN]).step(Step::ClampSegments)
     }
 
+    pub fn restore_destination(self, family: Family) -> Self {
+        self.protocol(Protocol::Tcp).step(Step::RestoreDestination(family))
+    }
+
     pub fn drop(self) -> Self {
         self.then(Verdict::Drop)
     }
@@ -203,6 +209,7 @@ impl Rule {
             Step::Compare(load, ..) => load.field.family(),
             Step::Lookup { key, .. } => key.iter().find_map(|load| load.field.family()),
             Step::Meter { key, .. } | Step::Note { key, .. } | Step::Translate { key, .. } => key.family(),
+            Step::RestoreDestination(family) => Some(*family),
             _ => None,
         });
         self.steps.push(step);

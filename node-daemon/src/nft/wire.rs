@@ -57,6 +57,8 @@ pub struct Features {
     pub lock: bool,
     /// Kernels are built with nftables' `queue`, with xtables' `NFQUEUE`, or with both.
     pub native_queue: bool,
+    /// A kernel may forbid rules to change headers, as in a user namespace.
+    pub header_writes: bool,
 }
 
 impl Features {

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use postern_policy::forwarding::Mode;
 
 pub use self::dns::listen;
-use super::denial::reject;
+use super::denial::reject_after_nat;
 use super::layer::{CallerKind, fill_resolvers, state};
 use super::ports;
 use crate::labels::{self, ADMITTED, CUT, SETTLED, SHARED};
@@ -49,7 +49,7 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
     let (cut, settle) = (TABLE.chain("cut"), TABLE.chain("settle"));
     // The rejection itself is a related reply. The far side is told nothing, so that its retries keep the entry alive.
     out.rules(&cut, 0, [Rule::new().reply().in_state(state::RELATED).accept(), Rule::new().reply().drop()]);
-    out.rules(&cut, 2, reject());
+    out.rules(&cut, 2, reject_after_nat());
     // An ICMP error has the entry of the connection that it speaks of, and would settle a look-up.
     let never = dns::to_its_port().into_iter().chain([Rule::new().in_state(state::RELATED)]).map(Rule::accept);
     out.rules(&settle, 0, never.chain([Rule::new().label(SETTLED)]));

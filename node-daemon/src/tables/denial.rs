@@ -6,7 +6,7 @@ use postern_policy::Protocol;
 use postern_policy::forwarding::Mode;
 
 use super::layer::{CallerKind, caller_set, state};
-use crate::nft::{Chain, Field, Fragment, Rule, Set, SetKind, Table, Verdict};
+use crate::nft::{Chain, Family, Field, Fragment, Rule, Set, SetKind, Table, Verdict};
 
 /// For each caller, so that one that floods cannot hide another's denials.
 const LOG_LINES_PER_SECOND: u32 = 5;
@@ -74,7 +74,7 @@ impl Denier<'_> {
         }
         out.rule(&own, 1, Rule::new().goto(&shared));
         if !audits {
-            out.rules(&shared, 2, reject());
+            out.rules(&shared, 2, reject_after_nat());
         }
         own
     }
@@ -82,4 +82,16 @@ impl Denier<'_> {
 
 pub fn reject() -> [Rule; 2] {
     [Rule::new().protocol(Protocol::Tcp).then(Verdict::Reset), Rule::new().then(Verdict::Prohibit)]
+}
+
+/// For a packet that may have been sent to a Service. The kernel puts a reset for a pod on a bridge straight on that
+/// pod's port, past NAT. It would come from the endpoint's address, and the pod would ignore it.
+///
+/// ```text
+/// meta iifkind "bridge" ct direction original ip daddr set ct original ip daddr tcp dport set ct original proto-dst
+/// reject
+/// ```
+pub fn reject_after_nat() -> impl Iterator<Item = Rule> {
+    let from_a_bridge = || Rule::new().named(Field::InputKind, "bridge").original();
+    Family::BOTH.map(|family| from_a_bridge().restore_destination(family)).into_iter().chain(reject())
 }

@@ -17,7 +17,7 @@ use postern_policy::gateway::ServicePort;
 use postern_policy::{Cidr, CidrList};
 
 use super::callers::guard;
-use super::denial::reject;
+use super::denial::{reject, reject_after_nat};
 use super::layer::{BEFORE_MASQUERADE, CallerKind, caller_set, closed_sockets, state};
 use super::targets::in_ranges;
 use crate::netlink::octets;
@@ -86,7 +86,7 @@ pub fn bridge(out: &mut Fragment, key: &str, bridge: &BridgeState, node: &NodeSt
         }
         let admitted = if bridge.tunnel.holder.is_some() { sending(out, key, bridge, kind, node) } else { Vec::new() };
         let unanswered = [Rule::new().reply().drop(), Rule::new().in_state(state::INVALID).drop()];
-        out.rules(&leaving, 0, admitted.into_iter().chain(unanswered).chain(reject()));
+        out.rules(&leaving, 0, admitted.into_iter().chain(unanswered).chain(reject_after_nat()));
     }
     if node.holds(bridge) {
         let entering = TABLE.chain(format!("from_{key}"));

@@ -45,6 +45,7 @@ fn forbidden(scene: &Scene) -> Vec<Path<'_>> {
         path("the pod to a neighbour on the same node", pod, &echo_at(scene.near_neighbour.addresses)),
         path("the pod to a neighbour on another node", pod, &echo_at(scene.far_neighbour.addresses)),
         path("the pod to a neighbour's Service", pod, &echo_at(scene.neighbours_service)),
+        path("the pod on the other node to that Service", &scene.far_sibling, &echo_at(scene.neighbours_service)),
     ]
 }
 

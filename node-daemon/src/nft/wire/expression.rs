@@ -91,6 +91,8 @@ pub fn write_rule(list: &mut Writer, rule: &Rule, table: Table, features: Featur
                 source_nat(list, Family::of(*source));
             }
             Step::ClampSegments => clamp_segments(list),
+            Step::RestoreDestination(family) if features.header_writes => restore_destination(list, *family),
+            Step::RestoreDestination(_) => {}
             Step::Verdict(decided) => verdict(list, decided, table, features),
         }
         loaded = if let Step::Compare(what, ..) = step { Some(what) } else { None };
@@ -132,6 +134,28 @@ fn clamp_segments(list: &mut Writer) {
         data.be32(NFTA_EXTHDR_LEN, 2);
         data.be32(NFTA_EXTHDR_SREG, FIRST);
     });
+}
+
+/// `ip daddr set ct original ip daddr tcp dport set ct original proto-dst`
+fn restore_destination(list: &mut Writer, family: Family) {
+    const IPV4_CHECKSUM: u32 = 10;
+    const TCP_CHECKSUM: u32 = 16;
+    let mut write = |field: Field, base: u32, offset: u32, checksum: Option<u32>, flags: u32| {
+        load(list, &field.into(), FIRST);
+        let attributes = [
+            (NFTA_PAYLOAD_SREG, FIRST),
+            (NFTA_PAYLOAD_BASE, base),
+            (NFTA_PAYLOAD_OFFSET, offset),
+            (NFTA_PAYLOAD_LEN, field.length() as u32),
+            (NFTA_PAYLOAD_CSUM_TYPE, if checksum.is_some() { NFT_PAYLOAD_CSUM_INET } else { NFT_PAYLOAD_CSUM_NONE }),
+            (NFTA_PAYLOAD_CSUM_OFFSET, checksum.unwrap_or(0)),
+            (NFTA_PAYLOAD_CSUM_FLAGS, flags),
+        ];
+        numbers(list, "payload", &attributes);
+    };
+    let (offset, checksum) = if family == Family::V4 { (16, Some(IPV4_CHECKSUM)) } else { (24, None) };
+    write(Field::Dialled(family), NFT_PAYLOAD_NETWORK_HEADER, offset, checksum, NFT_PAYLOAD_L4CSUM_PSEUDOHDR);
+    write(Field::DialledPort, NFT_PAYLOAD_TRANSPORT_HEADER, 2, Some(TCP_CHECKSUM), 0);
 }
 
 fn load(list: &mut Writer, load: &Load, register: u32) {
