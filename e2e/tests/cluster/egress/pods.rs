@@ -56,3 +56,31 @@ fn pods_stay_restricted_until_they_are_gone_when_their_namespace_is_deleted() ->
     forbidden.has_heard_nothing_since(before)?;
     cluster::kubectl(&["wait", "namespace", &tenant.name, "--for=delete", "--timeout=60s"]).map(drop)
 }
+
+#[test]
+fn a_second_veth_with_an_address_that_the_api_does_not_know_is_the_pods_too() -> Result<()> {
+    const NODE: &str = "db-1";
+    let _turn = cluster::shared();
+    let (tenant, server) = (Tenant::new("second-veth")?, Server::outside()?);
+    let pod = tenant.pod("web", NODE)?;
+    let (pid, node_address) = (pod.pid()?, cluster::node_addresses(NODE)?[0]);
+    let plug_in = format!(
+        "ip link add second-veth up type veth peer name eth1 netns {pid}
+         ip address add 10.77.0.1/30 dev second-veth
+         nsenter --target {pid} --net sh -ec '
+           ip link set eth1 up
+           ip address add 10.77.0.2/30 dev eth1
+           ip route add {} via 10.77.0.1
+           ip route add {} via 10.77.0.1'",
+        LISTED[0], UNLISTED[0]
+    );
+    cluster::shell(NODE, &plug_in)?;
+    cluster::shell("outside", &format!("ip route replace 10.77.0.2 via {node_address}"))?;
+    let _route = cluster::Undo(|| cluster::shell("outside", "ip route del 10.77.0.2").map(drop));
+    let (listed, unlisted) = (server.at(LISTED)[0], server.at(UNLISTED)[0]);
+    pod.comes_to_reach([listed, unlisted])?;
+
+    tenant.allow("listed", json!({"cidrs": LISTED}))?;
+    pod.is_refused([unlisted])?;
+    pod.reaches([listed])
+}

@@ -64,7 +64,11 @@ fn peers_keep_their_addresses_and_configurations_and_grants_their_expiry() -> Re
     // The gateway's address moves to the new cluster, and the laptop's configuration stays as it is.
     let host = Visitor::new()?;
     site.cable(&host.name, CABLE)?;
-    host.shell(&format!("ip route add {} via {}", cluster::node_addresses("gateway-1")?[0], CABLE[1]))?;
+    let endpoint = cluster::node_addresses("gateway-1")?[0];
+    host.shell(&format!("ip route add {endpoint} via {}", CABLE[1]))?;
+    // The site's gateway has the address of the local cluster's, but not of kind's.
+    let take_over = format!("ip route get {endpoint} | grep -q ^local || ip route add local {endpoint} dev lo");
+    site.on_host("gateway-1", &["sh", "-c", &take_over])?;
     host.wg_quick(&config)?;
     let ping = format!("busybox ping -c1 -W2 {}", listed_address(&object, 0)?);
     eventually(|| host.shell(&ping))?;
