@@ -78,7 +78,7 @@ impl LocalPods {
         })
     }
 
-    /// Looks at the node again. With `thorough` that includes the insides of restricted pods, which send no news.
+    /// Looks at the node again. With `thorough` that includes the insides of pods, which send no news.
     pub fn refresh(&mut self, intent: &Intent, thorough: bool, now: Instant) -> io::Result<Moves> {
         // The cache comes first, so that every link that a result names is among those listed next.
         let named = self.cni_cache.refresh();
@@ -88,8 +88,7 @@ impl LocalPods {
             uplinks: node_addresses.filter_map(|&address| self.routes.holding(address)).collect(),
         };
         let known = self.attachments.pods();
-        let is_stale = |pod: &Pod| named.contains(&pod.key) || (thorough && is_restricted(pod, intent));
-        let is_stale = |sandbox: u32| known.get(&sandbox).is_none_or(is_stale);
+        let is_stale = |sandbox: u32| thorough || known.get(&sandbox).is_none_or(|pod| named.contains(&pod.key));
         self.sandboxes.refresh(&self.node, &mut self.inventory, self.trusts_programs, is_stale);
 
         let results = self.cni_cache.results();

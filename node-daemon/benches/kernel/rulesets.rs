@@ -25,6 +25,7 @@ fn pod() -> LocalPod {
         address: [10, 244, 0, 10].into(),
         link: 10,
         port: None,
+        links_without_address: Vec::new(),
     }
 }
 

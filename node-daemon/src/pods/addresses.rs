@@ -32,7 +32,11 @@ impl PodAddresses {
     pub fn add(&mut self, namespace: &str, pod: &Pod, sandbox: &Sandbox, node: &NodeLinks) {
         let found = sandbox.links.iter().flat_map(|link| link.addresses.iter().map(|&it| (it, link.outer.index)));
         let found = Vec::from_iter(found.filter(|(address, _)| !self.has(*address)));
-        for (address, link) in found.into_iter().chain(pod.assigned.clone()) {
+        let addresses = Vec::from_iter(found.into_iter().chain(pod.assigned.clone()));
+        let unbridged = sandbox.links.iter().filter(|link| node.bridge_of(&link.outer).is_none());
+        let has_no_address = |link: &u32| addresses.iter().all(|(_, other)| other != link);
+        let links_without_address = Vec::from_iter(unbridged.map(|link| link.outer.index).filter(has_no_address));
+        for (address, link) in addresses {
             let bridge = node.by_index.get(&link).and_then(|link| node.bridge_of(link));
             let local = LocalPod {
                 name: pod.key.name.clone(),
@@ -40,6 +44,7 @@ impl PodAddresses {
                 address,
                 link: bridge.map_or(link, |bridge| bridge.index),
                 port: bridge.map(|_| link),
+                links_without_address: links_without_address.clone(),
             };
             let sandbox = sandbox.links[0].outer.index;
             self.0.insert(address, Holder { sandbox, namespace: namespace.to_owned(), pod: local });

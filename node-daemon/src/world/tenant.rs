@@ -29,6 +29,8 @@ pub struct LocalPod {
     pub link: u32,
     /// Its own link, if that is a port of a bridge.
     pub port: Option<u32>,
+    /// The pod's further links that had no address at the last look. They may get one at any time.
+    pub links_without_address: Vec<u32>,
 }
 
 /// A peer that this gateway serves.

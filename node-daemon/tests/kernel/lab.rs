@@ -42,6 +42,7 @@ pub fn local_pods(namespace: &str) -> Vec<LocalPod> {
             address,
             link,
             port: None,
+            links_without_address: Vec::new(),
         })
     })
     .collect()

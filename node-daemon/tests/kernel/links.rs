@@ -73,6 +73,24 @@ fn a_new_link_is_held_whatever_its_address_until_it_is_known_to_be_no_pods() {
     assert_eq!(gets_out(&lab, &container, pod_addresses(2)), [false; 2]);
 }
 
+#[test]
+fn a_link_that_gets_its_address_late_is_open_for_an_unrestricted_pod_and_closed_for_a_restricted_one() {
+    let lab = Lab::new();
+    let own = addresses(["10.99.0.7", "fd99::7"]);
+    let far_end = Lab::start_pod(&lab.node, 20, own);
+    without_reverse_path_filter(&lab);
+    let (mut daemon, scenario) = (Daemon::start(&lab.node, true), restricted());
+    for (tenant, holds_unknown_links, passes) in [("beta", true, true), ("acme", false, false)] {
+        let mut state = scenario.tenant_state(tenant);
+        state.pods[0].links_without_address = vec![20];
+        daemon.apply(scenario.all_updates());
+        daemon.apply(vec![Update::Node(Arc::new(NodeState { holds_unknown_links, ..node_state() }))]);
+        assert_eq!(gets_out(&lab, &far_end, own), [!holds_unknown_links; 2]);
+        daemon.apply(vec![Update::Tenant(tenant.into(), Some(Arc::new(state)))]);
+        assert_eq!(gets_out(&lab, &far_end, own), [passes; 2], "{tenant}");
+    }
+}
+
 const BRIDGE: u32 = 30;
 
 fn bridged_addresses(port: u32) -> [IpAddr; 2] {
@@ -97,6 +115,7 @@ fn on_port(tenant: &str, port: u32, scenario: &Scenario) -> Update {
         address,
         link: BRIDGE,
         port: Some(port),
+        links_without_address: Vec::new(),
     };
     let pods = bridged_addresses(port).map(pod).into();
     Update::Tenant(tenant.into(), Some(Arc::new(TenantState { pods, ..scenario.tenant_state(tenant) })))

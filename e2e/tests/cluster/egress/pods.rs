@@ -81,6 +81,7 @@ fn a_second_veth_with_an_address_that_the_api_does_not_know_is_the_pods_too() ->
     pod.comes_to_reach([listed, unlisted])?;
 
     tenant.allow("listed", json!({"cidrs": LISTED}))?;
-    pod.is_refused([unlisted])?;
-    pod.reaches([listed])
+    // The node learns of an address that was added inside a pod at its next inspection, and drops until then.
+    pod.comes_to_reach([listed])?;
+    pod.is_refused([unlisted])
 }

@@ -57,6 +57,9 @@ pub fn classify(out: &mut Fragment, pod: &LocalPod, restricted: bool) {
     if pod.port.is_none() {
         out.key(&pod_links(TABLE, restricted), pod.link.to_ne_bytes());
     }
+    for link in &pod.links_without_address {
+        out.key(&pod_links(TABLE, restricted), link.to_ne_bytes());
+    }
 }
 
 /// Gives the daemon's [`probe`] of this pod its source.
