@@ -21,12 +21,15 @@ trap tidy_up EXIT
 trap exit TERM
 
 # The owners file goes away once the cluster is meant to outlive whoever started it.
+# Bash remembers each process substitution by its ID, and can wait for ever for a later child that is given the same ID.
+# So this, which runs every second, uses none.
 is_wanted() {
-  local owner
+  local owner owners=()
   [[ -e $STATE/run/keeper ]] || return 1
-  while read -r owner; do
+  { mapfile -t owners <owners; } 2>/dev/null || true
+  for owner in "${owners[@]}"; do
     is_alive "$owner" || return 1
-  done < <(cat owners 2>/dev/null)
+  done
 }
 
 setpriv --pdeathsig KILL unshare --net --mount --pid --fork --kill-child "$HARNESS/switch.sh" &
