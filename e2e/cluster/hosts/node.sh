@@ -17,6 +17,8 @@ echo 1000000 | shadow /proc/sys/kernel/keys/root_maxkeys
 echo 25000000 | shadow /proc/sys/kernel/keys/root_maxbytes
 
 echo 1 | tee /proc/sys/net/ipv4/ip_forward /proc/sys/net/ipv6/conf/all/forwarding >/dev/null
+# A node sends a pod one ICMP error a second, after a burst of six. A test that waits for a Service spends those.
+echo 0 | tee /proc/sys/net/ipv4/icmp_ratelimit /proc/sys/net/ipv6/icmp/ratelimit >/dev/null
 mkdir -p /run/cni/{bin,net.d}
 ln -s "$CNI_DIR"/* /run/cni/bin/
 set_up_node_network

@@ -101,6 +101,8 @@ attach_node() {
   render "$HARNESS/config/masquerade.nft" "$node" | "$STATE/exec" "$node" nft --file -
   # kind checks IPv4 sources on every link. Here only eth0 does, so that only Postern stops a pod that forges its own.
   "$STATE/exec" "$node" sysctl --quiet net.ipv4.conf.eth0.rp_filter=1 net.ipv4.conf.{all,default}.rp_filter=0
+  # As on the local cluster, every refused datagram gets its ICMP error.
+  "$STATE/exec" "$node" sysctl --quiet net.ipv4.icmp_ratelimit=0 net.ipv6.icmp.ratelimit=0
   # The kubelet and kube-proxy know the API server by a name that only Docker's resolver has. That one is replaced
   # here, and for pods that already run it is reached by NAT rules, which the tests flush.
   api=$(docker inspect --format '{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}' "$control_plane")
