@@ -58,6 +58,9 @@ dns:
   graceSeconds: 30
   # How many pairs of name and address one tenant can have on one node.
   maxAddressesPerTenant: 4096
+  # How many DNS answers a second one node learns from for a tenant's pods, and how many for its user. Further ones are
+  # delivered, and open nothing.
+  maxAnswersPerSecond: 5000
 
 gateway:
   # The HOST:PORT that VPN clients dial. Empty: the first gateway node's address, on the port below.
@@ -142,7 +145,7 @@ operator:
 node:
   # The port on each node for /healthz, /readyz and /metrics.
   port: 9642
-  # The number of the netfilter log group, and of the first of two queues. Nothing else on a node may use them.
+  # The number of the netfilter queue, and of the first of two log groups. Nothing else on a node may use them.
   netfilterChannel: 9642
   # Have the kernel (6.9 and later) refuse others' changes to Postern's tables. Unlocked tables are repaired instead.
   lockTables: true

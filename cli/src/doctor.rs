@@ -1,6 +1,7 @@
 //! `postern doctor`.
 
 mod nodes;
+mod services;
 mod tenants;
 
 use std::fmt;
@@ -9,6 +10,7 @@ use std::io::Write;
 use anyhow::Result;
 use clap::Args;
 use k8s_openapi::api::core::v1::{Namespace, Node, Pod};
+use k8s_openapi::api::rbac::v1::ClusterRole;
 use kube::{Api, ResourceExt};
 use postern_crds::internal::NodeReport;
 use serde::Serialize;
@@ -64,13 +66,17 @@ impl Doctor {
         inventory.fetch_tenant(&client, None).await?;
         let nodes: Vec<Node> = list_all(Api::all(client.clone())).await?;
         let reports: Vec<NodeReport> = list_all(Api::all(client.clone())).await?;
-        let namespaces: Vec<Namespace> = list_all(Api::all(client)).await?;
+        let namespaces: Vec<Namespace> = list_all(Api::all(client.clone())).await?;
+        inventory.services = list_all(Api::all(client.clone())).await?;
+        // Whoever may not read the role cannot mend it either.
+        let edit_role = Api::<ClusterRole>::all(client).get("edit").await.ok();
 
         let mut findings = Vec::from_iter(operator(&inventory));
         let remedy = "start the operator, or run this as a user who may read Plans";
         findings.extend(inventory.gaps.iter().map(|gap| Severity::Warning.of("cluster", gap, remedy)));
         let nodes = nodes::examine(&nodes, &reports, &inventory, &mut findings);
         findings.extend(tenants::examine(&namespaces, &inventory));
+        findings.extend(services::examine(&inventory, edit_role.as_ref()));
         findings.sort_by_key(|finding| finding.severity);
         let is_well = findings.iter().all(|finding| finding.severity == Severity::Warning && !self.strict);
         self.output.format.print(out, &Diagnosis { nodes, findings })?;

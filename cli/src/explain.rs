@@ -6,8 +6,10 @@ mod crossings;
 mod destination;
 mod federated;
 mod layers;
+mod names;
 mod question;
 mod request;
+mod services;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -91,9 +93,18 @@ impl Question {
             (_, None) => {}
         }
         let is_tunnelled = matches!(self.from, Source::Peer(_) | Source::Federation(_));
-        if is_tunnelled || destination::may_be_service(self, &inventory.cluster) {
-            inventory.fetch_services(client, tenant.as_deref()).await?;
+        let needs_services = is_tunnelled || destination::must_be_service(self, &inventory.cluster);
+        let gaps = inventory.gaps.len();
+        let fetched = inventory.fetch_services(client, tenant.as_deref()).await;
+        if needs_services {
+            fetched?;
+        } else if fetched.is_err() || inventory.gaps.len() > gaps {
+            inventory.gaps.truncate(gaps);
+            inventory
+                .gaps
+                .push("not all Services could be listed, so the address is taken to be none of theirs".into());
         }
+        inventory.fetch_nodes_with_port(client, self.to.0.port).await;
         Ok(())
     }
 

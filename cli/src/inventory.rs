@@ -9,14 +9,16 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
-use k8s_openapi::api::core::v1::{ConfigMap, Pod, Service};
+use k8s_openapi::api::core::v1::{ConfigMap, Node, Pod, Service};
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::{Client, Resource, ResourceExt};
 use postern_crds::federation::{self, FederationGrant, NetworkBridge};
+use postern_crds::internal::ClusterAddresses;
+use postern_crds::status::{READY, Reason};
 use postern_crds::{ForwardingPolicy, Tenant, TenantEgressRule, WireGuardPeer};
 use postern_policy::federation::{Bridges, Settings};
 use postern_policy::private::AddressPlan;
-use postern_policy::{Cidr, Cluster};
+use postern_policy::{Cidr, Cluster, HostName, NameScope};
 
 use crate::cluster::Access;
 
@@ -29,7 +31,7 @@ pub struct Inventory {
     pub cluster: Cluster,
     /// Whether an object that is not here does not exist. Files may be only a part of what a cluster holds.
     pub is_live: bool,
-    /// The oldest first.
+    /// Those that have their UIDs first, and then by age.
     pub tenants: Vec<Tenant>,
     pub rules: Vec<TenantEgressRule>,
     pub policies: Vec<ForwardingPolicy>,
@@ -40,6 +42,12 @@ pub struct Inventory {
     pub pods: Vec<Pod>,
     pub services: Vec<Service>,
     pub endpoints: Vec<EndpointSlice>,
+    /// Only if a node port may concern the question.
+    pub nodes: Vec<Node>,
+    /// What the operator tells the nodes, if that could be read.
+    pub addresses: Option<ClusterAddresses>,
+    /// That of the flag, or else the cluster's.
+    pub cluster_domain: Option<HostName>,
     /// What could not be read, in words for the user.
     pub gaps: Vec<String>,
 }
@@ -54,6 +62,9 @@ pub struct Facts {
     /// A DNS server whose port 53 every caller may reach; may be repeated
     #[arg(long = "resolver", value_name = "ADDRESS", value_delimiter = ',')]
     resolvers: Vec<IpAddr>,
+    /// The domain of Services' names [default: cluster.local]
+    #[arg(long, value_name = "DOMAIN")]
+    cluster_domain: Option<HostName>,
     /// The chart's clusterId, which private addresses are made from [default: postern]
     #[arg(long, value_name = "ID")]
     cluster_id: Option<String>,
@@ -113,6 +124,24 @@ impl Inventory {
         Ok(())
     }
 
+    /// A node's own search domains are not known here.
+    pub fn name_scope(&self) -> NameScope {
+        let pod_ranges = self.addresses.iter().flat_map(|it| it.pod_ranges.iter());
+        NameScope {
+            cluster_domain: self.cluster_domain.clone(),
+            internal_ranges: self.cluster.service_ranges.iter().chain(pod_ranges).collect(),
+            ..NameScope::default()
+        }
+    }
+
+    /// Whether an allowlist or an enforced policy restricts any caller of this namespace.
+    pub fn is_subject(&self, namespace: &str) -> bool {
+        let tenant = self.tenant(namespace).map(|tenant| &tenant.spec);
+        let mut policies = self.policies.iter();
+        let has_rules = in_namespace(&self.rules, namespace).next().is_some();
+        !self.is_exempt(namespace) && (has_rules || policies.any(|it| it.restricts_any_of(namespace, tenant)))
+    }
+
     pub fn is_exempt(&self, namespace: &str) -> bool {
         self.cluster.exempt_namespaces.contains(namespace)
     }
@@ -126,7 +155,7 @@ impl Inventory {
         self.tenant(tenant).map(|tenant| tenant.spec.scopes()).unwrap_or_default()
     }
 
-    /// Of two Tenants that ask for one UID, the older has it.
+    /// Of two Tenants that ask for one UID, the one that had it first keeps it. If neither had, the older gets it.
     pub fn holder_of(&self, uid: u32) -> Option<&Tenant> {
         self.tenants.iter().find(|tenant| tenant.spec.uid() == Ok(Some(uid)) && !self.is_exempt(&tenant.name_any()))
     }
@@ -135,6 +164,12 @@ impl Inventory {
         let asked = self.tenant(tenant)?.spec.uid().ok()??;
         (self.holder_of(asked)?.name_any() == tenant).then_some(asked)
     }
+}
+
+/// Whether the operator has said that another Tenant has its UID. That stays true when the spec changes: a UID cannot.
+fn has_lost_its_uid(tenant: &Tenant) -> bool {
+    let ready = tenant.status.as_ref().and_then(|status| status.common.condition(READY));
+    ready.is_some_and(|ready| ready.reason == Reason::Conflict.to_string())
 }
 
 pub fn in_namespace<'a, K: Resource>(objects: &'a [K], namespace: &str) -> impl Iterator<Item = &'a K> {

@@ -1,10 +1,11 @@
 //! `ForwardingPolicy`.
 
 use kube::{CustomResource, ResourceExt};
-use postern_policy::forwarding as meaning;
+use postern_policy::{Caller, forwarding as meaning};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::TenantSpec;
 use crate::fields::{CidrText, HostText, InvalidField, Port, Principal, convert_all, mirrored_enum, port_list, texts};
 use crate::status::Status;
 
@@ -125,6 +126,18 @@ impl ForwardingPolicy {
             rules: rules.collect::<Result<_, _>>()?,
             ..self.closed()
         })
+    }
+
+    /// Whether it is enforced on any pod or on the user of a namespace, whose Tenant is `tenant`.
+    pub fn restricts_any_of(&self, namespace: &str, tenant: Option<&TenantSpec>) -> bool {
+        let (policy, scopes) = (self.closed(), tenant.map(TenantSpec::scopes).unwrap_or_default());
+        let caller = match tenant.and_then(|spec| spec.uid().ok().flatten()) {
+            Some(uid) => Caller::host(namespace, &scopes, uid),
+            None => Caller::of_tenant(postern_policy::Transport::Pod, namespace, &scopes),
+        };
+        let accounts = format!("serviceaccount:{namespace}/");
+        let has_an_account = policy.applies_to.iter().any(|principal| principal.starts_with(&accounts));
+        policy.mode == meaning::Mode::Enforce && (has_an_account || caller.is_among(&policy.applies_to))
     }
 
     /// The policy that denies its callers everything. Leaving out only a bad rule could drop a Deny.

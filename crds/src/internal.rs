@@ -1,5 +1,6 @@
 //! The kinds through which the operator and the daemons talk. Users read them at most.
 
+mod addresses;
 mod allocation;
 mod content;
 mod document;
@@ -7,6 +8,7 @@ mod fabric;
 mod report;
 mod subject;
 
+pub use addresses::{CLUSTER_ROSTER, ClusterAddresses};
 pub use allocation::{Allocation, AllocationSpec};
 pub use content::{
     BridgeContent, ClusterContent, HostUser, PeerEntry, PolicyContent, RosterContent, ServiceGrant, TenantContent,

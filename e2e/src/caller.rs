@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 
 use crate::cluster::{host_command, program};
 use crate::eventually;
-use crate::protocol::{Attempt, Outcome, PATIENCE, Progress, Protocol, Request, Style, TICK};
+use crate::protocol::{Attempt, Outcome, PATIENCE, Progress, Protocol, Reply, Request, Style, TICK};
 use crate::session::Session;
 
 /// TCP sends its first SYN again after a second, so a refusal within that was the answer to the first.
@@ -89,6 +89,20 @@ impl Caller {
         self.session.ask(&Request::LookUp { name: name.into() })
     }
 
+    /// `None` if the resolver did not answer.
+    pub fn query(&self, resolver: IpAddr, name: &str) -> Result<Option<Reply>> {
+        self.session.ask(&Request::Query { resolver, name: name.into() })
+    }
+
+    pub fn flood(&self, resolver: IpAddr, domain: &str) -> Result<Flow<'_>> {
+        let number = self.session.ask(&Request::Flood { resolver, domain: domain.into() })?;
+        Ok(Flow { session: &self.session, number, name: format!("the flood from {}", self.session.name) })
+    }
+
+    pub fn spray(&self, target: IpAddr, count: u32) -> Result<()> {
+        self.session.ask(&Request::Spray { target, count })
+    }
+
     pub fn forge(&self, source: IpAddr, target: SocketAddr) -> Result<()> {
         self.session.ask(&Request::Forge { source, target })
     }
@@ -141,10 +155,14 @@ impl Flow<'_> {
         self.reaches_answers(self.progress()?.answered + duration.div_duration_f64(TICK) as u64)
     }
 
+    pub fn stop(&self) -> Result<()> {
+        self.session.ask(&Request::StopFlow { flow: self.number })
+    }
+
     /// Stops the flow, which must have had no error and an answer to everything that it sent.
     pub fn ends_without_loss(&self) -> Result<()> {
         self.reaches_answers(self.progress()?.sent + 1)?;
-        self.session.ask::<()>(&Request::StopFlow { flow: self.number })?;
+        self.stop()?;
         self.reaches_answers(self.progress()?.sent)?;
         let progress = self.progress()?;
         ensure!(progress.first_error.is_none(), "{} had an error: {progress:?}", self.name);

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::Write;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use anyhow::Result;
 use tempfile::NamedTempFile;
@@ -12,6 +12,11 @@ use crate::protocol::DnsRecord;
 
 /// The server's own address. It is not a resolver that pods or nodes are configured with.
 pub const SERVER: &str = "198.51.100.53";
+
+/// The ClusterIP that pods ask.
+pub const CLUSTER_DNS: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 96, 0, 10));
+/// What each node's `/etc/resolv.conf` names.
+pub const NODE_RESOLVER: IpAddr = IpAddr::V4(Ipv4Addr::new(172, 30, 0, 2));
 
 /// Sets the answer for a name, or for every name under `*.SUFFIX`.
 pub fn publish(name: &str, record: &DnsRecord) -> Result<()> {

@@ -26,6 +26,12 @@ pub enum Request {
     Connect { protocol: Protocol, target: String, patience: Duration },
     /// Answers with the addresses that the C library finds for a name.
     LookUp { name: String },
+    /// Asks one resolver for a name's IPv4 addresses, once and over UDP. Answers with a [`Reply`], or with none.
+    Query { resolver: IpAddr, name: String },
+    /// Asks a resolver for ever new names under `domain`, as fast as it answers. Answers with the number of that flow.
+    Flood { resolver: IpAddr, domain: String },
+    /// Opens this many UDP flows to the ports from 10,000 on, of one address, with one datagram each.
+    Spray { target: IpAddr, count: u32 },
     /// Sends one datagram from an address that is not the caller's.
     Forge { source: IpAddr, target: SocketAddr },
     /// Writes until the connection takes no more, then closes it. Answers with the number of bytes written.
@@ -70,6 +76,12 @@ pub struct Attempt {
     pub outcome: Outcome,
     /// The address that was dialled, unless the look-up failed.
     pub address: Option<SocketAddr>,
+    pub elapsed: Duration,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reply {
+    pub addresses: Vec<IpAddr>,
     pub elapsed: Duration,
 }
 

@@ -1,6 +1,6 @@
 //! A fresh namespace for one test, and what the test puts into it.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::Deref;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -126,14 +126,57 @@ impl Tenant {
         both_families(&self.kubectl(&["get", "pod", pod, "--output=jsonpath={.status.podIPs[*].ip}"])?)
     }
 
+    pub fn service_manifest(&self, name: &str, spec: Value) -> Value {
+        json!({"apiVersion": "v1", "kind": "Service", "metadata": {"name": name, "namespace": self.name}, "spec": spec})
+    }
+
+    /// Returns the Service as it is stored.
+    pub fn service(&self, name: &str, spec: Value) -> Result<Value> {
+        apply(&self.service_manifest(name, spec))?;
+        cluster::get(&["service", name, "--namespace", &self.name])
+    }
+
+    /// Makes a Service that is an alias of `target`. Returns its full name.
+    pub fn alias(&self, name: &str, target: &str) -> Result<String> {
+        self.service(name, json!({"type": "ExternalName", "externalName": target}))?;
+        Ok(format!("{name}.{}.svc.cluster.local", self.name))
+    }
+
+    /// Makes a Service of the type NodePort whose one endpoint is an IPv4 address that is no pod's. Returns the node port.
+    pub fn node_port_to(&self, name: &str, endpoint: SocketAddr) -> Result<u16> {
+        let service = self.service(name, json!({"type": "NodePort", "ports": [{"port": 80}]}))?;
+        apply(&json!({
+            "apiVersion": "discovery.k8s.io/v1",
+            "kind": "EndpointSlice",
+            "metadata": {"name": name, "namespace": self.name, "labels": {"kubernetes.io/service-name": name}},
+            "addressType": "IPv4",
+            "endpoints": [{"addresses": [endpoint.ip()]}],
+            "ports": [{"name": "", "port": endpoint.port()}],
+        }))?;
+        Ok(serde_json::from_value(service["spec"]["ports"][0]["nodePort"].clone())?)
+    }
+
+    /// A pod that is a DNS server on port 5353, and says that `name` has `address`.
+    pub fn liar(&self, node: &str, name: &str, address: IpAddr) -> Result<Pod> {
+        let record = json!({"addresses": [address], "ttl": 300});
+        let script =
+            format!("mkdir /zone; echo '{record}' >/zone/{name}; exec probe dns --listen 0.0.0.0:5353 --records /zone");
+        let mut manifest = self.pod_manifest("liar", node);
+        manifest["spec"]["containers"][0]["command"] = json!(["sh", "-ec", script]);
+        self.start_pod(&manifest)
+    }
+
+    /// The Service that sends what is meant for port 53 of `resolver` to the [`Self::liar`].
+    pub fn hijack_manifest(&self, resolver: IpAddr) -> Value {
+        let port = json!({"port": 53, "targetPort": 5353, "protocol": "UDP"});
+        self.service_manifest("liar", json!({"selector": {"app": "liar"}, "externalIPs": [resolver], "ports": [port]}))
+    }
+
     /// Puts a Service, named after the pod, in front of one of its TCP ports. Returns the ClusterIPs.
     pub fn expose(&self, pod: &Pod, port: u16) -> Result<[IpAddr; 2]> {
-        apply(&json!({
-            "apiVersion": "v1",
-            "kind": "Service",
-            "metadata": {"name": pod.name, "namespace": self.name},
-            "spec": {"selector": {"app": pod.name}, "ipFamilyPolicy": "RequireDualStack", "ports": [{"port": port}]},
-        }))?;
+        let spec =
+            json!({"selector": {"app": pod.name}, "ipFamilyPolicy": "RequireDualStack", "ports": [{"port": port}]});
+        apply(&self.service_manifest(&pod.name, spec))?;
         both_families(&self.kubectl(&["get", "service", &pod.name, "--output=jsonpath={.spec.clusterIPs[*]}"])?)
     }
 }

@@ -51,12 +51,12 @@ pub fn netlink(input: &[u8]) -> bool {
 
 /// An answer teaches no address that is not in it.
 pub fn dns_answer(input: &[u8]) -> bool {
-    let Some(answer) = answer::parse(input) else { return false };
-    for (address, _) in answer.addresses {
+    let resolutions = answer::parse(input);
+    for &(address, _) in resolutions.iter().flat_map(|it| &it.addresses) {
         let octets = codec::octets(address);
         assert!(input.windows(octets.len()).any(|window| window == octets), "{address}");
     }
-    true
+    !resolutions.is_empty()
 }
 
 /// The first byte says how the rest is cut into segments, each of which comes twice. The messages are the same.
@@ -65,6 +65,7 @@ pub fn dns_stream(input: &[u8]) -> bool {
     let (anyone, now) = (SocketAddr::from(([192, 0, 2, 1], 53)), Instant::now());
     let read = |size: usize| {
         let (mut streams, mut messages) = (Streams::default(), Vec::new());
+        streams.feed((anyone, anyone), &Segment { sequence: u32::MAX - 6, opens: true, closes: false, data: &[] }, now);
         for (number, data) in data.chunks(size).enumerate().flat_map(|segment| [segment; 2]) {
             let sequence = (u32::MAX - 5).wrapping_add((number * size) as u32);
             let segment = Segment { sequence, opens: false, closes: false, data };

@@ -18,8 +18,8 @@ pub fn clean_up(kernel: &mut Kernel, network: &mut Network, folders: &Folders) -
         bail!("another process owns table {table}: stop the daemon first");
     }
     network.sync(&without_a_role()?, true).into_values().collect::<anyhow::Result<()>>()?;
-    for file in folders.files() {
-        match fs::remove_file(&file) {
+    for file in folders.files().chain([folders.names()]) {
+        match if file.is_dir() { fs::remove_dir_all(&file) } else { fs::remove_file(&file) } {
             Err(error) if error.kind() != io::ErrorKind::NotFound => {
                 return Err(error).context(file.display().to_string());
             }

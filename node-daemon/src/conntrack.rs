@@ -1,7 +1,8 @@
 //! The kernel's table of connections.
 
+use std::collections::BTreeSet;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
 
 use netlink_packet_core::NLM_F_DUMP;
 use nix::errno::Errno;
@@ -13,17 +14,29 @@ use crate::world::Identity;
 /// `IPCTNL_MSG_CT_NEW`, which without `NLM_F_CREATE` only updates, and `IPCTNL_MSG_CT_GET`.
 const UPDATE: u16 = 1 << 8;
 const LIST: u16 = 1 << 8 | 1;
+const ANY_FAMILY: u8 = 0;
+const IPV4: u8 = 2;
+const IPV6: u8 = 10;
+/// For each source the kernel walks its whole table. About this many walks take as long as one listing of it all.
+const MAX_FILTERED_SOURCES: usize = 6;
 
-/// `enum ctattr_type`, and those nested in a tuple.
+/// `enum ctattr_type`, and those nested in a tuple or a filter.
 mod attribute {
     pub const ORIGINAL: u16 = 1;
     pub const REPLY: u16 = 2;
     pub const ZONE: u16 = 18;
     pub const LABELS: u16 = 22;
     pub const LABELS_MASK: u16 = 23;
+    pub const FILTER: u16 = 25;
     pub const ADDRESSES: u16 = 1;
     pub const TRANSPORT: u16 = 2;
     pub const TUPLE_ZONE: u16 = 3;
+    pub const IPV4_SOURCE: u16 = 1;
+    pub const IPV4_DESTINATION: u16 = 2;
+    pub const IPV6_SOURCE: u16 = 3;
+    pub const IPV6_DESTINATION: u16 = 4;
+    pub const ORIGINAL_FLAGS: u16 = 1;
+    pub const BY_SOURCE: u32 = 1;
 }
 
 /// A tracked connection. A protocol without ports has port 0.
@@ -36,18 +49,29 @@ pub struct Flow {
     pub labels: u128,
 }
 
+/// A flow, with the tuple by which the kernel finds it again.
+pub struct Entry {
+    pub flow: Flow,
+    original: Box<[u8]>,
+}
+
 impl Flow {
     /// `None` for an entry in another zone than the default one. Those are other programs', such as OVN's, which keeps
     /// data of its own in the same bits of the labels.
-    fn parse(entry: Attributes<'_>) -> Option<Self> {
-        let in_tuples = [attribute::ORIGINAL, attribute::REPLY].map(|side| entry.get(side)?.get(attribute::TUPLE_ZONE));
-        if entry.get(attribute::ZONE).is_some() || in_tuples.iter().any(Option::is_some) {
-            return None;
+    fn parse(entry: Attributes<'_>) -> Option<(Self, Attributes<'_>)> {
+        let (mut original, mut reply, mut labels) = (None, None, 0);
+        for (kind, value) in entry.iter() {
+            match kind {
+                attribute::ORIGINAL => original = Some(value),
+                attribute::REPLY => reply = Some(value),
+                attribute::LABELS => labels = u128::from_ne_bytes(*value.0.first_chunk()?),
+                attribute::ZONE => return None,
+                _ => {}
+            }
         }
-        let (protocol, source, dialled) = tuple(entry.get(attribute::ORIGINAL)?)?;
-        let (_, delivered, _) = tuple(entry.get(attribute::REPLY)?)?;
-        let labels = entry.array(attribute::LABELS).map_or(0, u128::from_ne_bytes);
-        Some(Self { protocol, source, dialled, delivered, labels })
+        let (protocol, source, dialled) = tuple(original?)?;
+        let (_, delivered, _) = tuple(reply?)?;
+        Some((Self { protocol, source, dialled, delivered, labels }, original?))
     }
 
     /// Who opened it, if that was a caller on this node.
@@ -60,59 +84,112 @@ impl Flow {
     }
 }
 
-/// The protocol, the source and the destination.
+/// The protocol, the source and the destination. `None` in another zone.
 fn tuple(tuple: Attributes<'_>) -> Option<(u8, SocketAddr, SocketAddr)> {
+    if tuple.get(attribute::TUPLE_ZONE).is_some() {
+        return None;
+    }
     let (addresses, transport) = (tuple.get(attribute::ADDRESSES)?, tuple.get(attribute::TRANSPORT)?);
     let end = |ipv4: u16, ipv6: u16, port: u16| {
         let address = netlink::address(addresses.get(ipv4).or_else(|| addresses.get(ipv6))?.0)?;
         Some(SocketAddr::new(address, transport.array(port).map_or(0, u16::from_be_bytes)))
     };
-    Some((transport.array::<1>(1)?[0], end(1, 3, 2)?, end(2, 4, 3)?))
+    let source = end(attribute::IPV4_SOURCE, attribute::IPV6_SOURCE, 2)?;
+    Some((transport.array::<1>(1)?[0], source, end(attribute::IPV4_DESTINATION, attribute::IPV6_DESTINATION, 3)?))
 }
 
-pub struct Conntrack(Socket);
+fn family(address: IpAddr) -> u8 {
+    if address.is_ipv4() { IPV4 } else { IPV6 }
+}
+
+pub struct Conntrack {
+    socket: Socket,
+    /// Whether the kernel filters by an IPv6 source, once that was tried. Some have the test the wrong way round.
+    filters_ipv6: Option<bool>,
+    /// It sends the datagram of that trial to itself. Without IPv6 there is none.
+    loopback: Option<UdpSocket>,
+}
 
 impl Conntrack {
     pub fn open() -> io::Result<Self> {
-        Socket::open(NETLINK_NETFILTER).map(Self)
+        let loopback = UdpSocket::bind((Ipv6Addr::LOCALHOST, 0)).ok();
+        Ok(Self { socket: Socket::open(NETLINK_NETFILTER)?, filters_ipv6: None, loopback })
     }
 
-    pub fn for_each(&mut self, mut each: impl FnMut(&Flow)) -> io::Result<()> {
-        self.set_label(0, |flow| {
-            each(flow);
-            false
-        })
-        .map(drop)
-    }
-
-    /// Gives each connection the label `bit` if `wanted` says so, and takes it away if not. Returns how many got it.
-    pub fn set_label(&mut self, bit: u128, mut wanted: impl FnMut(&Flow) -> bool) -> io::Result<u64> {
-        let mut updates = Vec::new();
-        self.0.request(LIST, NLM_F_DUMP, &Writer::netfilter(0, 0, |_| {}), |payload| {
-            let entry = Attributes::after_header(payload);
-            let Some(flow) = Flow::parse(entry) else { return };
-            let bits = if wanted(&flow) { bit } else { 0 };
-            if flow.labels & bit != bits {
-                let update = Writer::netfilter(payload[0], 0, |body| {
-                    body.nest(attribute::ORIGINAL, |tuple| {
-                        tuple.raw(entry.get(attribute::ORIGINAL).unwrap_or_default().0)
-                    });
-                    body.put(attribute::LABELS, &bits.to_ne_bytes());
-                    body.put(attribute::LABELS_MASK, &bit.to_ne_bytes());
-                });
-                updates.push((update, bits != 0));
+    /// Shows `is_wanted` each connection from one of `sources`, or with `None` all, and returns those that it wants.
+    pub fn find(
+        &mut self,
+        sources: Option<&BTreeSet<IpAddr>>,
+        mut is_wanted: impl FnMut(&Flow) -> bool,
+    ) -> io::Result<Vec<Entry>> {
+        let mut found = Vec::new();
+        let Some(sources) = sources else {
+            return self.list(ANY_FAMILY, None, &mut is_wanted, &mut found).map(|()| found);
+        };
+        for wanted in [IPV4, IPV6] {
+            let own = Vec::from_iter(sources.iter().copied().filter(|&source| family(source) == wanted));
+            if own.len() > MAX_FILTERED_SOURCES || (wanted == IPV6 && !own.is_empty() && !self.filters_ipv6()) {
+                self.list(wanted, None, |flow| sources.contains(&flow.source.ip()) && is_wanted(flow), &mut found)?;
+                continue;
             }
-        })?;
-        let mut labelled = 0;
-        for (update, sets) in updates {
-            match self.0.request(UPDATE, 0, &update, |_| {}) {
-                Ok(()) => labelled += u64::from(sets),
-                // It has ended, or is too old to carry labels, in which case the rules judge each of its packets.
-                Err(error)
-                    if matches!(error.raw_os_error().map(Errno::from_raw), Some(Errno::ENOENT | Errno::ENOSPC)) => {}
-                Err(error) => return Err(error),
+            for source in own {
+                // Before Linux 5.8 the filter is ignored.
+                self.list(wanted, Some(source), |flow| flow.source.ip() == source && is_wanted(flow), &mut found)?;
             }
         }
-        Ok(labelled)
+        Ok(found)
+    }
+
+    /// Sets or clears one label. Returns whether the connection was still there to take it.
+    pub fn set_label(&mut self, entry: &Entry, bit: u128, is_set: bool) -> io::Result<bool> {
+        let update = Writer::netfilter(family(entry.flow.source.ip()), 0, |body| {
+            body.nest(attribute::ORIGINAL, |tuple| tuple.raw(&entry.original));
+            body.put(attribute::LABELS, &if is_set { bit } else { 0 }.to_ne_bytes());
+            body.put(attribute::LABELS_MASK, &bit.to_ne_bytes());
+        });
+        match self.socket.request(UPDATE, 0, &update, |_| {}) {
+            // It has ended, or is too old to carry labels, in which case the rules judge each of its packets.
+            Err(error) if matches!(error.raw_os_error().map(Errno::from_raw), Some(Errno::ENOENT | Errno::ENOSPC)) => {
+                Ok(false)
+            }
+            updated => updated.map(|()| true),
+        }
+    }
+
+    fn list(
+        &mut self,
+        family: u8,
+        source: Option<IpAddr>,
+        mut is_wanted: impl FnMut(&Flow) -> bool,
+        found: &mut Vec<Entry>,
+    ) -> io::Result<()> {
+        let request = Writer::netfilter(family, 0, |body| {
+            let Some(source) = source else { return };
+            let kind = if source.is_ipv4() { attribute::IPV4_SOURCE } else { attribute::IPV6_SOURCE };
+            body.nest(attribute::ORIGINAL, |tuple| {
+                tuple.nest(attribute::ADDRESSES, |addresses| addresses.put(kind, &netlink::octets(source)));
+            });
+            body.nest(attribute::FILTER, |it| it.put(attribute::ORIGINAL_FLAGS, &attribute::BY_SOURCE.to_ne_bytes()));
+        });
+        self.socket.request(LIST, NLM_F_DUMP, &request, |payload| {
+            if let Some((flow, original)) = Flow::parse(Attributes::after_header(payload))
+                && is_wanted(&flow)
+            {
+                found.push(Entry { flow, original: original.0.into() });
+            }
+        })
+    }
+
+    /// The first call asks the kernel for a flow that is known to exist, so Postern's rules must be in force by then.
+    fn filters_ipv6(&mut self) -> bool {
+        if let Some(socket) = self.loopback.take()
+            && let Ok(own) = socket.local_addr()
+            && socket.send_to(&[], own).is_ok()
+        {
+            let mut found = Vec::new();
+            let listed = self.list(IPV6, Some(own.ip()), |flow| flow.source == own, &mut found);
+            self.filters_ipv6 = Some(listed.is_ok() && !found.is_empty());
+        }
+        self.filters_ipv6 == Some(true)
     }
 }

@@ -1,7 +1,6 @@
 //! The daemon's loop: wait for news, then plan, apply and report.
 
 mod converge;
-mod lookups;
 mod retire;
 mod wiring;
 
@@ -24,7 +23,7 @@ use tokio::sync::watch::Sender;
 
 use self::converge::{INSPECTION, Wait};
 use crate::denials::Denials;
-use crate::dns::{Limits, Listener, Names};
+use crate::dns::{DnsCache, Limits, Listener};
 use crate::enforcer::Enforcer;
 use crate::handshakes::Handshakes;
 use crate::inherited::Inherited;
@@ -59,11 +58,10 @@ pub struct Daemon<'a> {
     network: Network,
     handshakes: Handshakes,
     sweeper: Sweeper,
-    names: Names,
     saver: Saver,
     setbacks: Setbacks,
     /// Bound only once there is a world to judge by. Until then answers pass, as they do with no daemon.
-    listener: Option<AsyncFd<Listener>>,
+    listener: Option<Listener>,
     denials: Option<AsyncFd<Denials>>,
     /// Only where tables are not locked.
     monitor: Option<AsyncFd<Monitor>>,
@@ -86,7 +84,6 @@ pub struct Daemon<'a> {
     waiting_since: Instant,
     /// Present while the kernel holds rules that a predecessor made.
     inherited: Option<Inherited>,
-    last_forgetting: Instant,
     /// All but the failures, which are added when it is sent.
     report: NodeReportSpec,
 }
@@ -107,7 +104,7 @@ impl<'a> Daemon<'a> {
         };
         let keys = Keys { file: settings.gateway_key.clone(), implementation: settings.wireguard };
         let tables_locked = kernel.locks();
-        let mut enforcer = Enforcer::new(kernel);
+        let mut enforcer = Enforcer::with_cache(kernel, DnsCache::load(folders, limits, now));
         let restored = saved::restore(&mut enforcer, &folders.saved());
         let inherited = matches!(restored, Ok(Restored::Done | Restored::NotNeeded))
             .then(|| Inherited::new(Restrictions::load(&folders.saved())));
@@ -159,7 +156,6 @@ impl<'a> Daemon<'a> {
             network,
             handshakes: Handshakes::default(),
             sweeper: Sweeper::open().context("opening connection tracking")?,
-            names: Names::load(folders.names(), limits, now),
             saver: Saver::new(folders.saved()),
             setbacks: Setbacks::default(),
             listener: None,
@@ -170,7 +166,6 @@ impl<'a> Daemon<'a> {
             inherited,
             next_inspection: Instant::now(),
             waiting_since: Instant::now(),
-            last_forgetting: Instant::now(),
         })
     }
 
@@ -187,7 +182,6 @@ impl<'a> Daemon<'a> {
             let now = Instant::now();
             self.round(&queries, now);
             self.save(now);
-            self.serve_lookups(now)?;
             if let Some(denials) =
                 self.denials.as_mut().map(AsyncFd::get_mut).filter(|it| it.due().is_some_and(|due| due <= now))
             {
@@ -254,11 +248,10 @@ impl<'a> Daemon<'a> {
             self.findings.needs_refresh.then(Instant::now),
             self.saver.due(),
             self.intent.next_expiry().map(instant_of),
-            self.next_lookup_work(),
             self.denials.as_ref().and_then(|denials| denials.get_ref().due()),
         ];
         let deadline = deadlines.into_iter().flatten().fold(self.next_inspection, Instant::min);
-        let (world, names) = (self.enforcer.world(), &self.names);
+        let (world, learning) = (self.enforcer.world(), self.enforcer.learning());
         let mut news = News::default();
         let read_news = |monitor: &mut monitor::Monitor| {
             news = monitor.news()?;
@@ -267,7 +260,8 @@ impl<'a> Daemon<'a> {
         tokio::select! {
             read = when_readable(&mut self.network_monitor, read_news) => {
                 read?;
-                self.intent.moved |= news.links;
+                self.intent.moved |= news.links || news.own_addresses;
+                self.surroundings.addresses_in_doubt |= news.own_addresses;
                 self.network.addresses_in_doubt |= news.addition || news.loss;
                 if news.loss {
                     self.next_inspection = self.next_inspection.min(Instant::now() + REPAIR_DELAY);
@@ -279,8 +273,8 @@ impl<'a> Daemon<'a> {
             }
             Some(event) = events.next() => self.intent.apply(event),
             () = tokio::time::sleep_until(deadline.into()) => {}
-            read = when_readable(&mut self.listener, |listener| listener.receive(Instant::now())) => read?,
-            read = when_readable(&mut self.denials, |denials| denials.log(world, names, Instant::now())) => read?,
+            () = learning.has_news.notified() => {}
+            read = when_readable(&mut self.denials, |denials| denials.log(world, learning, Instant::now())) => read?,
             read = when_readable(&mut self.monitor, Monitor::saw_tampering) => {
                 read?;
                 tracing::warn!("another process changed Postern's tables; repairing them");

@@ -1,27 +1,29 @@
 //! Makes denials visible: a log line for some of each caller's, and a count of all.
 
-mod log;
-
 use std::collections::BTreeMap;
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use postern_policy::Protocol;
 use postern_policy::forwarding::Mode;
 
-use self::log::{Entry, Log};
-use crate::dns::Names;
+use crate::dns::Learning;
 use crate::metrics::Metrics;
 use crate::netlink;
+use crate::nflog::Log;
 use crate::nft::{Field, Kernel, Set, SetKind};
-use crate::packet::Packet;
+use crate::packet::{Captured, Packet};
 use crate::tables::denial::Denier;
 use crate::world::{Identity, PolicyState, World};
 
 /// The counters are read this long after a log entry, and again for as long as they move. An idle node reads nothing.
 const COUNTING_DELAY: Duration = Duration::from_millis(250);
+
+/// Enough of a packet for its headers.
+const COPIED_BYTES: u16 = 128;
+const ENTRIES_AT_ONCE: usize = 64;
 
 type Counts = BTreeMap<Box<[u8]>, (u64, Instant)>;
 
@@ -47,7 +49,7 @@ fn describe(state: Option<&PolicyState>) -> (&str, &'static str) {
 
 impl Denials {
     pub fn bind(group: u16) -> io::Result<Self> {
-        Ok(Self { log: Log::bind(group)?, counted: BTreeMap::new(), due: None })
+        Ok(Self { log: Log::bind(group, COPIED_BYTES, 1 << 20)?, counted: BTreeMap::new(), due: None })
     }
 
     pub fn due(&self) -> Option<Instant> {
@@ -55,13 +57,14 @@ impl Denials {
     }
 
     /// Logs the entries that are waiting. Returns whether there were any.
-    pub fn log(&mut self, world: &World, names: &Names, now: Instant) -> io::Result<bool> {
-        let entries = self.log.receive()?;
-        for entry in &entries {
+    pub fn log(&mut self, world: &World, learning: &Learning, now: Instant) -> io::Result<bool> {
+        let mut any = false;
+        self.log.receive(ENTRIES_AT_ONCE, |prefix, packet| {
+            any = true;
             self.due.get_or_insert(now + COUNTING_DELAY);
-            write_line(entry, world, names);
-        }
-        Ok(!entries.is_empty())
+            write_line(prefix, &packet, world, learning);
+        })?;
+        Ok(any)
     }
 
     /// Adds what the kernel has counted since the last time to `metrics`, or with `None` only takes note of it.
@@ -104,11 +107,11 @@ fn identity(field: Field, key: &[u8]) -> Option<Identity> {
     }
 }
 
-fn write_line(entry: &Entry, world: &World, names: &Names) -> Option<()> {
-    let (layer, rule) = entry.prefix.split_once(' ')?;
+fn write_line(prefix: &str, entry: &Captured, world: &World, learning: &Learning) -> Option<()> {
+    let (layer, rule) = prefix.split_once(' ')?;
     let (_, state) = deniers(world).find(|(denier, _)| denier.name() == layer)?;
     let rule = state.zip(rule.parse().ok()).and_then(|(state, place): (_, usize)| state.policy.rules.get(place));
-    let packet = Packet::parse(&entry.headers)?;
+    let packet = Packet::parse(&entry.bytes)?;
     let known = world.identify(entry.sender.map_or(Identity::Address(packet.source.ip()), Identity::User))?;
     let pod = if let Identity::Address(address) = known.identity { known.tenant.pod(address) } else { None };
     let caller = pod
@@ -116,11 +119,14 @@ fn write_line(entry: &Entry, world: &World, names: &Names) -> Option<()> {
         .or_else(|| known.caller.principals.first().cloned())?;
     let protocol = Protocol::from_number(packet.protocol);
     let (policy, mode) = describe(state);
+    let destination = packet.destination.ip();
+    let host =
+        learning.cache().tenant(known.name).and_then(|it| it.listed(destination).next().map(ToString::to_string));
     tracing::info!(
         tenant = known.name,
         caller,
         destination = protocol.map_or_else(|| packet.destination.ip().to_string(), |_| packet.destination.to_string()),
-        host = names.current(known.name, packet.destination.ip()).first().map(ToString::to_string),
+        host,
         protocol = protocol.map_or_else(|| packet.protocol.to_string(), |protocol| protocol.to_string()),
         layer = if state.is_some() { "ForwardingPolicy" } else { "TenantEgressRule" },
         policy,
@@ -133,6 +139,6 @@ fn write_line(entry: &Entry, world: &World, names: &Names) -> Option<()> {
 
 impl AsRawFd for Denials {
     fn as_raw_fd(&self) -> RawFd {
-        self.log.0.as_raw_fd()
+        self.log.as_fd().as_raw_fd()
     }
 }

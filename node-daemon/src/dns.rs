@@ -1,11 +1,20 @@
 //! Learns which addresses a name stands for, from the answers that callers really get.
+//!
+//! The [`Listener`] has a thread of its own, which holds each answer until its addresses are open. It shares the
+//! [`Learning`] with the daemon's main loop, and gives each tenant's [`backlog`] a part of its time.
 
+mod aliases;
 mod answer;
+mod askers;
+mod backlog;
+mod cache;
+mod intake;
+mod learning;
 mod listener;
-mod names;
 mod queue;
 mod streams;
 
+pub use cache::{DnsCache, Limits};
+pub use intake::{Copied, copies_group};
+pub use learning::Learning;
 pub use listener::Listener;
-pub use names::{Limits, Names};
-pub use queue::Direction;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use postern_crds::internal::{DocumentSpec, is_continuation};
-use postern_runtime::Change;
+use postern_runtime::{Change, UNKNOWN_VERSION};
 
 /// An object's version and content.
 pub type Piece = (i64, DocumentSpec);
@@ -61,7 +61,7 @@ impl Documents {
         let mut to_join = BTreeSet::new();
         for (name, (version, spec)) in present {
             self.newest = self.newest.max(Some(version));
-            if self.versions.insert(name.clone(), version) == Some(version) {
+            if self.versions.insert(name.clone(), version) == Some(version) && version != UNKNOWN_VERSION {
                 continue;
             }
             if is_continuation(&name) {
@@ -99,6 +99,17 @@ mod tests {
     fn upsert(name: &str, version: i64, content: &str, continued_in: &[&str]) -> Change<Piece> {
         let continued_in = continued_in.iter().map(ToString::to_string).collect();
         Change::Upsert(Key::global(name), (version, DocumentSpec { content: content.into(), continued_in }))
+    }
+
+    #[test]
+    fn a_change_is_news_also_if_no_version_can_be_read() {
+        let mut documents = Documents::default();
+        for text in ["a", "b"] {
+            assert_eq!(
+                documents.apply(upsert("head", UNKNOWN_VERSION, text, &[])),
+                [("head".into(), Some(Ok(text.into())))]
+            );
+        }
     }
 
     #[test]

@@ -4,16 +4,17 @@ mod fallback;
 mod impact;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use postern_crds::internal::Subject;
 
 use self::fallback::needs;
-pub use self::impact::{FollowUp, Suspects};
-use crate::dns::Names;
+pub use self::impact::FollowUp;
+use self::impact::Refilled;
+use crate::dns::{DnsCache, Learning};
 use crate::nft::{Item, Kernel, Ledger, Proposal, Refusal, Set};
-use crate::tables::{self, Part};
+use crate::sweep::SweepScope;
+use crate::tables::{self, Demand, Part};
 use crate::world::{Update, World};
 
 /// The subjects that are not in force, each with the reason.
@@ -24,13 +25,23 @@ pub struct Enforcer {
     /// What is in force.
     world: World,
     ledger: Ledger<Part>,
+    learning: Arc<Learning>,
+    /// The tenants whose learnt addresses the kernel has refused. The next change sends them again.
+    refused_learners: BTreeSet<String>,
     adopted: bool,
     follow_up: FollowUp,
 }
 
 impl Enforcer {
+    /// For applying rules when nothing has been learnt.
     pub fn new(kernel: Kernel) -> Self {
+        Self::with_cache(kernel, DnsCache::default())
+    }
+
+    pub fn with_cache(kernel: Kernel, cache: DnsCache) -> Self {
         Self {
+            learning: Arc::new(Learning::new(kernel.committer(), cache)),
+            refused_learners: BTreeSet::new(),
             kernel,
             world: World::default(),
             ledger: Ledger::default(),
@@ -41,6 +52,20 @@ impl Enforcer {
 
     pub fn world(&self) -> &World {
         &self.world
+    }
+
+    pub fn learning(&self) -> &Arc<Learning> {
+        &self.learning
+    }
+
+    /// Takes in what the listener's thread has to tell. Returns the tenants whose addresses the kernel has refused.
+    pub fn take_listeners_news(&mut self) -> Failures {
+        let news = self.learning.take_news();
+        for tenant in news.reopened.iter().filter_map(|name| self.world.tenants.get(name)) {
+            self.follow_up.deferred_sweep.extend(tenant.residents().collect());
+        }
+        self.refused_learners.extend(news.failures.keys().cloned());
+        news.failures.into_iter().map(|(tenant, refusal)| (Subject::Tenant(tenant), refusal)).collect()
     }
 
     pub fn kernel_and_world(&mut self) -> (&mut Kernel, &World) {
@@ -59,6 +84,7 @@ impl Enforcer {
     /// Stops trusting that the kernel holds what was put there.
     pub fn distrust(&mut self) {
         self.adopted = false;
+        self.learning.distrust();
     }
 
     /// What the changes since the last call leave to be done.
@@ -66,30 +92,25 @@ impl Enforcer {
         std::mem::take(&mut self.follow_up)
     }
 
-    pub fn apply(&mut self, updates: Vec<Update>, names: &Names) -> Failures {
+    pub fn apply(&mut self, updates: Vec<Update>) -> Failures {
         let mut failures = Failures::new();
-        let updates = if self.adopted { updates } else { self.adopt(updates, names, &mut failures) };
-        let mut refused = self.settle(updates, names, &mut failures);
+        let updates = if self.adopted { updates } else { self.adopt(updates, &mut failures) };
+        let mut refused = self.settle(updates, &mut failures);
         for step in [fallback::without_new_allowlist, fallback::last_resort] {
             let stricter = refused.iter().filter_map(|update| step(update, &self.world)).collect();
             let mut further = Failures::new();
-            refused = self.settle(stricter, names, &mut further);
+            refused = self.settle(stricter, &mut further);
             failures.extend(further.remove_entry(&Subject::Cluster));
         }
         failures
     }
 
-    /// Brings these learnt addresses of these tenants up to date.
-    pub fn apply_names(&mut self, changed: BTreeSet<(String, IpAddr)>, names: &Names) -> Result<(), Refusal> {
-        self.commit(changed.into_iter().map(|(tenant, address)| Part::Learnt(tenant, address)).collect(), names)
-    }
-
     /// Takes over whatever an earlier daemon left, in one transaction. A part of the updates would take the other
     /// parts out of force, so what cannot be applied is replaced by something stricter. Returns what is still to do.
-    fn adopt(&mut self, mut updates: Vec<Update>, names: &Names, failures: &mut Failures) -> Vec<Update> {
+    fn adopt(&mut self, mut updates: Vec<Update>, failures: &mut Failures) -> Vec<Update> {
         (self.world, self.ledger) = Default::default();
         let mut postponed = Vec::new();
-        while let Err(refusal) = self.attempt(&updates, names) {
+        while let Err(refusal) = self.attempt(&updates) {
             let mut changed = false;
             for update in &mut updates {
                 let stricter = match refusal.foreign_table() {
@@ -108,16 +129,17 @@ impl Enforcer {
                 return Vec::new();
             }
         }
-        (self.adopted, self.follow_up) = (true, FollowUp { sweep: Suspects::Anyone, network: true });
+        self.adopted = true;
+        self.follow_up = FollowUp { sweep: SweepScope::everyone(), network: true, ..FollowUp::default() };
         postponed
     }
 
     /// Applies as many of the updates as it can, and returns the others.
-    fn settle(&mut self, mut updates: Vec<Update>, names: &Names, failures: &mut Failures) -> Vec<Update> {
+    fn settle(&mut self, mut updates: Vec<Update>, failures: &mut Failures) -> Vec<Update> {
         if updates.is_empty() || !self.adopted {
             return Vec::new();
         }
-        let Err(refusal) = self.attempt(&updates, names) else { return Vec::new() };
+        let Err(refusal) = self.attempt(&updates) else { return Vec::new() };
         if refusal.suggests_drift() {
             self.distrust();
             failures.insert(Subject::Cluster, refusal.to_string());
@@ -129,15 +151,20 @@ impl Enforcer {
         let mut refused: Vec<Update> = updates.extract_if(.., guilty).collect();
         failures.extend(refused.iter().map(|update| (update.subject(), refusal.to_string())));
         let second_half = updates.split_off(if refused.is_empty() { updates.len() / 2 } else { 0 });
-        refused.extend(self.settle(updates, names, failures));
-        refused.extend(self.settle(second_half, names, failures));
+        refused.extend(self.settle(updates, failures));
+        refused.extend(self.settle(second_half, failures));
         refused
     }
 
     /// All of the updates, or none.
-    fn attempt(&mut self, updates: &[Update], names: &Names) -> Result<(), Refusal> {
+    fn attempt(&mut self, updates: &[Update]) -> Result<(), Refusal> {
+        let demand = Demand::of(&self.world);
         let undo: Vec<Update> = updates.iter().map(|update| self.world.swap(update.clone())).collect();
-        let result = self.commit(impact::stale_parts(&self.world, &self.ledger, &undo, names), names);
+        let mut parts = impact::stale_parts(&self.world, &undo);
+        if Demand::of(&self.world) != demand {
+            parts.insert(Part::Shared);
+        }
+        let result = self.commit(parts, &undo);
         if result.is_ok() {
             undo.iter().for_each(|old| self.follow_up.add(&self.world, old));
         } else {
@@ -146,19 +173,22 @@ impl Enforcer {
         result
     }
 
-    fn commit(&mut self, parts: BTreeSet<Part>, names: &Names) -> Result<(), Refusal> {
+    fn commit(&mut self, parts: BTreeSet<Part>, undo: &[Update]) -> Result<(), Refusal> {
         let mut proposal = Proposal::default();
         for part in parts {
-            let names =
-                if let Part::Learnt(tenant, address) = &part { names.current(tenant, *address) } else { Vec::new() };
-            let fragment = tables::render(&part, &self.world, &names);
+            let fragment = tables::render(&part, &self.world);
             self.ledger.propose(&mut proposal, part, fragment);
         }
-        let changes = self.ledger.changes(&mut proposal);
+        let mut changes = self.ledger.changes(&mut proposal);
+        let mut refilled = if self.adopted { impact::refilled(&self.world, undo) } else { Refilled::Everyone };
+        refilled.extend(&self.refused_learners);
+        let refill = self.learning.refill(&self.world, |tenant| refilled.contains(tenant), &mut changes);
         let changes = if self.adopted { changes } else { self.kernel.against_present(changes)? };
         self.kernel.commit(&changes)?;
+        refill.commit(&self.world, undo.iter().map(Update::subject), |tenant| refilled.contains(tenant));
         tracing::debug!(added = changes.added.len(), removed = changes.removed.len(), "committed");
         drop(changes);
+        self.refused_learners.clear();
         self.ledger.commit(proposal);
         Ok(())
     }

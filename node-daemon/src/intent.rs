@@ -1,5 +1,6 @@
 //! What the API says that this node should enforce.
 
+mod claims;
 mod queries;
 mod tenant;
 mod watches;
@@ -10,11 +11,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use jiff::Timestamp;
-use postern_crds::internal::{BridgeContent, ClusterContent, Fabric, PolicyContent, RosterContent, Subject};
+use postern_crds::internal::{
+    BridgeContent, CLUSTER_ROSTER, ClusterAddresses, ClusterContent, Fabric, PolicyContent, RosterContent, Subject,
+};
 use postern_policy::forwarding::Mode;
 use postern_policy::{Caller, Cluster};
 use postern_runtime::{Cache, Change, NodeView};
 
+use self::claims::UidClaims;
 pub use self::queries::{Queries, Query};
 use self::tenant::PlannedTenant;
 pub use self::watches::{ApiNode, ApiPod, ENFORCEMENT_ANNOTATION, Event, watch_all};
@@ -47,7 +51,10 @@ pub struct Intent {
     pub fabric: Option<Arc<Fabric>>,
     pub bridges: BTreeMap<String, Arc<BridgeState>>,
     tenants: BTreeMap<String, Box<PlannedTenant>>,
+    uid_claims: UidClaims,
     policies: BTreeMap<String, Arc<PolicyState>>,
+    /// `None` while the operator is of release 0.2.0.
+    pub cluster_addresses: Option<ClusterAddresses>,
     members: BTreeMap<String, BTreeSet<IpAddr>>,
     /// Plans that cannot be read, with the reason. What an earlier version said still stands.
     pub unreadable: BTreeMap<Subject, String>,
@@ -168,6 +175,15 @@ impl Intent {
         self.stale.extend(listing.map(|(tenant, _)| Subject::Tenant(tenant.clone())));
     }
 
+    fn uid_of(&self, tenant: &str) -> Option<u32> {
+        self.tenants.get(tenant)?.uid()
+    }
+
+    /// Whether another tenant's Plan has this one's UID too.
+    pub fn has_rival(&self, tenant: &str) -> bool {
+        self.uid_of(tenant).is_some_and(|uid| self.uid_claims.claimants(uid).any(|claimant| claimant != tenant))
+    }
+
     pub fn has_roster(&self, tenant: &str) -> bool {
         self.members.contains_key(tenant)
     }
@@ -176,7 +192,8 @@ impl Intent {
     pub fn tenant(&mut self, name: &str, local: &PodAddresses, node: &NodeState) -> Option<TenantState> {
         let now = Timestamp::now();
         let planned = self.tenants.get(name).zip(self.node());
-        let mut tenant = planned.map(|(planned, view)| planned.on_node(node, &view.labels, now)).unwrap_or_default();
+        let holds_uid = self.uid_of(name).is_none_or(|uid| self.uid_claims.claimants(uid).next_back() == Some(name));
+        let mut tenant = planned.map(|(it, view)| it.on_node(node, &view.labels, holds_uid, now)).unwrap_or_default();
         tenant.pods = local.of(name);
         let mut held_bridges = self.bridges.values().filter(|bridge| node.holds(bridge));
         let sends_here = held_bridges.any(|bridge| bridge.tunnel.senders.iter().any(|sender| sender == name));
@@ -217,6 +234,12 @@ impl Intent {
             }
             Event::Roster(change) => {
                 for (name, text) in self.rosters.apply(change) {
+                    if name == CLUSTER_ROSTER {
+                        // If it is gone or cannot be read, its last version stands.
+                        let read = text.and_then(|text| serde_json::from_str(&text.ok()?).ok());
+                        self.cluster_addresses = read.or(self.cluster_addresses.take());
+                        continue;
+                    }
                     match text.and_then(|text| serde_json::from_str::<RosterContent>(&text.ok()?).ok()) {
                         Some(roster) => self.members.insert(name.clone(), roster.pods),
                         None => self.members.remove(&name),
@@ -263,10 +286,15 @@ impl Intent {
                 let senders = old.iter().chain(self.bridges.get(key)).flat_map(|bridge| &bridge.tunnel.senders);
                 self.stale.extend(senders.cloned().map(Subject::Tenant));
             }
-            (Subject::Tenant(name), Some(text)) => {
-                self.tenants.insert(name.clone(), Box::new(PlannedTenant::new(serde_json::from_str(text)?)));
+            (Subject::Tenant(name), text) => {
+                let old = match text.map(serde_json::from_str).transpose()? {
+                    Some(content) => self.tenants.insert(name.clone(), Box::new(PlannedTenant::new(content))),
+                    None => self.tenants.remove(name),
+                };
+                let version = self.plans.version(&subject.to_string()).unwrap_or_default();
+                let rivals = self.uid_claims.update(name, old.and_then(|it| it.uid()), self.uid_of(name), version);
+                self.stale.extend(rivals.into_iter().map(Subject::Tenant));
             }
-            (Subject::Tenant(name), None) => drop(self.tenants.remove(name)),
             (Subject::Policy(key), Some(text)) => {
                 let PolicyContent { policy, retry: _ } = serde_json::from_str(text)?;
                 self.policies.insert(key.clone(), Arc::new(PolicyState::new(policy)));

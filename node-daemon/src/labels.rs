@@ -13,9 +13,7 @@ pub const ADMITTED: u128 = 1 << 112;
 pub const CUT: u128 = 1 << 113;
 /// Another caller has taken over its addresses and ports, so each packet is judged as if it were the first.
 pub const SHARED: u128 = 1 << 114;
-/// It carries DNS answers that the daemon must see first.
-pub const OVERHEARD: u128 = 1 << 115;
-/// It is admitted and carries no DNS, so only a cut concerns it from now on.
+/// It is admitted and carries no DNS, so only a cut concerns it from now on. Release 0.2.0 set the bit before this one.
 pub const SETTLED: u128 = 1 << 116;
 
 pub fn stamp(uid: u32) -> u128 {

@@ -17,6 +17,7 @@ mod labels;
 pub mod metrics;
 mod netlink;
 pub mod network;
+mod nflog;
 pub mod nft;
 mod packet;
 pub mod pods;

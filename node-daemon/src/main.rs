@@ -1,6 +1,6 @@
 //! `postern-node`.
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use clap::Parser;
 use postern_node::daemon::Daemon;
 use postern_node::enforcer::Enforcer;
@@ -53,7 +53,7 @@ fn restore(folders: &Folders) -> anyhow::Result<()> {
         Restored::Done => println!("the saved rules are in force"),
         Restored::NotNeeded => println!("Postern's tables exist already, and are left as they are"),
         Restored::NothingSaved => println!("nothing is saved"),
-        Restored::Ignored(reason) => eprintln!("{reason}"),
+        Restored::Ignored(reason) => bail!("{reason}"),
     }
     Ok(())
 }

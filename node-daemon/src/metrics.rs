@@ -17,6 +17,7 @@ pub struct Metrics {
     pub learnt_addresses: Gauge,
     pub learnt_evictions: Counter,
     denials: Family<[(&'static str, String); 3], Counter>,
+    seconds_over_share: Family<[(&'static str, String); 1], Counter>,
 }
 
 impl Metrics {
@@ -62,7 +63,17 @@ impl Metrics {
                 "Denied attempts to connect; policy is empty for the allowlist",
                 Family::default(),
             ),
+            seconds_over_share: add(
+                r,
+                "dns_over_share_seconds",
+                "Seconds in which a tenant got more DNS answers than the node learns from",
+                Family::default(),
+            ),
         }
+    }
+
+    pub fn count_second_over_share(&self, tenant: &str) {
+        self.seconds_over_share.get_or_create(&[("tenant", tenant.to_owned())]).inc();
     }
 
     pub fn count_denials(&self, tenant: &str, policy: &str, mode: &str, count: u64) {

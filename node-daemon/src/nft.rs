@@ -15,7 +15,7 @@ mod wire;
 
 pub use field::{ETHER_TYPE_ARP, Family, Field, Load};
 pub use item::{Chain, Fragment, Hook, Item, Set, SetKind, Table};
-pub use kernel::{Kernel, Monitor, Refusal};
+pub use kernel::{Committer, Kernel, Monitor, Refusal};
 pub use ledger::{Changes, Ledger, Proposal};
 pub use rule::{Rule, Verdict};
 pub use support::NF_TABLES_OPTION;

@@ -4,6 +4,19 @@ use std::net::{IpAddr, SocketAddr};
 
 use etherparse::{LaxNetSlice, LaxSlicedPacket, TransportSlice};
 
+/// `NF_INET_LOCAL_OUT`. At other hooks a packet's socket is its receiver's.
+pub const OUTPUT_HOOK: u8 = 3;
+
+/// A packet from a queue or a log group, after destination NAT.
+pub struct Captured {
+    /// They begin with the IP header.
+    pub bytes: Vec<u8>,
+    /// The UID, for a packet from a socket of the node's.
+    pub sender: Option<u32>,
+    /// `None` for a packet that has arrived at this node itself.
+    pub output_link: Option<u32>,
+}
+
 /// A protocol without ports has port 0.
 pub struct Packet<'a> {
     pub protocol: u8,

@@ -20,6 +20,8 @@ use std::io;
 use std::net::IpAddr;
 use std::time::Instant;
 
+use nix::errno::Errno;
+use postern_policy::HostName;
 use postern_runtime::Key;
 
 pub use self::addresses::{Moves, PodAddresses};
@@ -31,6 +33,7 @@ use self::probe::Probes;
 use self::sandbox::{NodeLinks, Sandbox, Sandboxes};
 use self::unclaimed::{Knowledge, Unclaimed};
 use crate::intent::Intent;
+use crate::network::TENANT_DEVICE;
 use crate::network::inventory::Inventory;
 use crate::network::links::Links;
 use crate::settings::Settings;
@@ -142,12 +145,33 @@ impl LocalPods {
         self.unclaimed.wants_confirmation()
     }
 
-    /// The DNS servers that the kubelet has given pods that did not choose their own.
-    pub fn kubelet_resolvers(&self, intent: &Intent) -> Vec<IpAddr> {
-        let results = self.cni_cache.results().into_iter().filter(|result| {
-            intent.pods.get(&result.pod()).is_some_and(|pod| pod.uid == result.pod_uid && pod.has_kubelet_dns)
-        });
-        results.flat_map(|result| result.resolvers.iter().copied()).filter(|address| !address.is_loopback()).collect()
+    /// The DNS servers and the search domains that the kubelet has given pods that did not choose their own.
+    pub fn kubelet_dns(&self, intent: &Intent) -> (Vec<IpAddr>, Vec<HostName>) {
+        let (mut resolvers, mut domains) = (Vec::new(), Vec::new());
+        for result in self.cni_cache.results() {
+            let Some(pod) = intent.pods.get(&result.pod()).filter(|pod| pod.uid == result.pod_uid) else { continue };
+            if pod.has_kubelet_dns {
+                resolvers.extend(result.resolvers.iter().filter(|address| !address.is_loopback()));
+            }
+            if pod.has_kubelet_search_path {
+                domains.extend(result.search_domains.iter().filter_map(|domain| domain.parse::<HostName>().ok()));
+            }
+        }
+        (resolvers, domains)
+    }
+
+    /// The addresses on the node's links, except link-local ones and the tenants' private ones.
+    pub fn own_addresses(&mut self) -> io::Result<BTreeSet<IpAddr>> {
+        let mut own = BTreeSet::new();
+        for link in self.node.iter().filter(|link| link.name != TENANT_DEVICE) {
+            match self.routes.all_addresses(link.index) {
+                Ok(addresses) => own.extend(addresses.into_iter().map(|(it, _)| it.address)),
+                Err(error) if error.raw_os_error() == Some(Errno::ENODEV as i32) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        own.retain(|address| !matches!(address, IpAddr::V6(it) if it.is_unicast_link_local()));
+        Ok(own)
     }
 
     /// Each pod with its sandbox.

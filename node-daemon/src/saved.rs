@@ -16,7 +16,6 @@ use postern_policy::forwarding::{Mode, Policy};
 use postern_policy::private::Tenancy;
 use serde::{Deserialize, Serialize};
 
-use crate::dns::Names;
 use crate::enforcer::Enforcer;
 use crate::nft::Table;
 use crate::world::{BridgeState, NodeState, PolicyState, TenantState, Update, World};
@@ -128,7 +127,7 @@ pub fn restore(enforcer: &mut Enforcer, file: &Path) -> anyhow::Result<Restored>
         Ok(saved) => saved,
         Err(error) => return Ok(Restored::Ignored(format!("{} is unusable, and is ignored: {error}", file.display()))),
     };
-    let failures = enforcer.apply(saved.into_updates(), &Names::none());
+    let failures = enforcer.apply(saved.into_updates());
     enforcer.distrust();
     failures.into_values().next().map_or(Ok(Restored::Done), |failure| Err(anyhow::Error::msg(failure)))
 }

@@ -6,6 +6,7 @@ use clap::ArgAction;
 use postern_policy::Cidr;
 
 use crate::network::wireguard::Implementation;
+use crate::world::DEFAULT_ANSWERS_PER_SECOND;
 
 /// Enforces Postern's Plans in this node's kernel, and reports what is in force.
 #[derive(Debug, clap::Parser)]
@@ -49,7 +50,13 @@ impl Folders {
         self.state_dir.join("routes.jsonl")
     }
 
+    /// A folder.
     pub fn names(&self) -> PathBuf {
+        self.state_dir.join("names")
+    }
+
+    /// Where release 0.2.0 kept what is now in [`Self::names`].
+    pub fn former_names(&self) -> PathBuf {
         self.state_dir.join("names.jsonl")
     }
 
@@ -62,7 +69,7 @@ impl Folders {
     }
 
     pub fn files(&self) -> impl Iterator<Item = PathBuf> {
-        [self.attachments(), self.unclaimed(), self.routes(), self.names(), self.saved()]
+        [self.attachments(), self.unclaimed(), self.routes(), self.former_names(), self.saved()]
             .into_iter()
             .chain(self.sightings())
     }
@@ -103,7 +110,10 @@ pub struct Settings {
     /// How many pairs of name and address one tenant can have on this node
     #[arg(long, default_value_t = 4096, value_parser = clap::value_parser!(u32).range(1..))]
     pub dns_max_addresses_per_tenant: u32,
-    /// The number of the netfilter log group, and of the first of two queues, which nothing else may use
+    /// How many DNS answers a second are learnt from for one tenant's pods, and how many for its user
+    #[arg(long, default_value_t = DEFAULT_ANSWERS_PER_SECOND, value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    pub dns_max_answers_per_second: u32,
+    /// The number of the netfilter queue, and of the first of two log groups, which nothing else may use
     #[arg(long, default_value_t = 9642)]
     pub netfilter_channel: u16,
     /// The file with the gateway's key, which only a gateway node has

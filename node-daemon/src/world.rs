@@ -1,5 +1,6 @@
 //! All that one node enforces, with everything resolved to this node's links and addresses.
 
+mod hosts;
 mod node;
 mod policy;
 mod tenant;
@@ -11,7 +12,8 @@ use std::sync::Arc;
 use postern_crds::internal::{Subject, TunnelContent};
 use postern_policy::{Caller, Crossing, HostName};
 
-pub use self::node::NodeState;
+pub use self::hosts::{HostLists, HostRules};
+pub use self::node::{DEFAULT_ANSWERS_PER_SECOND, NodeState};
 pub use self::policy::{Audience, PolicyState, list_id};
 pub use self::tenant::{Identity, LocalPeer, LocalPod, TenantState};
 
@@ -42,7 +44,7 @@ impl Update {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct World {
     pub node: Arc<NodeState>,
     pub bridges: BTreeMap<String, Arc<BridgeState>>,
@@ -50,6 +52,8 @@ pub struct World {
     pub policies: BTreeMap<String, Arc<PolicyState>>,
     /// For a moment two tenants can have one identity, while it passes from one to the other.
     owners: BTreeSet<(Identity, String)>,
+    /// Of the tenants whose allowlists name hosts.
+    host_rules: BTreeMap<String, Arc<HostRules>>,
     /// Stands in for the tenant of a caller that has none.
     nobody: TenantState,
 }
@@ -72,26 +76,47 @@ pub struct Subjection<'a> {
 impl World {
     /// Makes an update, and returns the one that undoes it.
     pub fn swap(&mut self, update: Update) -> Update {
-        fn put<T>(map: &mut BTreeMap<String, T>, key: &str, value: Option<T>) -> Option<T> {
-            match value {
-                Some(value) => map.insert(key.to_owned(), value),
-                None => map.remove(key),
-            }
-        }
         match update {
             Update::Node(node) => Update::Node(std::mem::replace(&mut self.node, node)),
             Update::Bridge(key, bridge) => Update::Bridge(key.clone(), put(&mut self.bridges, &key, bridge)),
             Update::Policy(key, policy) => Update::Policy(key.clone(), put(&mut self.policies, &key, policy)),
             Update::Tenant(name, tenant) => {
-                let old = put(&mut self.tenants, &name, tenant.clone());
-                for identity in old.iter().flat_map(|old| old.identities()) {
-                    self.owners.remove(&(identity, name.clone()));
+                let old = self.put_tenant(&name, tenant.clone());
+                let allowlist = |state: &Option<Arc<TenantState>>| state.as_ref()?.egress.as_ref().map(Arc::as_ptr);
+                if allowlist(&old) != allowlist(&tenant) {
+                    let rules = tenant.and_then(|tenant| HostRules::new(tenant.egress_rules()));
+                    put(&mut self.host_rules, &name, rules.map(Arc::new));
                 }
-                self.owners
-                    .extend(tenant.iter().flat_map(|new| new.identities()).map(|identity| (identity, name.clone())));
                 Update::Tenant(name, old)
             }
         }
+    }
+
+    /// Makes one subject what it is in `leader`, with which it then shares all that is large.
+    pub fn follow(&mut self, leader: &Self, subject: &Subject) {
+        match subject {
+            Subject::Cluster | Subject::Feature(_) => self.node = Arc::clone(&leader.node),
+            Subject::Bridge(key) => drop(put(&mut self.bridges, key, leader.bridges.get(key).cloned())),
+            Subject::Policy(key) => drop(put(&mut self.policies, key, leader.policies.get(key).cloned())),
+            Subject::Tenant(name) => {
+                self.put_tenant(name, leader.tenants.get(name).cloned());
+                put(&mut self.host_rules, name, leader.host_rules.get(name).cloned());
+            }
+        }
+    }
+
+    fn put_tenant(&mut self, name: &str, tenant: Option<Arc<TenantState>>) -> Option<Arc<TenantState>> {
+        let old = put(&mut self.tenants, name, tenant.clone());
+        for identity in old.iter().flat_map(|old| old.identities()) {
+            self.owners.remove(&(identity, name.to_owned()));
+        }
+        self.owners.extend(tenant.iter().flat_map(|new| new.identities()).map(|identity| (identity, name.to_owned())));
+        old
+    }
+
+    pub fn tenant_of(&self, identity: Identity) -> Option<&str> {
+        let (found, name) = self.owners.range((identity, String::new())..).next()?;
+        (*found == identity).then_some(name)
     }
 
     pub fn identify(&self, identity: Identity) -> Option<Known<'_>> {
@@ -148,11 +173,34 @@ impl World {
         subjections
     }
 
-    /// Whether any rule over the tenant speaks of this name.
-    pub fn cares_about(&self, tenant: &str, name: &HostName) -> bool {
-        let own_rules = self.tenants.get(tenant).map_or(&[][..], |tenant| tenant.egress_rules());
-        let in_lists = |state: &PolicyState| state.lists.hosts.values().flatten().any(|pattern| pattern.matches(name));
-        own_rules.iter().any(|rule| rule.target.has_name(name))
-            || self.subjections(tenant).into_iter().any(|subjection| in_lists(subjection.policy))
+    pub fn host_rules(&self, tenant: &str) -> Option<&HostRules> {
+        self.host_rules.get(tenant).map(Arc::as_ref)
+    }
+
+    pub fn has_host_policies(&self) -> bool {
+        self.policies.values().any(|state| !state.lists.hosts.is_empty())
+    }
+
+    /// Whether any allowlist or policy names a host.
+    pub fn has_host_rules(&self) -> bool {
+        !self.host_rules.is_empty() || self.has_host_policies()
+    }
+
+    /// Whether the tenant's allowlist, or any policy, speaks of this name.
+    pub fn lists(&self, tenant: &str, name: &HostName) -> bool {
+        self.host_rules(tenant).is_some_and(|rules| rules.opening(name).next().is_some())
+            || self.policies.values().any(|state| !state.lists.hosts.matching(name).is_empty())
+    }
+
+    /// Whether no wildcard outside the cluster's domain opens this address.
+    pub fn is_internal(&self, address: IpAddr) -> bool {
+        self.node.names.is_internal(address) || self.tenant_of(Identity::Address(address)).is_some()
+    }
+}
+
+fn put<T>(map: &mut BTreeMap<String, T>, key: &str, value: Option<T>) -> Option<T> {
+    match value {
+        Some(value) => map.insert(key.to_owned(), value),
+        None => map.remove(key),
     }
 }

@@ -1,14 +1,17 @@
 //! From users' objects to Plans. Nothing here waits: what it asks of the allocator or has delivered comes back as a
 //! reason to compile again.
 
+pub mod addresses;
 pub mod bridge;
 pub mod cluster;
 pub mod forwarding;
 pub mod ground;
 pub mod tenant;
 
+use std::collections::BTreeMap;
+
 use jiff::Timestamp;
-use postern_crds::internal::{ClusterContent, Feature, digest};
+use postern_crds::internal::{CLUSTER_ROSTER, ClusterContent, Feature, digest};
 use postern_crds::status::{Activity, Reason};
 use postern_policy::federation::Bridges;
 use postern_runtime::Key;
@@ -32,11 +35,26 @@ pub struct Context<'a> {
     pub cluster: &'a ClusterContent,
     /// Whether the nodes may have an older `cluster`, because it could not be written.
     pub cluster_is_behind: bool,
+    /// The Rosters that cannot be written, each with the reason.
+    pub failed_rosters: &'a BTreeMap<String, String>,
     pub bridges: &'a Bridges,
     pub holders: &'a mut UidHolders,
     pub allocator: &'a mut Allocator,
     pub deliveries: &'a mut Deliveries,
     pub now: Timestamp,
+}
+
+impl Context<'_> {
+    /// Without its Roster, nodes go by pods that have gone and do not know those that have come.
+    fn roster_problem(&self, name: &str) -> Option<Problem> {
+        let error = self.failed_rosters.get(name)?;
+        Some(Problem::waiting(format!("writing the Roster {name} failed, and is being retried: {error}")))
+    }
+
+    /// Nodes believe only the DNS endpoints that the cluster's Roster lists.
+    fn names_problem(&self, source: &Source) -> Option<Problem> {
+        if source.needs.contains(&Feature::Names) { self.roster_problem(CLUSTER_ROSTER) } else { None }
+    }
 }
 
 /// One subject's Plan, and the objects that went into it.
@@ -114,11 +132,18 @@ fn whole_seconds(time: Timestamp) -> Timestamp {
 pub struct Problem {
     pub reason: Reason,
     pub message: String,
+    /// Whether the object still carries traffic.
+    pub is_partial: bool,
 }
 
 impl Problem {
     pub fn new(reason: Reason, message: impl ToString) -> Self {
-        Self { reason, message: message.to_string() }
+        Self { reason, message: message.to_string(), is_partial: false }
+    }
+
+    /// A part of what the object should open stays closed until a person mends it.
+    fn partial(message: impl ToString) -> Self {
+        Self { is_partial: true, ..Self::new(Reason::NotEnforced, message) }
     }
 
     /// Something that will pass by itself, or when another object is applied.

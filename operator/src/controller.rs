@@ -1,6 +1,7 @@
 //! The leader's loop: take in what changed, compile what that made stale, and start the writes.
 
 mod compiling;
+mod rosters;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem::{replace, take};
@@ -43,6 +44,10 @@ struct Controller<'a> {
     cluster: ClusterContent,
     /// Whether the last write of the cluster's Plan failed.
     cluster_is_behind: bool,
+    /// The Rosters that cannot be written, each with the reason.
+    failed_rosters: BTreeMap<String, String>,
+    /// The cluster's Roster is not compiled before this.
+    next_cluster_roster: Instant,
     ground: Ground,
     /// Those before it that nodes may still have or yet get, while the cluster's Plan is awaited.
     earlier_grounds: Vec<Ground>,
@@ -71,6 +76,8 @@ pub async fn run(client: &Client, settings: &Settings, metrics: &Metrics) {
         resting: BTreeMap::new(),
         cluster: ClusterContent::default(),
         cluster_is_behind: false,
+        failed_rosters: BTreeMap::new(),
+        next_cluster_roster: Instant::now(),
         ground: Ground::default(),
         earlier_grounds: Vec::new(),
         bridges: Bridges::default(),
@@ -116,7 +123,8 @@ impl Controller<'_> {
             .first()
             .map(|(time, _)| Timestamp::now().duration_until(*time).min(SignedDuration::from_mins(1)));
         let has_doubts = synced && !self.stale.doubtful_plans.is_empty() && !self.awaits_the_clusters_plan();
-        let rested = self.resting.values().min().copied();
+        let roster_due = (synced && self.stale.cluster_roster).then_some(self.next_cluster_roster);
+        let rested = self.resting.values().copied().chain(roster_due).min();
         let stale = &mut self.stale;
         tokio::select! {
             Some(event) = events.next() => self.inputs.apply(event, self.settings, self.metrics, stale),
@@ -161,7 +169,7 @@ impl Controller<'_> {
         self.holders = UidHolders(holders.collect());
         self.lifting.restricted = self.plans.labelled(RESTRICTED_LABEL).filter_map(|(plan, _)| tenant(plan)).collect();
         self.stale.plans.insert(Subject::Cluster);
-        self.stale.fleet = true;
+        (self.stale.fleet, self.stale.cluster_roster) = (true, true);
     }
 
     fn reconcile(&mut self) {
@@ -177,11 +185,7 @@ impl Controller<'_> {
     }
 
     fn follow_publishers(&mut self) {
-        for (namespace, progress) in self.rosters.advance() {
-            if matches!(progress, Progress::Disturbed) {
-                self.stale.rosters.insert(namespace);
-            }
-        }
+        self.follow_rosters();
         for (name, progress) in self.plans.advance() {
             let Some(subject) = Subject::of_plan(&name) else { continue };
             if subject == Subject::Cluster {

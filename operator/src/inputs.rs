@@ -6,11 +6,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use postern_crds::federation::FederationGrant;
 use postern_crds::internal::{NodeReportSpec, Subject};
 use postern_crds::{Tenant, WireGuardPeer};
 use postern_runtime::{Key, PodView, Transition};
 
-pub use self::caches::{Caches, ClusterNode, Event, ServiceView, watch_all};
+pub use self::caches::{Caches, ClusterNode, EndpointsView, Event, ServiceView, watch_all};
 use crate::metrics::Metrics;
 use crate::objects::{ObjectId, UserObject};
 use crate::settings::Settings;
@@ -23,6 +24,7 @@ pub struct Stale {
     pub doubtful_plans: BTreeSet<Subject>,
     /// By namespace.
     pub rosters: BTreeSet<String>,
+    pub cluster_roster: bool,
     pub statuses: BTreeSet<ObjectId>,
     /// Objects that were seen to be deleted, even if another has their name by now.
     pub deleted: Vec<ObjectId>,
@@ -37,6 +39,10 @@ pub struct Inputs {
     pub caches: Caches,
     /// The Tenants that ask for each UID.
     pub claims: BTreeMap<u32, BTreeSet<String>>,
+    /// The Services that have a resolver's address.
+    pub dns_services: BTreeSet<Key>,
+    /// The Services that have a load balancer or `externalIPs`.
+    pub external_services: BTreeSet<Key>,
     /// Each peer, after its key.
     peer_keys: BTreeSet<(String, Key)>,
     /// Unfinished pods that no filter stops, each with the cause and the remedy.
@@ -106,7 +112,7 @@ impl Inputs {
             Event::Node(change) => {
                 for node in caches.nodes.apply(*change) {
                     stale.plans.insert(Subject::Cluster);
-                    (stale.fleet, stale.all_bridges) = (true, true);
+                    (stale.fleet, stale.all_bridges, stale.cluster_roster) = (true, true, true);
                     self.node_changed(&node, stale);
                 }
             }
@@ -122,6 +128,13 @@ impl Inputs {
                     .apply(*change)
                     .iter()
                     .for_each(|service| self.service_changed(service, settings, stale));
+            }
+            Event::Endpoints(change) => {
+                for slice in caches.endpoints.apply(*change) {
+                    let is_dns =
+                        |it: &EndpointsView| self.dns_services.contains(&Key::new(&slice.key.namespace, &it.service));
+                    stale.cluster_roster |= slice.states().any(is_dns);
+                }
             }
             Event::ServiceRange(change) => {
                 if !caches.service_ranges.apply(*change).is_empty() {
@@ -167,15 +180,24 @@ impl Inputs {
         }
     }
 
-    fn service_changed(&self, changed: &Transition<ServiceView>, settings: &Settings, stale: &mut Stale) {
-        let service = &changed.key;
+    fn service_changed(&mut self, changed: &Transition<ServiceView>, settings: &Settings, stale: &mut Stale) {
+        let (service, new) = (&changed.key, changed.new.as_deref());
+        for (listed, belongs) in [
+            (&mut self.dns_services, new.is_some_and(|view| view.is_resolver(service, settings))),
+            (&mut self.external_services, new.is_some_and(ServiceView::is_external)),
+        ] {
+            stale.cluster_roster |= listed.remove(service) || belongs;
+            if belongs {
+                listed.insert(service.clone());
+            }
+        }
         let Caches { peers, grants, bridges, .. } = &self.caches;
         if changed.states().any(|view| view.is_cluster_dns(service, settings)) {
             stale.plans.insert(Subject::Cluster);
         }
-        if peers.in_namespace(&service.namespace).next().is_some()
-            || grants.in_namespace(&service.namespace).next().is_some()
-        {
+        let has_peers = peers.in_namespace(&service.namespace).next().is_some();
+        let is_granted = || grants.in_namespace(&service.namespace).any(|(_, grant)| names(&grant.object, service));
+        if (has_peers && changed.states().any(|view| view.exposed)) || is_granted() {
             stale.plans.insert(Subject::Tenant(service.namespace.clone()));
         }
         for (key, bridge) in bridges.iter() {
@@ -216,12 +238,15 @@ impl Inputs {
 
     fn pod_changed(&mut self, pod: Transition<PodView>, stale: &mut Stale) {
         self.update_escape(&pod.key, stale);
-        let namespace = pod.key.namespace;
+        let [old, new] = [&pod.old, &pod.new].map(|state| state.as_ref().map_or(&[][..], |pod| &pod.addresses));
+        let (addresses_moved, namespace) = (old != new, pod.key.namespace);
         // The last pod to go ends the restriction of a namespace that is being deleted.
         if self.caches.pods.in_namespace(&namespace).next().is_none() {
             stale.plans.insert(Subject::Tenant(namespace.clone()));
         }
-        stale.rosters.insert(namespace);
+        if addresses_moved {
+            stale.rosters.insert(namespace);
+        }
     }
 
     fn update_escape(&mut self, pod: &Key, stale: &mut Stale) {
@@ -274,6 +299,10 @@ fn requests<K>(
         object.old.as_ref().map(|old| &old.header.request) != object.new.as_ref().map(|new| &new.header.request)
     });
     changed
+}
+
+fn names(grant: &FederationGrant, service: &Key) -> bool {
+    grant.spec.resource_id.as_ref() == Some(&service.name)
 }
 
 fn in_tenants<T>(changed: &[Transition<T>], stale: &mut Stale) {

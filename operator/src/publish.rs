@@ -11,7 +11,7 @@ use futures::{FutureExt, StreamExt};
 use kube::runtime::watcher::Config;
 use kube::{Api, Client};
 use postern_crds::internal::{Document, digest};
-use postern_runtime::{Change, jittered_backoff, watch};
+use postern_runtime::{Change, UNKNOWN_VERSION, jittered_backoff, watch};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::task::JoinSet;
@@ -34,6 +34,17 @@ pub enum Progress {
     Failed(String),
     /// It changed by another hand, or has just been found. The caller must say again what it wants.
     Disturbed,
+}
+
+impl Progress {
+    /// Every node has applied more than an unknown version, so that must never pass for settled.
+    fn stored_at(version: Option<i64>) -> Self {
+        if version == Some(UNKNOWN_VERSION) {
+            Self::Failed("its resourceVersion is no integer, so nodes cannot tell whether they have applied it".into())
+        } else {
+            Self::Settled(version)
+        }
+    }
 }
 
 struct Wanted {
@@ -95,6 +106,11 @@ impl<K: Published> Publisher<K> {
         self.wanted.get(name).is_some_and(|wanted| wanted.failures == 0)
     }
 
+    /// Whether its writes have failed more often than a conflict with an outdated cache explains.
+    pub fn keeps_failing(&self, name: &str) -> bool {
+        self.wanted.get(name).is_some_and(|wanted| wanted.failures >= 3)
+    }
+
     pub fn want(&mut self, name: String, draft: Option<Draft>) {
         if let Some(wanted) = self.wanted.get_mut(&name) {
             wanted.draft = draft;
@@ -150,7 +166,7 @@ impl<K: Published> Publisher<K> {
         let expected: Vec<(String, String)> =
             draft.iter().flat_map(|draft| draft.objects(name)).map(|(name, spec)| (name, fingerprint(&spec))).collect();
         let same = found == expected.iter().map(|(name, digest)| (name, digest)).collect();
-        same.then(|| Progress::Settled(self.stored.get(name).map(|stored| stored.version)))
+        same.then(|| Progress::stored_at(self.stored.get(name).map(|stored| stored.version)))
     }
 
     fn observe(&mut self, change: Change<Stored>) {
@@ -234,4 +250,24 @@ impl<K: Published> Publisher<K> {
 
 fn fingerprint(spec: &postern_crds::internal::DocumentSpec) -> String {
     digest([digest(&spec.content), spec.continued_in.join(",")].concat())
+}
+
+#[cfg(test)]
+mod tests {
+    use postern_crds::internal::{DocumentSpec, Plan};
+
+    use super::*;
+
+    #[test]
+    fn a_plan_whose_version_does_not_parse_is_never_settled() {
+        let progress = |version: &str| {
+            let mut plan = Plan::create("tenant.acme", DocumentSpec::default());
+            plan.metadata.resource_version = Some(version.into());
+            Progress::stored_at(Some(Stored::of(plan).version))
+        };
+        assert!(matches!(progress("17"), Progress::Settled(Some(17))));
+        for version in ["a17", "", "99999999999999999999"] {
+            assert!(matches!(progress(version), Progress::Failed(_)), "{version}");
+        }
+    }
 }

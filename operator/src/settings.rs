@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 
 use postern_crds::Coverage;
-use postern_policy::Cidr;
-use postern_runtime::{Key, STARTUP_TAINT, nameservers};
+use postern_policy::{Cidr, HostName};
+use postern_runtime::{Key, STARTUP_TAINT, nameservers, search_domains};
 
 /// Compiles Postern's objects into Plans for the nodes, and reports on each object whether it is in force.
 #[derive(Debug, clap::Parser)]
@@ -30,6 +30,9 @@ pub struct Settings {
     /// The DNS servers that the kubelet has given this pod.
     #[arg(skip)]
     pub cluster_dns: Vec<IpAddr>,
+    /// The domain of Services' names, from the search path that the kubelet has given this pod.
+    #[arg(skip)]
+    pub cluster_domain: Option<HostName>,
     /// The key of the taint that is lifted from a node once it enforces
     #[arg(long, value_name = "KEY", default_value = STARTUP_TAINT)]
     pub startup_taint: String,
@@ -84,7 +87,11 @@ impl Settings {
             return;
         }
         match std::fs::read_to_string("/etc/resolv.conf") {
-            Ok(text) => self.cluster_dns = nameservers(&text).collect(),
+            Ok(text) => {
+                self.cluster_dns = nameservers(&text).collect();
+                let services = format!("{}.svc.", self.namespace);
+                self.cluster_domain = search_domains(&text).find_map(|it| it.strip_prefix(&services)?.parse().ok());
+            }
             Err(error) => tracing::warn!(%error, "reading /etc/resolv.conf failed"),
         }
     }

@@ -144,6 +144,11 @@ impl CidrList {
         self.0.iter().copied()
     }
 
+    /// The fewest ranges that hold the same addresses.
+    pub fn aggregated(&self) -> Self {
+        IpNet::aggregate(&self.iter().map(|cidr| cidr.0).collect()).into_iter().map(Cidr).collect()
+    }
+
     pub fn contains(&self, address: IpAddr) -> bool {
         self.any_holding(address, |_| true)
     }

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::private::AddressPlan;
-use crate::{Cidr, CidrList, Connection, Protocol};
+use crate::{Cidr, CidrList, Connection, Endpoint, Protocol};
 
 pub const DNS_PORT: u16 = 53;
 
@@ -42,6 +42,18 @@ impl Cluster {
     /// the Service range must not open every Service's endpoints.
     pub fn side(&self, cidr: Cidr) -> Side {
         if self.service_ranges.iter().any(|range| range.covers(cidr)) { Side::Dialled } else { Side::Delivered }
+    }
+
+    /// Hides what was dialled from the rules, unless it is a resolver, a ClusterIP or one of `service_addresses`, the
+    /// other addresses that Services have. A tenant must not get past a rule by having a listed address translated.
+    pub fn hide_untrusted_translation(&self, connection: &mut Connection, service_addresses: &BTreeSet<IpAddr>) {
+        let is_trusted =
+            |address: IpAddr| self.service_ranges.contains(address) || service_addresses.contains(&address);
+        let (dialled, delivered) = (&connection.dialled, &connection.delivered);
+        let is_translated = (dialled.address, dialled.port) != (delivered.address, delivered.port);
+        if is_translated && !dialled.address.is_none_or(is_trusted) && !self.is_dns(connection) {
+            connection.dialled = Endpoint::default();
+        }
     }
 
     pub fn is_dns(&self, connection: &Connection) -> bool {

@@ -96,9 +96,13 @@ impl Decision<'_> {
 impl Policy {
     /// `None` if the policy does not apply to this caller.
     pub fn decide(&self, caller: &Caller, connection: &Connection, cluster: &Cluster) -> Option<Decision<'_>> {
+        let matches = |rule: &Rule| match rule.action {
+            Action::Allow => rule.target.matches(connection, cluster),
+            Action::Deny => rule.target.matches_to_deny(connection, cluster),
+        };
         caller.is_among(&self.applies_to).then(|| Decision {
             policy: self,
-            rule: self.rules.iter().find(|rule| rule.concerns(caller) && rule.target.matches(connection, cluster)),
+            rule: self.rules.iter().find(|rule| rule.concerns(caller) && matches(rule)),
         })
     }
 

@@ -1,11 +1,15 @@
 //! Host names, and the patterns that match them.
 
+mod index;
+
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
+
+pub use self::index::HostIndex;
 
 const LONGEST_NAME: usize = 253;
 const LONGEST_LABEL: usize = 63;
@@ -45,51 +49,99 @@ fn normalise(text: &str, wildcards: bool) -> Result<Box<str>, HostError> {
     }
 }
 
-macro_rules! normalised_text {
-    ($(#[$doc:meta])* $name:ident, wildcards: $wildcards:literal) => {
-        $(#[$doc])*
-        #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-        #[serde(try_from = "String")]
-        pub struct $name(Box<str>);
-
-        impl FromStr for $name {
-            type Err = HostError;
-
-            fn from_str(text: &str) -> Result<Self, HostError> {
-                normalise(text, $wildcards).map(Self)
-            }
-        }
-
-        impl TryFrom<String> for $name {
-            type Error = HostError;
-
-            fn try_from(text: String) -> Result<Self, HostError> {
-                text.parse()
-            }
-        }
-
-        impl fmt::Display for $name {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str(&self.0)
-            }
-        }
-    };
+/// A DNS name. Case and a trailing dot make no difference.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct HostName {
+    text: Box<str>,
+    is_exact: bool,
 }
 
-normalised_text! {
-    /// A DNS name. Case and a trailing dot make no difference.
-    HostName, wildcards: false
+/// A name with wildcards. A leading `*.` stands for one or more labels, `*` alone for any name, and any other `*`
+/// for characters within one label.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct HostPattern(Box<str>);
+
+impl FromStr for HostName {
+    type Err = HostError;
+
+    fn from_str(text: &str) -> Result<Self, HostError> {
+        normalise(text, false).map(|text| Self { text, is_exact: false })
+    }
 }
 
-normalised_text! {
-    /// A name with wildcards. A leading `*.` stands for one or more labels, `*` alone for any name, and any other `*`
-    /// for characters within one label.
-    HostPattern, wildcards: true
+impl FromStr for HostPattern {
+    type Err = HostError;
+
+    fn from_str(text: &str) -> Result<Self, HostError> {
+        normalise(text, true).map(Self)
+    }
+}
+
+impl TryFrom<String> for HostName {
+    type Error = HostError;
+
+    fn try_from(text: String) -> Result<Self, HostError> {
+        text.parse()
+    }
+}
+
+impl TryFrom<String> for HostPattern {
+    type Error = HostError;
+
+    fn try_from(text: String) -> Result<Self, HostError> {
+        text.parse()
+    }
+}
+
+impl From<HostName> for String {
+    fn from(name: HostName) -> Self {
+        name.text.into()
+    }
+}
+
+impl fmt::Display for HostName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+impl fmt::Display for HostPattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl HostName {
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    /// This name, for an address that the caller could have chosen. No wildcard [opens](HostPattern::opens) it.
+    pub fn exact(self) -> Self {
+        Self { is_exact: true, ..self }
+    }
+
+    pub fn is_exact(&self) -> bool {
+        self.is_exact
+    }
+
+    /// What a search of `domain` would complete to this name: `api.shared` for `api.shared.svc` and `svc`.
+    pub fn within(&self, domain: &str) -> Option<Self> {
+        let text = self.text.strip_suffix(domain)?.strip_suffix('.')?;
+        Some(Self { text: text.into(), is_exact: self.is_exact })
+    }
 }
 
 impl HostPattern {
     pub fn matches(&self, name: &HostName) -> bool {
-        self.matches_text(&name.0)
+        self.matches_text(&name.text)
+    }
+
+    /// Whether a rule that allows this pattern allows the address behind `name`.
+    pub fn opens(&self, name: &HostName) -> bool {
+        if name.is_exact { self.0 == name.text } else { self.matches(name) }
     }
 
     /// Whether this pattern matches every name that `other` does.

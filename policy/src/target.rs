@@ -31,17 +31,38 @@ impl Target {
         listed.map(|cidr| cidr.bounds()).collect()
     }
 
-    /// Address and port are always taken from the same side of Service translation.
+    /// Whether a rule that allows this target allows the connection. Address and port are always taken from the same
+    /// side of Service translation.
     pub fn matches(&self, connection: &Connection, cluster: &Cluster) -> bool {
+        self.matches_with(connection, cluster, HostPattern::opens)
+    }
+
+    /// The same for a rule that denies it, whose wildcards also match the names that they could not open.
+    pub fn matches_to_deny(&self, connection: &Connection, cluster: &Cluster) -> bool {
+        self.matches_with(connection, cluster, HostPattern::matches)
+    }
+
+    fn matches_with(
+        &self,
+        connection: &Connection,
+        cluster: &Cluster,
+        is_match: fn(&HostPattern, &HostName) -> bool,
+    ) -> bool {
         Side::BOTH.into_iter().any(|side| {
             let to = connection.endpoint(side);
-            let by_range = || to.address.is_some_and(|a| self.cidrs.any_holding(a, |cidr| cluster.side(cidr) == side));
-            let by_name = || {
-                to.address.map_or(Side::Delivered, |address| cluster.side(address.into())) == side
-                    && to.names.iter().any(|name| self.has_name(name))
-            };
-            self.ports.matches(connection.protocol, to.port)
-                && if self.is_any_address() { side == Side::Delivered } else { by_range() || by_name() }
+            if !self.ports.matches(connection.protocol, to.port) {
+                return false;
+            }
+            if self.is_any_address() {
+                return side == Side::Delivered;
+            }
+            let has_name = || to.names.iter().any(|name| self.hosts.iter().any(|pattern| is_match(pattern, name)));
+            let Some(address) = to.address else { return side == Side::Delivered && has_name() };
+            // A load balancer's address, or a node port, is listed like any host outside the cluster.
+            let is_external = side == Side::Dialled && cluster.side(address.into()) == Side::Delivered;
+            let wanted = if is_external { Side::Delivered } else { side };
+            self.cidrs.any_holding(address, |cidr| cluster.side(cidr) == wanted)
+                || (cluster.side(address.into()) == wanted && has_name())
         })
     }
 }

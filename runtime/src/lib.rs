@@ -12,6 +12,6 @@ pub use backoff::{backoff, jittered_backoff};
 pub use cache::{Cache, Key, Transition};
 pub use client::client;
 pub use process::{Options, Readiness, StartError, terminated};
-pub use resolv_conf::nameservers;
+pub use resolv_conf::{nameservers, search_domains};
 pub use views::{NodeView, PodView, STARTUP_TAINT};
-pub use watch::{Change, version, watch};
+pub use watch::{Change, UNKNOWN_VERSION, version, watch};

@@ -23,9 +23,16 @@ pub enum Change<T> {
     Remove(Key, T),
 }
 
-/// An object's `resourceVersion`. Those of one kind are comparable integers.
+/// Stands for a `resourceVersion` that is no integer. No object has it, and nothing follows from comparing it.
+pub const UNKNOWN_VERSION: i64 = 0;
+
+/// An object's `resourceVersion`, or [`UNKNOWN_VERSION`]. Those of one kind are comparable integers.
 pub fn version(object: &impl Resource) -> i64 {
-    object.meta().resource_version.as_deref().and_then(|text| text.parse().ok()).unwrap_or(0)
+    let Some(text) = &object.meta().resource_version else { return UNKNOWN_VERSION };
+    text.parse().unwrap_or_else(|error| {
+        tracing::error!(version = text, %error, "Postern needs an API server whose resourceVersions are integers");
+        UNKNOWN_VERSION
+    })
 }
 
 /// Watches for ever, passing each object through `keep` as it arrives.

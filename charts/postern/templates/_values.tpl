@@ -6,6 +6,7 @@ installed release's values in the place of that file, so these would be missing.
 criticalPodsQuota: true
 dns:
   extraResolvers: []
+  maxAnswersPerSecond: 5000
 operator:
   flowSchema: true
 node:

@@ -64,6 +64,7 @@ spec:
             - --netfilter-channel={{ $.Values.node.netfilterChannel }}
             - --dns-grace-seconds={{ $.Values.dns.graceSeconds }}
             - --dns-max-addresses-per-tenant={{ $.Values.dns.maxAddressesPerTenant }}
+            - --dns-max-answers-per-second={{ int $values.dns.maxAnswersPerSecond }}
             {{- if not $.Values.dns.resolvers }}
             - --resolv-conf=/host/resolv.conf
             {{- end }}

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 use kube::{Resource, ResourceExt};
-use postern_crds::service::{is_exposed, service_ports};
+use postern_crds::service::{MAX_EXPOSED_PORTS, exposed_ports, is_exposed, service_ports};
 use postern_crds::status::{Activity, Reason, Status};
 use postern_crds::{Tenant, WireGuardPeer};
 use postern_policy::egress::Allowlist;
@@ -148,14 +148,18 @@ impl Subject {
         let peer = named(&inventory.peers, tenant, name);
         let peer = peer.with_context(|| format!("there is no WireGuardPeer {name} in {tenant}"))?;
         notes.extend(not_in_force(inventory, peer, peer.status.as_ref().map(|status| &status.common)));
-        let mut exposed = Vec::new();
+        let mut services = Vec::new();
         for service in in_namespace(&inventory.services, tenant).filter(|service| is_exposed(service)) {
             let ports = service_ports(service);
             notes.extend(
                 ports.is_empty().then(|| format!("the exposed Service {} has no ClusterIP", service.name_any())),
             );
-            exposed.extend(ports);
+            services.push((service.creation_timestamp().map(|time| time.0).unwrap_or_default(), ports));
         }
+        let (exposed, left_out) = exposed_ports(services.iter().map(|(time, ports)| (*time, &ports[..])).collect());
+        notes.extend(
+            left_out.iter().map(|it| format!("the Service {it} is past a tenant's {MAX_EXPOSED_PORTS} exposed ports")),
+        );
         let plan = inventory.cluster.private;
         let reach = gateway::reach(plan.unwrap_or_default(), plan.and(inventory.uid_of(tenant)), &exposed);
         let fingerprint = peer.spec.public_key.parse().context("spec.publicKey")?.fingerprint();

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::SystemTime;
 
 use kube::ResourceExt;
-use postern_crds::service::service_ports;
+use postern_crds::service::{MAX_EXPOSED_PORTS, count_ports, service_ports};
 use postern_policy::Caller;
 use postern_policy::egress::{Allowlist, Rule};
 
@@ -20,6 +20,9 @@ pub fn subject(inventory: &Inventory, peer: &str, source: IpAddr, notes: &mut Ve
     let (mut rules, mut doubts) = (Vec::new(), Vec::new());
     let mut open = |namespace: &str, service: &str, by: String| {
         let ports = named(&inventory.services, namespace, service).map(service_ports).unwrap_or_default();
+        if count_ports(&ports) > MAX_EXPOSED_PORTS {
+            return notes.push(format!("the Service {namespace}/{service} has more than {MAX_EXPOSED_PORTS} ports"));
+        }
         notes.extend(ports.is_empty().then(|| format!("no ClusterIP is known for the Service {namespace}/{service}")));
         let name = format!("{by} opens the Service {namespace}/{service}");
         rules.extend(ports.iter().map(|port| Rule { name: name.clone(), ..port.rule() }));

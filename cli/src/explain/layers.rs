@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use kube::ResourceExt;
 use postern_policy::forwarding::{self, Action, Policy};
 use postern_policy::private::{self, AddressPlan, Listener, Tenancy};
-use postern_policy::{Connection, DNS_PORT, Exemption, Layers, Target, Transport, egress};
+use postern_policy::{Connection, DNS_PORT, Endpoint, Exemption, Layers, Target, Transport, egress};
 
 use super::answer::{Layer, Outcome, Step};
 use super::caller::{Standing, Subject, not_in_force};
@@ -153,7 +153,11 @@ fn policy_step(decision: forwarding::Decision<'_>) -> Step {
 
 /// Says which rules could have decided otherwise, had more been known.
 fn note_unknowns(layers: &Layers<'_>, subject: &Subject, connection: &Connection, notes: &mut Vec<String>) {
-    let to = &connection.dialled;
+    let is_hidden = connection.dialled == Endpoint::default();
+    let to = if is_hidden { &connection.delivered } else { &connection.dialled };
+    if is_hidden {
+        notes.push("a restricted tenant's externalIPs open nothing, so only the endpoint was matched".into());
+    }
     let of_policies = layers.policies.iter().flat_map(|it| &it.rules).filter(|rule| rule.concerns(&subject.caller));
     let of_allowlist = layers.allowlist.into_iter().flat_map(|it| &it.rules);
     let targets: Vec<&Target> = (of_policies.map(|rule| &rule.target).chain(of_allowlist.map(|rule| &rule.target)))

@@ -17,7 +17,7 @@ use postern_policy::Cidr;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::{DECISION_SETTINGS, Facts, Inventory, named};
+use super::{DECISION_SETTINGS, Facts, Inventory, has_lost_its_uid, named};
 use crate::admission::Admission;
 use crate::manifests::yaml::Document;
 use crate::manifests::{Manifests, Remark};
@@ -39,7 +39,10 @@ impl Inventory {
         let mut gaps = Vec::new();
         let mut tenants: Vec<Tenant> = objects(admitted, &mut gaps);
         // One that has not been created yet is younger than any that has, and files are applied in order.
-        tenants.sort_by_key(|it| (it.metadata.creation_timestamp.is_none(), it.metadata.creation_timestamp.clone()));
+        tenants.sort_by_cached_key(|it| {
+            let created = it.metadata.creation_timestamp.clone();
+            (has_lost_its_uid(it), created.is_none(), created)
+        });
         let mut pods: Vec<Pod> = objects(others, &mut gaps);
         pods.extend(others.iter().filter_map(pod_of_workload));
         let services: Vec<Service> = objects(others, &mut gaps);
@@ -68,6 +71,9 @@ impl Inventory {
             pods,
             services,
             endpoints: objects(others, &mut gaps),
+            nodes: objects(others, &mut gaps),
+            addresses: None,
+            cluster_domain: facts.cluster_domain.clone(),
             gaps: Vec::new(),
         };
         let settings = others.iter().rfind(|it| it.kind() == "ConfigMap" && it.name() == DECISION_SETTINGS);

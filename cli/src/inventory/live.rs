@@ -1,36 +1,51 @@
 //! An inventory read from a cluster, in parts, since most questions need few of its objects.
 
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Debug;
+
 use anyhow::{Context, Result};
 use k8s_openapi::api::core::v1::ConfigMap;
 use kube::{Api, Client, ResourceExt};
 use postern_crds::Tenant;
-use postern_crds::internal::{ClusterContent, Plan, Subject};
-use postern_crds::status::Reason;
-use postern_policy::Cluster;
+use postern_crds::internal::{
+    CLUSTER_ROSTER, ClusterAddresses, ClusterContent, Document, Plan, Roster, Subject, TenantContent,
+};
+use serde::de::DeserializeOwned;
 
-use super::{DECISION_SETTINGS, Facts, Inventory};
+use super::{DECISION_SETTINGS, Facts, Inventory, has_lost_its_uid};
 use crate::cluster::{FORBIDDEN, list_all, namespaced, refusal};
 use crate::output::causes;
-use crate::status::Readiness;
 
 impl Inventory {
     /// Reads what belongs to no namespace.
     pub async fn fetch(client: &Client, facts: &Facts) -> Result<Self> {
         let mut tenants: Vec<Tenant> = list_all(Api::all(client.clone())).await?;
-        // Creation times have whole seconds. Between equals, the operator has said who came first.
-        tenants.sort_by_cached_key(|tenant| {
-            let readiness = Readiness::of(tenant.status.as_ref().map(|it| &it.common), tenant.metadata.generation);
-            (readiness.reason == Reason::Conflict.to_string(), tenant.creation_timestamp())
+        let holders = uid_holders(client, &tenants).await;
+        tenants.sort_by_cached_key(|it| {
+            (!holders.contains(&it.name_any()), has_lost_its_uid(it), it.creation_timestamp())
         });
         let policies = list_all(Api::all(client.clone())).await?;
         let bridges = list_all(Api::all(client.clone())).await?;
         let mut gaps = Vec::new();
-        let cluster = planned_facts(client).await.unwrap_or_else(|error| {
+        let planned = read::<Plan, ClusterContent>(client, &Subject::Cluster.to_string()).await;
+        let mut cluster = planned.map(|content| content.cluster).unwrap_or_else(|error| {
             let cause = causes(&error);
             gaps.push(format!("the Service ranges, resolvers and clusterId are not the cluster's own: {cause}"));
             Facts::chart_defaults()
         });
-        Ok(Self { cluster: facts.amend(cluster), is_live: true, tenants, policies, bridges, gaps, ..Self::default() })
+        let addresses = read::<Roster, ClusterAddresses>(client, CLUSTER_ROSTER).await.ok();
+        cluster.resolvers.extend(addresses.iter().flat_map(|it| &it.dns_endpoints));
+        Ok(Self {
+            cluster: facts.amend(cluster),
+            cluster_domain: facts.cluster_domain.clone().or_else(|| addresses.as_ref()?.domain.clone()),
+            addresses,
+            is_live: true,
+            tenants,
+            policies,
+            bridges,
+            gaps,
+            ..Self::default()
+        })
     }
 
     /// Reads the rules and the pods of one tenant, or of all.
@@ -74,15 +89,46 @@ impl Inventory {
         self.endpoints = list_all(namespaced(client, namespace)).await?;
         Ok(())
     }
+
+    /// Reads the Nodes, if a Service has `port` as a node port.
+    pub async fn fetch_nodes_with_port(&mut self, client: &Client, port: Option<u16>) {
+        let mut ports = self.services.iter().filter_map(|it| it.spec.as_ref()?.ports.as_ref()).flatten();
+        if port.is_some() && ports.any(|it| it.node_port == port.map(i32::from)) {
+            match list_all(Api::all(client.clone())).await {
+                Ok(nodes) => self.nodes = nodes,
+                Err(error) => self.gaps.push(format!("the address is taken to be no node's: {}", causes(&error))),
+            }
+        }
+    }
 }
 
-async fn planned_facts(client: &Client) -> Result<Cluster> {
-    let plans = Api::<Plan>::all(client.clone());
-    let head = plans.get(&Subject::Cluster.to_string()).await?.spec.document;
+/// Of the Tenants that share their UID with another, those whose Plans have it. Statuses may be behind.
+async fn uid_holders(client: &Client, tenants: &[Tenant]) -> BTreeSet<String> {
+    let mut by_uid: BTreeMap<u32, Vec<String>> = BTreeMap::new();
+    for tenant in tenants {
+        if let Ok(Some(uid)) = tenant.spec.uid() {
+            by_uid.entry(uid).or_default().push(tenant.name_any());
+        }
+    }
+    let mut holders = BTreeSet::new();
+    for name in by_uid.into_values().filter(|rivals| rivals.len() > 1).flatten() {
+        let plan = read::<Plan, TenantContent>(client, &Subject::Tenant(name.clone()).to_string()).await;
+        holders.extend(plan.is_ok_and(|content| content.user.is_some()).then_some(name));
+    }
+    holders
+}
+
+/// What a Plan or a Roster says.
+async fn read<K, Content>(client: &Client, name: &str) -> Result<Content>
+where
+    K: Document + Clone + Debug + DeserializeOwned,
+    Content: DeserializeOwned,
+{
+    let api = Api::<K>::all(client.clone());
+    let head = std::mem::take(api.get(name).await?.document());
     let mut text = head.content;
     for name in &head.continued_in {
-        text += &plans.get(name).await?.spec.document.content;
+        text += &api.get(name).await?.document().content;
     }
-    let content: ClusterContent = serde_json::from_str(&text).context("the operator is of another version")?;
-    Ok(content.cluster)
+    serde_json::from_str(&text).context("the operator is of another version")
 }

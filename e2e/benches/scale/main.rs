@@ -4,6 +4,7 @@
 mod fleet;
 mod footprint;
 mod latency;
+mod lookups;
 mod neighbour;
 mod new_pods;
 mod peers;
@@ -29,6 +30,7 @@ enum Scenario {
     Fleet,
     Peers,
     Neighbour,
+    Lookups,
     #[value(name = "new_pods")]
     NewPods,
 }
@@ -60,6 +62,7 @@ fn main() -> Result<()> {
         }
         Scenario::Peers => json!({"peers": peers::measure(&api)?}),
         Scenario::Neighbour => json!({"neighbour": neighbour::measure(&api)?}),
+        Scenario::Lookups => json!({"lookups": lookups::measure(&api)?}),
         Scenario::NewPods => json!({"newPods": new_pods::measure(&api, new_pods.get())?}),
     };
     println!("{figures}");

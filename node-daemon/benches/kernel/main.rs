@@ -2,6 +2,7 @@
 //! network namespaces that have no way out. The last line is JSON.
 #![expect(clippy::unwrap_used, reason = "a benchmark that cannot run must stop")]
 
+mod connections;
 #[path = "../../tests/kernel/lab/host.rs"]
 #[expect(dead_code, reason = "the tests use more of it")]
 mod host;
@@ -10,7 +11,6 @@ mod rulesets;
 
 use std::time::Instant;
 
-use postern_node::dns::Names;
 use postern_node::enforcer::Enforcer;
 use postern_node::nft::Kernel;
 use postern_node::world::Update;
@@ -31,10 +31,21 @@ fn main() {
         "established flow: {many:.0} ns a packet under 1,000 rules, {few:.0} ns under 10: {:.2} times",
         many / few
     );
+    let policy = json!({"rules10Ns": few, "rules1000Ns": many, "ratio": many / few});
+    println!("{}", json!({"kernel": by_tenants, "policy": policy, "newConnections": new_connections()}));
+}
+
+/// From a pod, on a node with the most tenants.
+fn new_connections() -> Value {
+    let tenants = TENANTS[TENANTS.len() - 1];
+    let nodes =
+        [(); LOADS].map(|()| [with_postern(rulesets::with_all_features(tenants)).0, with_nft(rulesets::TRACKING).0]);
+    let [postern, tracking] = median(nodes.each_ref().map(|pair| connections::per_second(pair.each_ref())));
     println!(
-        "{}",
-        json!({"kernel": by_tenants, "policy": {"rules10Ns": few, "rules1000Ns": many, "ratio": many / few}})
+        "new connections from a pod: {postern:.0} a second, {:.2} times tracking alone ({tracking:.0})",
+        postern / tracking
     );
+    json!({"tenants": tenants, "posternPerSecond": postern, "trackingPerSecond": tracking, "ratio": postern / tracking})
 }
 
 /// Nanoseconds a packet.
@@ -54,7 +65,7 @@ fn with_postern(updates: Vec<Update>) -> (Host, f64) {
     let host = Host::new();
     let mut enforcer = Enforcer::new(host.run(|| Kernel::open(true).unwrap()));
     let started = Instant::now();
-    assert_eq!(enforcer.apply(updates, &Names::none()).into_values().next(), None);
+    assert_eq!(enforcer.apply(updates).into_values().next(), None);
     (host, started.elapsed().as_secs_f64())
 }
 

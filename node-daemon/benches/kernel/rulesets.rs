@@ -2,12 +2,16 @@
 
 use std::sync::Arc;
 
-use postern_node::world::{LocalPod, NodeState, PolicyState, TenantState, Update};
+use postern_node::world::{BridgeState, LocalPod, NodeState, PolicyState, TenantState, Update};
+use postern_policy::SecretKey;
 use postern_policy::private::{AddressPlan, Listener, Tenancy};
 use serde_json::{from_value, json};
 
 pub const TRACKING: &str =
     "table inet tracking { chain output { type filter hook output priority 0; ct state invalid drop; }; }";
+
+pub const UPLINK: u32 = 9;
+pub const POD_LINK: u32 = 10;
 
 pub fn uid(tenant: u32) -> u32 {
     5000 + tenant
@@ -23,7 +27,7 @@ fn pod() -> LocalPod {
         name: "web".into(),
         service_account: "web".into(),
         address: [10, 244, 0, 10].into(),
-        link: 10,
+        link: POD_LINK,
         port: None,
         links_without_address: Vec::new(),
     }
@@ -44,6 +48,8 @@ pub fn postern(tenants: u32, policy_rules: u32) -> Vec<Update> {
         fabric: from_value(fabric).unwrap(),
         guarded: true,
         holds_unknown_links: true,
+        uplinks: [UPLINK].into(),
+        own_addresses: Some([[192, 0, 2, 1].into()].into()),
         ..NodeState::default()
     };
     let rules = (0..policy_rules).map(|n| {
@@ -63,6 +69,21 @@ pub fn postern(tenants: u32, policy_rules: u32) -> Vec<Update> {
     });
     let shared = [Update::Node(Arc::new(node)), Update::Policy("all".into(), Some(Arc::new(PolicyState::new(policy))))];
     shared.into_iter().chain(tenants).collect()
+}
+
+/// The same on a gateway, which also holds a bridge.
+pub fn with_all_features(tenants: u32) -> Vec<Update> {
+    let mut updates = postern(tenants, 10);
+    let Update::Node(node) = &mut updates[0] else { unreachable!("the node comes first") };
+    let node = Arc::make_mut(node);
+    Arc::make_mut(node.fabric.as_mut().unwrap()).nodes[0].index = Some(769);
+    let tunnel = json!({
+        "holder": node.name, "key": SecretKey::new([1; 32]).public_key(), "endpoint": null,
+        "remote": ["198.51.100.0/24"], "senders": ["tenant-0"], "ingress": [],
+    });
+    let bridge = BridgeState { peer: "partner".into(), tunnel: from_value(tunnel).unwrap() };
+    updates.push(Update::Bridge("partner".into(), Some(Arc::new(bridge))));
+    updates
 }
 
 /// A listing, without the flags and the queue, which `nft` lists but cannot load on every kernel.

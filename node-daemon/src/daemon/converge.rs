@@ -10,8 +10,9 @@ use jiff::Timestamp;
 use postern_crds::internal::Subject;
 
 use super::{Daemon, REPAIR_DELAY};
-use crate::enforcer::{Failures, Suspects};
+use crate::enforcer::Failures;
 use crate::pods::Findings;
+use crate::sweep::SweepScope;
 use crate::world::{NodeState, TenantState, Update};
 
 /// A Roster is written together with its Plan, but comes by another watch. Without it the tenant's connections to its
@@ -47,12 +48,11 @@ impl Daemon<'_> {
         if is_settled && node.as_ref().is_some_and(|node| *node != *self.enforcer.world().node) {
             stale.insert(Subject::Cluster);
         }
-        let swept = self.sweeper.sweep_again(&mut self.enforcer, &self.names, now);
-        self.count(swept).err().into_iter().for_each(|error| self.setbacks.failed(Subject::Cluster, error, now));
         // Any news may be a retry that someone asked for, and a feature has no Plan that could bring it.
         let retrying = !stale.is_empty() && self.setbacks.has_feature();
         stale.retain(|subject| !matches!(subject, Subject::Feature(_)));
         let rewired = !stale.is_empty() && self.apply(stale, node, now);
+        self.follow_lookups(now);
         if !self.enforcer.has_adopted() {
             self.setbacks.keep_only_the_clusters();
         } else if rewired || retrying || inspecting {
@@ -71,6 +71,18 @@ impl Daemon<'_> {
         let reached = self.awaited.values().map(|it| it.began_after).fold(self.seen_through, i64::min);
         self.report.applied_through =
             if self.findings.is_pending { reached.min(self.report.applied_through) } else { reached };
+    }
+
+    /// Acts on what the other threads have found, and gives the sweep in the background what is due.
+    fn follow_lookups(&mut self, now: Instant) {
+        for (subject, refusal) in self.enforcer.take_listeners_news() {
+            self.setbacks.failed(subject, refusal, now);
+        }
+        self.sweeper.defer(self.enforcer.take_follow_up().deferred_sweep, now);
+        let swept = self.sweeper.advance(&mut self.enforcer, Instant::now());
+        if let Err(error) = self.count(swept) {
+            self.setbacks.failed(Subject::Cluster, error, now);
+        }
     }
 
     /// Looks at the node's links and pods, if there is news of them or it is time.
@@ -116,10 +128,19 @@ impl Daemon<'_> {
     fn node_state(&self) -> Option<NodeState> {
         let mut cluster = self.intent.cluster.clone()?;
         cluster.resolvers.extend(self.surroundings.resolvers());
+        let addresses = self.intent.cluster_addresses.as_ref();
+        cluster.resolvers.extend(addresses.iter().flat_map(|it| &it.dns_endpoints));
+        let own = self.intent.node().into_iter().flat_map(|node| &node.addresses);
+        let of_services = addresses.into_iter().flat_map(|it| &it.services).chain(own).copied();
         let pods = &self.surroundings.pods;
         let holds = self.settings.hold_unclassified_pods && self.intent.any_restriction();
         Some(NodeState {
             name: self.settings.node_name.clone(),
+            service_addresses: of_services.filter(|&it| !cluster.service_ranges.contains(it)).collect(),
+            names: self.surroundings.name_scope(&self.intent),
+            own_addresses: Some(self.surroundings.own_addresses.clone()),
+            knows_dns_endpoints: addresses.is_some(),
+            max_answers_per_second: Some(self.settings.dns_max_answers_per_second),
             cluster,
             fabric: self.intent.fabric.clone(),
             guarded: self.intent.needs_guard(),
@@ -162,9 +183,10 @@ impl Daemon<'_> {
         self.saver.note_change(now);
         let follow_up = self.enforcer.take_follow_up();
         if self.enforcer.has_adopted() {
-            // What failed may have been a sweep.
-            let suspects = if self.setbacks.has(&Subject::Cluster) { Suspects::Anyone } else { follow_up.sweep };
-            failures.extend(self.sweep(suspects).err().map(|error| (Subject::Cluster, error)));
+            // The last round failed, perhaps in its sweep, so check every connection again.
+            let scope = if self.setbacks.has(&Subject::Cluster) { SweepScope::everyone() } else { follow_up.sweep };
+            failures.extend(self.sweep(scope).err().map(|error| (Subject::Cluster, error)));
+            self.sweeper.defer(follow_up.deferred_sweep, now);
         }
         self.denials.iter_mut().for_each(|denials| denials.get_mut().forget_sets(|set| self.enforcer.has_set(set)));
         self.metrics.apply_seconds.observe(now.elapsed().as_secs_f64());
@@ -195,7 +217,7 @@ impl Daemon<'_> {
         if updates.iter().any(|update| matches!(update, Update::Bridge(..))) {
             self.withdraw_bridge_routes();
         }
-        Ok(self.enforcer.apply(updates, &self.names))
+        Ok(self.enforcer.apply(updates))
     }
 
     fn update_for(&mut self, subject: &Subject, node: Option<&Arc<NodeState>>, now: Instant) -> Option<Update> {
@@ -208,7 +230,9 @@ impl Daemon<'_> {
                 let tenant = self.intent.tenant(name, self.surroundings.pods.addresses(), node?);
                 let fresh = Wait { until: now + ROSTER_WAIT, began_after: self.seen_through };
                 let wait = self.awaited.remove(subject).unwrap_or(fresh);
-                let needs_roster = tenant.as_ref().is_some_and(TenantState::is_restricted_here);
+                // A UID that another tenant is just losing must not be left unrestricted meanwhile.
+                let needs_roster =
+                    tenant.as_ref().is_some_and(TenantState::is_restricted_here) && !self.intent.has_rival(name);
                 if needs_roster && !self.intent.has_roster(name) && self.enforcer.has_adopted() && now < wait.until {
                     self.awaited.insert(subject.clone(), wait);
                     return None;
@@ -218,9 +242,9 @@ impl Daemon<'_> {
         }
     }
 
-    fn sweep(&mut self, suspects: Suspects) -> Result<(), String> {
+    fn sweep(&mut self, scope: SweepScope) -> Result<(), String> {
         self.mark_released()?;
-        let swept = self.sweeper.sweep(suspects, &mut self.enforcer, &self.names, Instant::now());
+        let swept = self.sweeper.sweep(scope, &mut self.enforcer, Instant::now());
         self.count(swept)
     }
 

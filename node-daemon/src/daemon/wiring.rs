@@ -1,5 +1,6 @@
 //! One round of making sockets, devices, addresses and routes follow the rules that are in force.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use postern_crds::internal::{Feature, Subject};
@@ -10,15 +11,18 @@ use crate::dns::Listener;
 use crate::network::sysctls;
 
 impl Daemon<'_> {
-    /// Binds the queues and the log group, unless that is done.
+    /// Starts the listener and binds the denials' log group, unless that is done.
     pub(super) fn listen(&mut self, now: Instant) {
         let (channel, names) = (self.settings.netfilter_channel, Subject::Feature(Feature::Names));
+        self.listener.take_if(|listener| listener.has_stopped());
         if self.listener.is_none() {
-            match Listener::bind(channel).and_then(watched) {
+            match Listener::start(channel, Arc::clone(self.enforcer.learning()), self.metrics.clone()) {
                 Ok(listener) => self.listener = Some(listener),
-                Err(error) => {
-                    self.setbacks.still_fails(names.clone(), format!("binding netfilter queue {channel}: {error}"), now)
-                }
+                Err(error) => self.setbacks.still_fails(
+                    names.clone(),
+                    format!("binding netfilter channel {channel}: {error}"),
+                    now,
+                ),
             }
         }
         if self.listener.is_some() {

@@ -1,130 +1,255 @@
-//! Holds each DNS answer until the addresses in it are open.
+//! The thread that holds each DNS answer until the addresses in it are open.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
 use std::mem::take;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use etherparse::TransportSlice;
+use jiff::Timestamp;
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use postern_policy::Protocol;
 
-use super::answer::{self, Answer};
-use super::queue::{Direction, Queued, Queues};
-use super::streams::{Ends, Segment, Streams};
-use crate::packet::Packet;
+use super::askers::Askers;
+use super::backlog::Backlog;
+use super::intake::{Arrival, Intake};
+use super::learning::Learning;
+use crate::metrics::Metrics;
+use crate::network::links::LOOPBACK;
+use crate::packet::{Captured, Packet};
 use crate::world::{Identity, World};
 
 /// How long an answer waits for its pod to be classified. Resolvers ask again after five seconds.
-const LONGEST_WAIT: Duration = Duration::from_secs(3);
-const MOST_WAITING: usize = 1024;
-/// At least this many of the latest queries are remembered, and at most twice as many.
-const QUERIES: usize = 8192;
+const NEW_POD_TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_FOR_NEW_PODS: usize = 1024;
+/// How soon the thread looks again at what waits for the main loop: a new pod, or the end of a transaction.
+const RETRY_INTERVAL: Duration = Duration::from_millis(1);
+/// Names expire at whole seconds.
+const TICK: Duration = Duration::from_secs(1);
 
+/// Dropping it ends the thread. Answers then pass, as they do with no daemon.
 pub struct Listener {
-    queues: Queues,
-    streams: Streams,
-    /// Packets that have not been looked at, or whose pod is not known yet, with how long they may wait.
-    waiting: VecDeque<(Instant, Queued)>,
-    /// The UID that last sent a query between two ends: the newer half, then the older.
-    askers: [BTreeMap<Ends, u32>; 2],
+    /// The thread ends when this is closed.
+    lifeline: Option<UnixStream>,
+    thread: Option<JoinHandle<()>>,
 }
 
 impl Listener {
-    pub fn bind(channel: u16) -> io::Result<Self> {
-        Ok(Self {
-            queues: Queues::bind(channel)?,
-            streams: Streams::default(),
-            waiting: VecDeque::new(),
-            askers: Default::default(),
-        })
-    }
-
-    /// Takes packets from the queues. Returns whether there were any.
-    pub fn receive(&mut self, now: Instant) -> io::Result<bool> {
-        let packets = self.queues.receive()?;
-        let any = !packets.is_empty();
-        self.waiting.extend(packets.into_iter().map(|packet| (now + LONGEST_WAIT, packet)));
-        Ok(any)
-    }
-
-    pub fn deadline(&self) -> Option<Instant> {
-        self.waiting.front().map(|(deadline, _)| *deadline)
-    }
-
-    /// The answers that concern a rule, each with its tenant. Their packets wait for [`Self::release`].
-    pub fn answers(&mut self, world: &World, now: Instant) -> Vec<(String, Answer)> {
-        let mut answers = Vec::new();
-        for (deadline, queued) in take(&mut self.waiting) {
-            let may_wait = now < deadline && self.waiting.len() < MOST_WAITING;
-            let passes = match Packet::parse(&queued.bytes) {
-                None => Some(true),
-                Some(query) if queued.direction == Direction::Query => {
-                    queued.uid.into_iter().for_each(|uid| self.note_asker((query.source, query.destination), uid));
-                    Some(true)
-                }
-                Some(packet) => match self.receiver(&queued, &packet, world) {
-                    Some(tenant) => Some(self.read(&packet, now).is_some_and(|messages| {
-                        let parsed = messages.iter().filter_map(|message| answer::parse(message));
-                        let relevant = parsed.filter(|answer| world.cares_about(tenant, &answer.name));
-                        answers.extend(relevant.map(|answer| (tenant.to_owned(), answer)));
-                        true
-                    })),
-                    None => {
-                        let for_a_new_pod = queued.output_link.is_some_and(|link| world.node.may_hold(link));
-                        (!(for_a_new_pod && may_wait)).then_some(true)
-                    }
-                },
-            };
-            match passes {
-                Some(passes) => self.queues.decide(&queued, passes),
-                None => self.waiting.push_back((deadline, queued)),
-            }
-        }
-        answers
-    }
-
-    pub fn release(&mut self) -> io::Result<()> {
-        self.queues.release()
-    }
-
-    fn note_asker(&mut self, ends: Ends, uid: u32) {
-        if self.askers[0].len() >= QUERIES {
-            self.askers[1] = take(&mut self.askers[0]);
-        }
-        self.askers[0].insert(ends, uid);
-    }
-
-    /// The tenant that an answer is for.
-    fn receiver<'a>(&self, queued: &Queued, packet: &Packet<'_>, world: &'a World) -> Option<&'a str> {
-        let Some(link) = queued.output_link else {
-            let uid = self.askers.iter().find_map(|askers| askers.get(&(packet.destination, packet.source)))?;
-            return world.identify(Identity::User(*uid)).map(|known| known.name);
+    pub fn start(channel: u16, learning: Arc<Learning>, metrics: Metrics) -> io::Result<Self> {
+        let (lifeline, far_end) = UnixStream::pair()?;
+        let mut server = Server {
+            intake: Intake::bind(channel)?,
+            learning,
+            metrics,
+            askers: Askers::default(),
+            for_new_pods: VecDeque::new(),
+            backlogs: BTreeMap::new(),
+            busy: BTreeSet::new(),
+            over_share: BTreeSet::new(),
+            next_tick: Some(Instant::now()),
         };
-        let known = world.identify(Identity::Address(packet.destination.ip()))?;
-        // On another link it is for a new pod that has the address of a dead one.
-        known.tenant.pod(packet.destination.ip()).filter(|pod| pod.link == link).map(|_| known.name)
+        let thread = thread::Builder::new().name("lookups".into()).spawn(move || {
+            if let Err(error) = server.run(&far_end) {
+                tracing::error!(%error, "serving look-ups failed");
+            }
+        })?;
+        Ok(Self { lifeline: Some(lifeline), thread: Some(thread) })
     }
 
-    /// The messages that a packet completes. `None` if it must be dropped.
-    fn read(&mut self, packet: &Packet<'_>, now: Instant) -> Option<Vec<Vec<u8>>> {
-        match &packet.transport {
-            Some(TransportSlice::Udp(udp)) => Some(vec![udp.payload().to_vec()]),
-            Some(TransportSlice::Tcp(tcp)) => {
-                let segment = Segment {
-                    sequence: tcp.sequence_number(),
-                    opens: tcp.syn(),
-                    closes: tcp.fin() || tcp.rst(),
-                    data: tcp.payload(),
-                };
-                self.streams.feed((packet.destination, packet.source), &segment, now)
-            }
-            _ => Some(Vec::new()),
-        }
+    pub fn has_stopped(&self) -> bool {
+        self.thread.as_ref().is_none_or(JoinHandle::is_finished)
     }
 }
 
-impl AsRawFd for Listener {
-    fn as_raw_fd(&self) -> RawFd {
-        self.queues.as_raw_fd()
+impl Drop for Listener {
+    fn drop(&mut self) {
+        self.lifeline = None;
+        // A panic of the thread has been printed already.
+        self.thread.take().map(JoinHandle::join);
+    }
+}
+
+enum Receiver<'a> {
+    Tenant(&'a str),
+    /// A pod that will be known in a moment.
+    NewPod,
+    Nobody,
+}
+
+struct Server {
+    intake: Intake,
+    learning: Arc<Learning>,
+    metrics: Metrics,
+    askers: Askers,
+    /// Each with how long it may wait.
+    for_new_pods: VecDeque<(Instant, Arrival)>,
+    backlogs: BTreeMap<String, Backlog>,
+    /// The tenants that have something to learn or to expire.
+    busy: BTreeSet<String>,
+    /// The tenants that have gone past their share since the last tick.
+    over_share: BTreeSet<String>,
+    /// `None` while nothing is known that could expire.
+    next_tick: Option<Instant>,
+}
+
+impl Server {
+    fn run(&mut self, lifeline: &UnixStream) -> io::Result<()> {
+        while self.wait(lifeline)? {
+            let now = Instant::now();
+            self.receive(now)?;
+            if self.next_tick.is_some_and(|tick| tick <= now) {
+                self.tick(now);
+            }
+            if let Some((tenant, _)) = self.next_turn().filter(|(_, due)| *due <= now) {
+                self.serve(&tenant.clone())?;
+            }
+            self.intake.queue.release()?;
+        }
+        // The kernel drops what is still queued when the socket closes.
+        let waiting = self.for_new_pods.drain(..).filter_map(|(_, arrival)| arrival.held);
+        for id in waiting.chain(take(&mut self.backlogs).into_values().flat_map(Backlog::into_held)) {
+            self.intake.queue.decide(id, true);
+        }
+        self.intake.queue.release()
+    }
+
+    /// The busy tenant that has used the least time lately, and when it may go on.
+    fn next_turn(&self) -> Option<(&String, Instant)> {
+        let turns = self.busy.iter().filter_map(|tenant| Some((tenant, self.backlogs.get(tenant)?.not_before)));
+        turns.min_by_key(|(_, due)| *due)
+    }
+
+    /// Returns whether the thread is to go on.
+    fn wait(&self, lifeline: &UnixStream) -> io::Result<bool> {
+        let now = Instant::now();
+        let retry = (!self.for_new_pods.is_empty()).then(|| now + RETRY_INTERVAL);
+        let due = [self.next_turn().map(|(_, due)| due), retry, self.next_tick].into_iter().flatten().min();
+        let milliseconds = due.map(|due| due.saturating_duration_since(now).as_micros().div_ceil(1000));
+        let timeout = PollTimeout::from(milliseconds.map(|it| u16::try_from(it).unwrap_or(u16::MAX)));
+        let [queue, copies] = self.intake.sockets();
+        let mut sockets = [lifeline.as_fd(), queue, copies].map(|socket| PollFd::new(socket, PollFlags::POLLIN));
+        match poll(&mut sockets, timeout) {
+            Ok(_) | Err(Errno::EINTR) => Ok(sockets[0].any() != Some(true)),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Puts each answer into its tenant's backlog.
+    fn receive(&mut self, now: Instant) -> io::Result<()> {
+        let batch = self.intake.receive()?;
+        if !batch.answers.is_empty() || !batch.queries.is_empty() || !batch.excess.is_empty() {
+            self.next_tick.get_or_insert(now + TICK);
+        }
+        for query in &batch.queries {
+            if let Some((packet, uid)) = Packet::parse(&query.bytes).zip(query.sender) {
+                self.askers.note((packet.source, packet.destination), uid, now);
+            }
+        }
+        let world = self.learning.world();
+        for captured in &batch.excess {
+            let receiver = Packet::parse(&captured.bytes).map(|packet| Identity::Address(packet.destination.ip()));
+            let caller =
+                captured.sender.map(Identity::User).into_iter().chain(receiver).find_map(|it| world.tenant_of(it));
+            self.over_share.extend(caller.map(str::to_owned));
+        }
+        let fresh = batch.answers.into_iter().map(|arrival| (now + NEW_POD_TIMEOUT, arrival));
+        for (deadline, arrival) in take(&mut self.for_new_pods).into_iter().chain(fresh) {
+            let packet = Packet::parse(&arrival.packet.bytes);
+            let is_tcp = packet.as_ref().is_some_and(|it| it.protocol == Protocol::Tcp.number());
+            match packet.map_or(Receiver::Nobody, |packet| receiver(&arrival.packet, &packet, &self.askers, &world)) {
+                Receiver::Tenant(tenant) => {
+                    let backlog = self.backlogs.entry(tenant.to_owned()).or_insert_with(|| Backlog::new(now));
+                    if !backlog.push(arrival, is_tcp, &mut self.intake.queue) {
+                        self.over_share.insert(tenant.to_owned());
+                    }
+                    self.busy.insert(tenant.to_owned());
+                }
+                Receiver::NewPod if now < deadline && self.for_new_pods.len() < MAX_FOR_NEW_PODS => {
+                    self.for_new_pods.push_back((deadline, arrival));
+                }
+                Receiver::NewPod | Receiver::Nobody => {
+                    if let Some(id) = arrival.held {
+                        self.intake.queue.decide(id, true);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives a tenant one slice of the thread's time.
+    fn serve(&mut self, tenant: &str) -> io::Result<()> {
+        let Some(backlog) = self.backlogs.get_mut(tenant) else { return Ok(()) };
+        let (started, second, queue) = (Instant::now(), Timestamp::now().as_second(), &mut self.intake.queue);
+        let has_changes = {
+            let (world, mut cache) = (self.learning.world(), self.learning.cache());
+            let own = cache.tenant_mut(tenant);
+            // What the last slice taught is still waiting if the main loop was changing the ruleset then.
+            if !own.has_changes() {
+                self.metrics.learnt_evictions.inc_by(backlog.serve(tenant, &world, own, queue, second));
+            }
+            own.has_changes()
+        };
+        if has_changes && !self.learning.try_open(tenant) {
+            backlog.charge(started);
+            backlog.not_before = backlog.not_before.max(Instant::now() + RETRY_INTERVAL);
+            return Ok(());
+        }
+        for id in backlog.learnt.drain(..) {
+            queue.decide(id, true);
+        }
+        queue.release()?;
+        let mut cache = self.learning.cache();
+        let own = cache.tenant_mut(tenant);
+        own.save();
+        if !backlog.has_work() && !own.has_due(second) {
+            self.busy.remove(tenant);
+        }
+        backlog.charge(started);
+        Ok(())
+    }
+
+    fn tick(&mut self, now: Instant) {
+        let (world, mut cache, second) = (self.learning.world(), self.learning.cache(), Timestamp::now().as_second());
+        self.askers.expire(now);
+        self.backlogs.retain(|tenant, backlog| {
+            self.busy.contains(tenant) || (!backlog.is_idle(now) && world.tenants.contains_key(tenant))
+        });
+        cache.remove_empty_tenants();
+        for (tenant, _) in cache.iter().filter(|(_, own)| own.has_due(second)) {
+            self.backlogs.entry(tenant.clone()).or_insert_with(|| Backlog::new(now));
+            self.busy.insert(tenant.clone());
+        }
+        self.metrics.learnt_addresses.set(cache.iter().map(|(_, own)| own.listed_count() as i64).sum());
+        for tenant in take(&mut self.over_share) {
+            self.metrics.count_second_over_share(&tenant);
+        }
+        let is_idle = cache.is_empty() && self.askers.is_empty() && self.backlogs.is_empty();
+        self.next_tick = (!is_idle).then(|| now + TICK);
+    }
+}
+
+/// Whom an answer is for.
+fn receiver<'a>(captured: &Captured, packet: &Packet<'_>, askers: &Askers, world: &'a World) -> Receiver<'a> {
+    // No tenant's user is a resolver, whatever address it has bound.
+    if captured.sender.is_some_and(|uid| world.tenant_of(Identity::User(uid)).is_some()) {
+        return Receiver::Nobody;
+    }
+    let Some(link) = captured.output_link.filter(|&link| link != LOOPBACK) else {
+        let user = askers.user(&(packet.destination, packet.source));
+        return user.and_then(|uid| world.tenant_of(Identity::User(uid))).map_or(Receiver::Nobody, Receiver::Tenant);
+    };
+    let address = packet.destination.ip();
+    // On another link it is for a new pod that has the address of a dead one.
+    let is_on_the_link =
+        |name: &&str| world.tenants.get(*name).and_then(|it| it.pod(address)).is_some_and(|it| it.link == link);
+    match world.tenant_of(Identity::Address(address)).filter(is_on_the_link) {
+        Some(tenant) => Receiver::Tenant(tenant),
+        None if world.node.may_hold(link) => Receiver::NewPod,
+        None => Receiver::Nobody,
     }
 }

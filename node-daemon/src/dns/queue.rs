@@ -1,11 +1,10 @@
-//! The netfilter queues in which DNS packets wait for the daemon.
-//!
-//! Not every kernel can attach a packet's connection to it. So the rules say which way a packet goes, by the queue.
+//! The netfilter queue in which DNS answers wait for the daemon.
 
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd};
 
 use crate::netlink::{Attributes, NETLINK_NETFILTER, Socket, Writer, netfilter_header};
+use crate::packet::{Captured, OUTPUT_HOOK};
 
 const PACKET: u16 = 3 << 8;
 const VERDICT: u16 = 3 << 8 | 1;
@@ -31,72 +30,52 @@ mod setting {
     pub const FAIL_OPEN_AND_UID: u32 = 1 | 8;
 }
 
-const DATAGRAMS_AT_ONCE: usize = 256;
+/// The number by which the kernel knows a packet that it holds.
+#[derive(Clone, Copy, Debug)]
+pub struct PacketId(u32);
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Direction {
-    Answer,
-    Query,
-}
-
-impl Direction {
-    pub fn queue(self, channel: u16) -> u16 {
-        channel.wrapping_add(self as u16)
-    }
-}
-
-pub struct Queued {
-    id: u32,
-    pub direction: Direction,
-    pub uid: Option<u32>,
-    /// `None` for a packet that has arrived at this node itself.
-    pub output_link: Option<u32>,
-    pub bytes: Vec<u8>,
-}
-
-pub struct Queues {
+pub struct Queue {
     socket: Socket,
-    channel: u16,
+    number: u16,
     verdicts: Writer,
 }
 
-impl Queues {
-    pub fn bind(channel: u16) -> io::Result<Self> {
+impl Queue {
+    pub fn bind(number: u16) -> io::Result<Self> {
         let mut socket = Socket::open(NETLINK_NETFILTER)?;
         socket.reserve(8 << 20)?;
-        for direction in [Direction::Answer, Direction::Query] {
-            let configuration = Writer::netfilter(0, direction.queue(channel), |body| {
-                body.put(setting::COMMAND, &[1, 0, 0, 0]);
-                body.put(setting::COPY, &[0, 0, 0xff, 0xff, 2]);
-                body.be32(setting::LENGTH, 8192);
-                body.be32(setting::FLAGS_MASK, setting::FAIL_OPEN_AND_UID);
-                body.be32(setting::FLAGS, setting::FAIL_OPEN_AND_UID);
-            });
-            socket.enlist(CONFIGURE, &configuration)?;
-        }
-        Ok(Self { socket, channel, verdicts: Writer::default() })
+        let configuration = Writer::netfilter(0, number, |body| {
+            body.put(setting::COMMAND, &[1, 0, 0, 0]);
+            body.put(setting::COPY, &[0, 0, 0xff, 0xff, 2]);
+            // Only the socket's buffer is to fill up, because the kernel tells of that and not of a full queue.
+            body.be32(setting::LENGTH, u32::MAX);
+            body.be32(setting::FLAGS_MASK, setting::FAIL_OPEN_AND_UID);
+            body.be32(setting::FLAGS, setting::FAIL_OPEN_AND_UID);
+        });
+        socket.enlist(CONFIGURE, &configuration)?;
+        Ok(Self { socket, number, verdicts: Writer::default() })
     }
 
-    pub fn receive(&mut self) -> io::Result<Vec<Queued>> {
-        let (mut packets, answers) = (Vec::new(), Direction::Answer.queue(self.channel).to_be_bytes());
-        self.socket.drain(DATAGRAMS_AT_ONCE, |message| {
+    /// Takes up to `most` packets. Returns whether others have gone past the daemon.
+    pub fn receive(&mut self, most: usize, mut each: impl FnMut(PacketId, Captured)) -> io::Result<bool> {
+        self.socket.drain(most, |message| {
             let found = Attributes::after_header(message.payload);
-            packets.extend(found.be32(attribute::HEADER).filter(|_| message.kind == PACKET).map(|id| Queued {
-                id,
-                direction: if message.payload[2..4] == answers { Direction::Answer } else { Direction::Query },
-                uid: found.be32(attribute::UID),
-                output_link: found.be32(attribute::OUTPUT_LINK),
+            let header = found.array::<7>(attribute::HEADER).filter(|_| message.kind == PACKET);
+            let Some([a, b, c, d, _, _, hook]) = header else { return };
+            let packet = Captured {
                 bytes: found.get(attribute::PAYLOAD).unwrap_or_default().0.to_vec(),
-            }));
-        })?;
-        Ok(packets)
+                sender: found.be32(attribute::UID).filter(|_| hook == OUTPUT_HOOK),
+                output_link: found.be32(attribute::OUTPUT_LINK),
+            };
+            each(PacketId(u32::from_be_bytes([a, b, c, d])), packet);
+        })
     }
 
     /// Notes whether a packet goes on or is dropped. Nothing happens to it before [`Self::release`].
-    pub fn decide(&mut self, packet: &Queued, passes: bool) {
+    pub fn decide(&mut self, PacketId(id): PacketId, passes: bool) {
         self.verdicts.message(VERDICT, 0, |body| {
-            body.raw(&netfilter_header(0, packet.direction.queue(self.channel)));
-            body.put(attribute::VERDICT, [u32::from(passes), packet.id].map(u32::to_be_bytes).as_flattened());
+            body.raw(&netfilter_header(0, self.number));
+            body.put(attribute::VERDICT, [u32::from(passes), id].map(u32::to_be_bytes).as_flattened());
         });
     }
 
@@ -106,8 +85,8 @@ impl Queues {
     }
 }
 
-impl AsRawFd for Queues {
-    fn as_raw_fd(&self) -> RawFd {
-        self.socket.as_raw_fd()
+impl AsFd for Queue {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
     }
 }

@@ -28,6 +28,10 @@ impl PlannedTenant {
         &self.content.scopes
     }
 
+    pub fn uid(&self) -> Option<u32> {
+        self.content.user.as_ref().map(|user| user.uid)
+    }
+
     /// Whether it has anything that a forged source could reach.
     pub fn has_private_things(&self) -> bool {
         !self.content.listeners.is_empty() || !self.content.peers.is_empty()
@@ -39,20 +43,27 @@ impl PlannedTenant {
         peers.chain(self.content.grants.iter().map(|grant| grant.expires)).filter(|&expiry| expiry > now).min()
     }
 
-    /// Without its pods. `labels` are the Node's.
-    pub fn on_node(&self, node: &NodeState, labels: &BTreeMap<String, String>, now: Timestamp) -> TenantState {
+    /// Without its pods. `labels` are the Node's. Unless it `holds_uid`, another tenant has taken over its user.
+    pub fn on_node(
+        &self,
+        node: &NodeState,
+        labels: &BTreeMap<String, String>,
+        holds_uid: bool,
+        now: Timestamp,
+    ) -> TenantState {
         let content = &self.content;
+        let user = content.user.as_ref().filter(|_| holds_uid);
         // A selector that cannot be read selects this node: the user is restricted rather than forgotten.
         let lives_here = |user: &&HostUser| {
             let selector = user.nodes.as_deref().and_then(|nodes| Selector::try_from(nodes.clone()).ok());
             selector.is_none_or(|selector| selector.matches(labels))
         };
-        let uid = content.user.as_ref().filter(lives_here).map(|user| user.uid);
+        let uid = user.filter(lives_here).map(|user| user.uid);
         let mut tenant =
             TenantState { uid, scopes: content.scopes.clone(), egress: self.egress.clone(), ..TenantState::default() };
         let Some((plan, fabric)) = node.cluster.private.zip(node.fabric.as_ref()) else { return tenant };
 
-        if let Some(user) = &content.user {
+        if let Some(user) = user {
             let needs_address =
                 |index: &u16| uid.is_some() || content.listeners.iter().any(|listener| listener.index == *index);
             tenant.address = node.index().filter(needs_address).map(|index| plan.tenant_address(index, user.uid));

@@ -45,12 +45,18 @@ pub struct ApiPod {
     view: PodView,
     /// Whether the kubelet alone chose its DNS servers.
     pub has_kubelet_dns: bool,
+    /// The same for its search domains.
+    pub has_kubelet_search_path: bool,
 }
 
 impl From<Pod> for ApiPod {
     fn from(pod: Pod) -> Self {
-        let own_servers = pod.spec.as_ref().and_then(|spec| spec.dns_config.as_ref()?.nameservers.as_ref());
-        Self { has_kubelet_dns: own_servers.is_none_or(Vec::is_empty), view: pod.into() }
+        let own = pod.spec.as_ref().and_then(|spec| spec.dns_config.clone()).unwrap_or_default();
+        Self {
+            has_kubelet_dns: own.nameservers.is_none_or(|servers| servers.is_empty()),
+            has_kubelet_search_path: own.searches.is_none_or(|domains| domains.is_empty()),
+            view: pod.into(),
+        }
     }
 }
 

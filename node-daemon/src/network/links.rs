@@ -16,6 +16,8 @@ use crate::netlink::{NETLINK_ROUTE, Socket};
 
 /// The kinds of link that a pod's packets can arrive on.
 pub const POD_LINK_KINDS: [&str; 3] = ["veth", "bridge", "netkit"];
+/// The index of `lo`.
+pub const LOOPBACK: u32 = 1;
 /// The link group that tells the devices that Postern made from others of the same name.
 const OUR_GROUP: u32 = 9642;
 
@@ -105,18 +107,24 @@ impl Links {
 
     /// The addresses of a link that have the form of an [`Address`].
     pub fn addresses(&mut self, link: u32) -> io::Result<Vec<Address>> {
+        let all = self.all_addresses(link)?.into_iter();
+        Ok(all
+            .filter(|(_, flags)| flags.contains(AddressHeaderFlags::Deprecated))
+            .map(|(address, _)| address)
+            .collect())
+    }
+
+    pub fn all_addresses(&mut self, link: u32) -> io::Result<Vec<(Address, AddressHeaderFlags)>> {
         let mut filter = AddressMessage::default();
         filter.header.index = link;
-        let deprecated = self
-            .list(ADDRESS, &filter)?
-            .into_iter()
-            .filter(|it| it.header.index == link && it.header.flags.contains(AddressHeaderFlags::Deprecated));
-        let addresses = deprecated.filter_map(|message| {
-            let address = message
-                .attributes
-                .iter()
-                .find_map(|it| if let AddressAttribute::Address(it) = it { Some(*it) } else { None })?;
-            Some(Address { address, prefix_len: message.header.prefix_len })
+        let of_the_link = self.list(ADDRESS, &filter)?.into_iter().filter(|it| it.header.index == link);
+        let addresses = of_the_link.filter_map(|AddressMessage { header, attributes, .. }| {
+            // On a point-to-point link `Address` is the far end's.
+            let local =
+                attributes.iter().find_map(|it| if let AddressAttribute::Local(it) = it { Some(*it) } else { None });
+            let any =
+                attributes.iter().find_map(|it| if let AddressAttribute::Address(it) = it { Some(*it) } else { None });
+            Some((Address { address: local.or(any)?, prefix_len: header.prefix_len }, header.flags))
         });
         Ok(addresses.collect())
     }

@@ -16,6 +16,7 @@ const DELETED_LINK: u16 = 17;
 const NEW_ADDRESS: u16 = 20;
 const DELETED_ADDRESS: u16 = 21;
 const DELETED_ROUTE: u16 = 25;
+const LINK_SCOPE: u8 = 253;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct News {
@@ -25,6 +26,8 @@ pub struct News {
     pub addition: bool,
     /// An address or a route that looks like one of ours is gone.
     pub loss: bool,
+    /// An address has come or gone that is not link-local, and does not look like one of ours.
+    pub own_addresses: bool,
 }
 
 pub struct Monitor(Socket);
@@ -41,7 +44,10 @@ impl Monitor {
         let mut news = News::default();
         let overflowed = self.0.drain(usize::MAX, |event| {
             let is_ours = |flags: u8| flags & AddressHeaderFlags::Deprecated.bits() != 0;
-            // The flags of `struct ifaddrmsg`, and the protocol of `struct rtmsg`.
+            // The flags and the scope of `struct ifaddrmsg`, and the protocol of `struct rtmsg`.
+            if let (NEW_ADDRESS | DELETED_ADDRESS, &[_, prefix_len, flags, scope, ..]) = (event.kind, event.payload) {
+                news.own_addresses |= scope != LINK_SCOPE && !(is_ours(flags) && prefix_len == 128);
+            }
             match (event.kind, event.payload) {
                 (NEW_LINK | DELETED_LINK, _) => news.links = true,
                 (NEW_ADDRESS, &[_, _, flags, ..]) => news.addition |= is_ours(flags),
@@ -50,7 +56,7 @@ impl Monitor {
                 _ => {}
             }
         })?;
-        Ok(News { links: news.links || overflowed, addition: news.addition || overflowed, loss: news.loss })
+        Ok(if overflowed { News { links: true, addition: true, own_addresses: true, ..news } } else { news })
     }
 }
 

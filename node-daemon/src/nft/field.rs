@@ -43,8 +43,12 @@ pub enum Field {
     Uid,
     /// `iif`, in the host's byte order.
     InputLink,
+    /// `oif`, in the host's byte order. It is 0 for a packet that has arrived at this node.
+    OutputLink,
     /// `meta iifkind`.
     InputKind,
+    /// `meta oifkind`.
+    OutputKind,
     /// `meta time`: nanoseconds since 1970.
     Time,
     /// `iifname`.
@@ -65,12 +69,18 @@ pub enum Field {
     Destination(Family),
     /// `th dport`.
     Port,
+    /// `th sport`.
+    SourcePort,
+    /// The number of records in the answer section, in a datagram that is known to be DNS.
+    DnsAnswerCount,
     /// `icmpv6 type`.
     IcmpType,
     /// `ip6 hoplimit`.
     HopLimit,
     /// `ct state`, in the host's byte order.
     State,
+    /// `ct status`, in the host's byte order.
+    Status,
     /// `ct direction`.
     Direction,
     /// `ct label`, in the host's byte order.
@@ -98,9 +108,9 @@ impl Field {
             | Self::HopLimit
             | Self::Direction
             | Self::TcpFlags => 1,
-            Self::Port | Self::DialledPort | Self::EtherType => 2,
+            Self::Port | Self::SourcePort | Self::DialledPort | Self::DnsAnswerCount | Self::EtherType => 2,
             Self::Time => 8,
-            Self::InputKind | Self::InputName | Self::OutputName | Self::Labels => 16,
+            Self::InputKind | Self::OutputKind | Self::InputName | Self::OutputName | Self::Labels => 16,
             _ if self.family() == Some(Family::V6) => 16,
             _ => 4,
         }

@@ -1,8 +1,9 @@
 //! The daemon's hold on the kernel's ruleset.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use nix::errno::Errno;
 
@@ -42,33 +43,72 @@ impl Refusal {
     }
 }
 
-/// Locked tables belong to this value's socket. When it closes they stay in force, for the next daemon to claim.
-pub struct Kernel {
-    socket: Socket,
+/// Sends transactions. Locked tables belong to its socket, which all its clones share. When that closes they stay in
+/// force, for the next daemon to claim.
+#[derive(Clone)]
+pub struct Committer {
+    socket: Arc<Mutex<Socket>>,
     features: Features,
+}
+
+impl Committer {
+    pub fn commit(&self, changes: &Changes) -> Result<(), Refusal> {
+        if changes.is_empty() { Ok(()) } else { self.send(&wire::transaction(changes, self.features)) }
+    }
+
+    fn send(&self, transaction: &Transaction) -> Result<(), Refusal> {
+        let mut socket = self.socket.lock().unwrap_or_else(PoisonError::into_inner);
+        socket.send(transaction.bytes()).map_err(Refusal::at("sending the transaction"))?;
+        let (mut refusal, mut acknowledged) = (None, false);
+        let drained = socket.drain(usize::MAX, |message| match message.outcome() {
+            Some(Err(cause)) if refusal.is_none() => refusal = Some(transaction.refusal(message.sequence, cause)),
+            Some(Ok(())) => acknowledged = true,
+            _ => {}
+        });
+        match (refusal, drained) {
+            (Some(refusal), _) => Err(refusal),
+            (None, Ok(false)) if acknowledged => Ok(()),
+            (None, other) => {
+                Err(Refusal::at("reading the kernel's answer")(other.err().unwrap_or(Errno::ENOMSG.into())))
+            }
+        }
+    }
+}
+
+pub struct Kernel {
+    committer: Committer,
+    /// The number by which the kernel knows the committer's socket.
+    own_port: u32,
+    /// For reading, so that no listing holds up another thread's transaction.
+    socket: Socket,
 }
 
 impl Kernel {
     /// Locks tables if `lock` is set and the kernel can (6.9 and later).
     pub fn open(lock: bool) -> io::Result<Self> {
         let socket = Socket::open(NETLINK_NETFILTER)?;
-        let mut kernel = Self { socket, features: Features::default() };
-        let mut can = |features: Features, rule: Rule| {
+        let own_port = socket.port();
+        let mut committer = Committer { socket: Arc::new(Mutex::new(socket)), features: Features::default() };
+        let can = |features: Features, rule: Rule| {
             let mut fragment = Fragment::default();
             fragment.rule(&Table::Trial.chain("trial"), 0, rule);
-            kernel.send(&wire::trial(features, fragment)).is_ok()
+            committer.send(&wire::trial(features, fragment)).is_ok()
         };
         let lock = lock && can(Features { lock: true, ..Features::default() }, Rule::new().accept());
         let native_queue =
             can(Features { native_queue: true, ..Features::default() }, Rule::new().then(Verdict::Queue(0)));
         let header_writes =
             can(Features { header_writes: true, ..Features::default() }, Rule::new().restore_destination(Family::V4));
-        kernel.features = Features { lock, native_queue, header_writes };
-        Ok(kernel)
+        committer.features = Features { lock, native_queue, header_writes };
+        Ok(Self { committer, own_port, socket: Socket::open(NETLINK_NETFILTER)? })
+    }
+
+    pub fn committer(&self) -> Committer {
+        self.committer.clone()
     }
 
     pub fn locks(&self) -> bool {
-        self.features.lock
+        self.committer.features.lock
     }
 
     /// The options that the rules need and that this kernel was built without, or whose modules it cannot load.
@@ -91,7 +131,7 @@ impl Kernel {
 
     /// Any other refusal, such as for want of memory, is no reason to give up enforcing.
     fn lacks(&mut self, fragment: Fragment) -> bool {
-        let refusal = self.send(&wire::trial(self.features, fragment)).err();
+        let refusal = self.committer.send(&wire::trial(self.committer.features, fragment)).err();
         let code = refusal.and_then(|refusal| refusal.cause.raw_os_error()).map(Errno::from_raw);
         matches!(code, Some(Errno::ENOENT | Errno::EOPNOTSUPP | Errno::EAFNOSUPPORT))
     }
@@ -99,8 +139,8 @@ impl Kernel {
     /// The chains, sets and elements of those of our tables that no other process has locked.
     pub fn read_back(&mut self) -> Result<Fragment, Refusal> {
         let mut present = Fragment::default();
-        for found in wire::tables(&mut self.socket, self.features).map_err(Refusal::at("listing tables"))? {
-            if found.owner.is_none_or(|owner| owner == self.socket.port()) {
+        for found in wire::tables(&mut self.socket, self.committer.features).map_err(Refusal::at("listing tables"))? {
+            if found.owner.is_none_or(|owner| owner == self.own_port) {
                 wire::contents(&mut self.socket, found.table, &mut present).map_err(Refusal::at("reading a table"))?;
             }
         }
@@ -108,17 +148,17 @@ impl Kernel {
     }
 
     pub fn has(&mut self, table: Table) -> io::Result<bool> {
-        Ok(wire::tables(&mut self.socket, self.features)?.iter().any(|found| found.table == table))
+        Ok(wire::tables(&mut self.socket, self.committer.features)?.iter().any(|found| found.table == table))
     }
 
     /// One of our tables that another process has locked.
     pub fn foreign_table(&mut self) -> io::Result<Option<Table>> {
-        let mut tables = wire::tables(&mut self.socket, self.features)?.into_iter();
-        Ok(tables.find(|found| found.owner.is_some_and(|owner| owner != self.socket.port())).map(|found| found.table))
+        let mut tables = wire::tables(&mut self.socket, self.committer.features)?.into_iter();
+        Ok(tables.find(|found| found.owner.is_some_and(|owner| owner != self.own_port)).map(|found| found.table))
     }
 
     pub fn commit(&mut self, changes: &Changes) -> Result<(), Refusal> {
-        if changes.is_empty() { Ok(()) } else { self.send(&wire::transaction(changes, self.features)) }
+        self.committer.commit(changes)
     }
 
     /// Turns `creation`, which would fill an empty kernel, into the changes from what the kernel holds now.
@@ -128,9 +168,9 @@ impl Kernel {
     pub fn against_present(&mut self, creation: Changes) -> Result<Changes, Refusal> {
         let mut present = Fragment::default();
         let mut changes = Changes { added_keys: creation.added_keys, ..Changes::default() };
-        for found in wire::tables(&mut self.socket, self.features).map_err(Refusal::at("listing tables"))? {
+        for found in wire::tables(&mut self.socket, self.committer.features).map_err(Refusal::at("listing tables"))? {
             let wanted = creation.added.binary_search(&Arc::new(Item::Table(found.table))).is_ok();
-            if found.owner.is_some_and(|owner| owner != self.socket.port()) {
+            if found.owner.is_some_and(|owner| owner != self.own_port) {
                 // Creating it will fail, and say why.
             } else if wanted && found.has_our_flags {
                 // The kernel adds no hook to a table in the transaction that claims it.
@@ -158,7 +198,7 @@ impl Kernel {
     }
 
     /// The packets that a set of meters has counted, by key.
-    pub fn counts(&mut self, set: &Set) -> io::Result<Vec<(Box<[u8]>, u64)>> {
+    pub fn counts(&mut self, set: &Set) -> io::Result<BTreeMap<Box<[u8]>, u64>> {
         wire::counts(&mut self.socket, set)
     }
 
@@ -171,24 +211,7 @@ impl Kernel {
         let socket = Socket::open(NETLINK_NETFILTER)?;
         socket.reserve(16 << 20)?;
         socket.subscribe(wire::EVENTS)?;
-        Ok(Monitor { socket, own_port: self.socket.port() })
-    }
-
-    fn send(&mut self, transaction: &Transaction) -> Result<(), Refusal> {
-        self.socket.send(transaction.bytes()).map_err(Refusal::at("sending the transaction"))?;
-        let (mut refusal, mut acknowledged) = (None, false);
-        let drained = self.socket.drain(usize::MAX, |message| match message.outcome() {
-            Some(Err(cause)) if refusal.is_none() => refusal = Some(transaction.refusal(message.sequence, cause)),
-            Some(Ok(())) => acknowledged = true,
-            _ => {}
-        });
-        match (refusal, drained) {
-            (Some(refusal), _) => Err(refusal),
-            (None, Ok(false)) if acknowledged => Ok(()),
-            (None, other) => {
-                Err(Refusal::at("reading the kernel's answer")(other.err().unwrap_or(Errno::ENOMSG.into())))
-            }
-        }
+        Ok(Monitor { socket, own_port: self.own_port })
     }
 }
 

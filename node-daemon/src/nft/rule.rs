@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use postern_policy::{Cidr, Protocol};
@@ -53,6 +54,14 @@ pub enum Step {
         key: Field,
         set: Arc<Set>,
     },
+    /// Keeps the key in a set of meters for this long.
+    Remember {
+        key: Field,
+        set: Arc<Set>,
+        lifetime: Duration,
+    },
+    /// Matches this many packets a second.
+    Limit(u32),
     /// Sets these bits. A rule cannot clear any.
     Label(u128),
     Log {
@@ -83,6 +92,10 @@ pub struct Rule {
 impl Rule {
     pub fn new() -> Self {
         Self::default()
+    }
+
+    pub fn of_family(family: Family) -> Self {
+        Self { family: Some(family), steps: Vec::new() }
     }
 
     pub fn admits(&self, family: Family) -> bool {
@@ -146,6 +159,14 @@ impl Rule {
         self.step(Step::Meter { key, set: Arc::clone(set), per_second: Some(per_second) })
     }
 
+    pub fn at_most(self, per_second: u32) -> Self {
+        self.step(Step::Limit(per_second))
+    }
+
+    pub fn remember(self, key: Field, set: &Arc<Set>, lifetime: Duration) -> Self {
+        self.step(Step::Remember { key, set: Arc::clone(set), lifetime })
+    }
+
     pub fn note(self, key: Field, set: &Arc<Set>) -> Self {
         self.step(Step::Note { key, set: Arc::clone(set) })
     }
@@ -175,9 +196,14 @@ impl Rule {
         self.step(Step::TranslateTo(source))
     }
 
-    pub fn clamp_segments(self) -> Self {
+    /// `tcp flags & syn == syn`
+    pub fn syn(self) -> Self {
         const SYN: u8 = 2;
-        self.protocol(Protocol::Tcp).is(Field::TcpFlags.masked([SYN]), [SYN]).step(Step::ClampSegments)
+        self.protocol(Protocol::Tcp).is(Field::TcpFlags.masked([SYN]), [SYN])
+    }
+
+    pub fn clamp_segments(self) -> Self {
+        self.syn().step(Step::ClampSegments)
     }
 
     pub fn restore_destination(self, family: Family) -> Self {
@@ -219,6 +245,7 @@ impl Rule {
     pub(super) fn sets(&self) -> impl Iterator<Item = &Arc<Set>> {
         self.steps.iter().filter_map(|step| match step {
             Step::Lookup { set, .. } | Step::Meter { set, .. } | Step::Note { set, .. } => Some(set),
+            Step::Remember { set, .. } => Some(set),
             Step::Translate { map, .. } => map.as_ref(),
             _ => None,
         })

@@ -17,6 +17,7 @@ pub struct CniResult {
     pub mac: Option<String>,
     pub addresses: Vec<IpAddr>,
     pub resolvers: Vec<IpAddr>,
+    pub search_domains: Vec<String>,
 }
 
 #[derive(Default, Deserialize)]
@@ -39,6 +40,8 @@ struct Capabilities {
 struct Dns {
     #[serde(alias = "Servers")]
     servers: Option<Vec<String>>,
+    #[serde(alias = "Searches")]
+    searches: Option<Vec<String>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -82,6 +85,7 @@ impl CniResult {
             mac: eth0.and_then(|interface| interface.mac).map(|mac| mac.to_lowercase()),
             addresses: addresses.collect(),
             resolvers: file.capability_args.dns.servers.iter().flatten().filter_map(|it| it.parse().ok()).collect(),
+            search_domains: file.capability_args.dns.searches.unwrap_or_default(),
         })
     }
 }
@@ -94,7 +98,8 @@ mod tests {
 
     fn file(if_name: &str, result: Value) -> Vec<u8> {
         let arguments = [["IgnoreUnknown", "1"], ["K8S_POD_NAMESPACE", "acme"], ["K8S_POD_NAME", "web"]];
-        let capabilities = json!({"dns": {"Servers": ["10.96.0.10"], "Searches": null}, "portMappings": null});
+        let capabilities =
+            json!({"dns": {"Servers": ["10.96.0.10"], "Searches": ["corp.example"]}, "portMappings": null});
         json!({"ifName": if_name, "cniArgs": arguments, "capabilityArgs": capabilities, "result": result})
             .to_string()
             .into()
@@ -113,6 +118,7 @@ mod tests {
             mac: Some("0a:00:00:00:00:01".into()),
             addresses: vec!["10.244.0.2".parse().unwrap(), "fd00::2".parse().unwrap()],
             resolvers: vec!["10.96.0.10".parse().unwrap()],
+            search_domains: vec!["corp.example".into()],
         };
         assert_eq!(CniResult::parse(&whole), Some(expected));
         assert_eq!(CniResult::parse(&whole[..whole.len() - 1]), None);

@@ -5,28 +5,30 @@
 
 mod dns;
 pub mod guard;
+mod users;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use postern_policy::forwarding::Mode;
 
-pub use self::dns::listen;
+pub use self::dns::{QUERY_LIFETIME, Snooping, listen};
 use super::denial::reject_after_nat;
-use super::layer::{CallerKind, fill_resolvers, state};
+use super::layer::{CallerKind, dialled_dns_port, fill_resolvers, state};
 use super::ports;
-use crate::labels::{self, ADMITTED, CUT, SETTLED, SHARED};
+use crate::labels::{self, ADMITTED, CUT, SETTLED};
 use crate::nft::{Chain, Field, Fragment, Hook, Rule, Set, SetKind, Table};
 use crate::world::{Identity, NodeState, Subjection, TenantState};
 
 const TABLE: Table = Table::Callers;
-const BEFORE_THE_LAYERS: i32 = -10;
 const AFTER_THE_LAYERS: i32 = 10;
 
 fn last_hook(name: &str, hook: Hook) -> Arc<Chain> {
     TABLE.base_chain(name, hook, AFTER_THE_LAYERS)
 }
 
-/// The chain that sees what all layers have let through, unless it is settled. Its rank 0 is left to [`dns`].
+/// The chain that sees what all layers have let through, unless it is settled. Its ranks 0 and 1 are left to
+/// [`users`] and [`dns`].
 fn last_chain(kind: CallerKind) -> Arc<Chain> {
     TABLE.chain(format!("passed_{}", kind.name()))
 }
@@ -37,7 +39,7 @@ pub fn openers() -> Arc<Set> {
 }
 
 /// ```text
-/// chain output { ct label & (settled | cut) != settled goto passed_users }
+/// chain output { ct label & (settled | cut) == settled accept; goto passed_users }
 /// chain passed_users {
 ///     ct label cut goto cut
 ///     ct label admitted goto settle
@@ -51,14 +53,20 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
     out.rules(&cut, 0, [Rule::new().reply().in_state(state::RELATED).accept(), Rule::new().reply().drop()]);
     out.rules(&cut, 2, reject_after_nat());
     // An ICMP error has the entry of the connection that it speaks of, and would settle a look-up.
-    let never = dns::to_its_port().into_iter().chain([Rule::new().in_state(state::RELATED)]).map(Rule::accept);
+    let never = dialled_dns_port().into_iter().chain([Rule::new().in_state(state::RELATED)]).map(Rule::accept);
     out.rules(&settle, 0, never.chain([Rule::new().label(SETTLED)]));
 
     for kind in CallerKind::BOTH {
         let last = last_chain(kind);
         for &(name, hook) in kind.hooks() {
-            let unsettled = Rule::new().not_labelled(SETTLED | CUT, SETTLED).goto(&last);
-            out.rule(&last_hook(name, hook), 0, unsettled);
+            let unsettled = match kind {
+                CallerKind::Pods => vec![Rule::new().not_labelled(SETTLED | CUT, SETTLED).goto(&last)],
+                // What the node sends untracked matches no test of labels, and must get there too.
+                CallerKind::Users => {
+                    vec![Rule::new().labelled(SETTLED | CUT, SETTLED).accept(), Rule::new().goto(&last)]
+                }
+            };
+            out.rules(&last_hook(name, hook), 0, unsettled);
         }
         let opening = Rule::new().in_state(state::NEW | state::ESTABLISHED).original();
         let admit = match kind {
@@ -67,13 +75,14 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
         };
         out.rules(
             &last,
-            1,
+            2,
             [Rule::new().has_label(CUT).goto(&cut), Rule::new().has_label(ADMITTED).goto(&settle), admit],
         );
     }
     fill_resolvers(out, TABLE, node);
     if node.guarded {
         guard::node(out, node);
+        users::bind_sources(out, node);
     }
 }
 
@@ -96,7 +105,7 @@ fn admit_users(out: &mut Fragment) -> Arc<Chain> {
     admit
 }
 
-pub fn tenant(out: &mut Fragment, tenant: &TenantState, subjections: &[Subjection<'_>]) {
+pub fn tenant(out: &mut Fragment, name: &str, tenant: &TenantState, subjections: &[Subjection<'_>], node: &NodeState) {
     for pod in &tenant.pods {
         let is_enforced = |it: &Subjection<'_>| {
             it.identity == Identity::Address(pod.address) && it.policy.policy.mode == Mode::Enforce
@@ -115,37 +124,13 @@ pub fn tenant(out: &mut Fragment, tenant: &TenantState, subjections: &[Subjectio
     }
     let under_policy = |uid: &u32| subjections.iter().any(|subjection| subjection.identity == Identity::User(*uid));
     if let Some(uid) = tenant.uid.filter(|uid| tenant.egress.is_some() || under_policy(uid)) {
-        detect_takeover(out, uid);
+        users::detect_takeover(out, uid);
     }
-    if tenant.has_host_rules() {
-        tenant.residents().for_each(|identity| dns::overhear(out, identity));
-    }
-    let by_policy = subjections.iter().filter(|it| it.caller.transport.is_local() && !it.policy.lists.hosts.is_empty());
-    by_policy.for_each(|subjection| dns::overhear(out, subjection.identity));
-}
-
-/// A conntrack entry outlives its socket. A user who binds the same port must not inherit what its opener was allowed.
-///
-/// The stamp is compared one byte at a time, in a chain for each value. One lookup of labels and UID together would
-/// do, but nft 1.0.6 crashes when it lists such a rule.
-///
-/// ```text
-/// chain takeover { meta skuid & 0xff vmap @uid_byte_0 }
-/// chain uid_byte_0_is_88 { ct label & byte_0 != 0x88 goto taken_over }
-/// chain taken_over { ct direction original ct label admitted meta skuid @subjects ct label set shared }
-/// ```
-fn detect_takeover(out: &mut Fragment, uid: u32) {
-    let (subjects, taken_over) = (TABLE.set("subjects", SetKind::Keys, &[Field::Uid]), TABLE.chain("taken_over"));
-    out.key(&subjects, uid.to_ne_bytes());
-    out.rule(&taken_over, 0, Rule::new().original().has_label(ADMITTED).lookup([Field::Uid], &subjects).label(SHARED));
-    for byte in 0..2 {
-        let mask = 0xff_u32 << (8 * byte);
-        let map = TABLE.set(format!("uid_byte_{byte}"), SetKind::FewJumps, &[Field::Uid]);
-        let check = TABLE.chain(format!("{}_is_{:02x}", map.name, (uid & mask) >> (8 * byte)));
-        let dispatch = Rule::new().lookup([Field::Uid.masked(mask.to_ne_bytes())], &map);
-        out.rule(&TABLE.base_chain("takeover", Hook::Output, BEFORE_THE_LAYERS), byte, dispatch);
-        out.jump(&map, (uid & mask).to_ne_bytes(), &check);
-        let stamped = Field::Labels.masked(labels::stamp(mask).to_ne_bytes());
-        out.rule(&check, 0, Rule::new().is_not(stamped, labels::stamp(uid & mask).to_ne_bytes()).goto(&taken_over));
+    let by_policy = subjections.iter().filter(|it| it.caller.transport.is_local());
+    let has_hosts = tenant.has_host_rules() || by_policy.clone().any(|it| !it.policy.lists.hosts.is_empty());
+    let snooping = if has_hosts { Snooping::Hold } else { Snooping::Copy };
+    let by_allowlist = tenant.egress.iter().flat_map(|_| tenant.residents());
+    for caller in BTreeSet::from_iter(by_policy.map(|it| it.identity).chain(by_allowlist)) {
+        dns::caller(out, name, caller, snooping, node);
     }
 }

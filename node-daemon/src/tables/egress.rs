@@ -4,8 +4,11 @@ mod pods;
 mod slots;
 mod users;
 
-use super::callers;
-use super::targets::Learnt;
+use std::net::IpAddr;
+
+use postern_policy::PortList;
+
+use super::targets::Place;
 use crate::nft::{Fragment, Table};
 use crate::world::{NodeState, TenantState};
 
@@ -20,9 +23,6 @@ pub fn allowlist(out: &mut Fragment, name: &str, tenant: &TenantState, node: &No
     }
     if let Some(uid) = tenant.uid {
         users::allowlist(out, uid, allowlist, node);
-    }
-    if tenant.has_host_rules() {
-        callers::listen(out, node);
     }
 }
 
@@ -41,13 +41,19 @@ pub fn callers(out: &mut Fragment, name: &str, tenant: &TenantState) {
     }
 }
 
-pub fn learnt(out: &mut Fragment, name: &str, tenant: &TenantState, learnt: &Learnt<'_>) {
-    for rule in tenant.egress_rules().iter().filter(|rule| learnt.is_among(&rule.target.hosts)) {
-        if !tenant.pods.is_empty() {
-            pods::learnt(out, name, &rule.target, learnt);
-        }
-        if let Some(uid) = tenant.uid {
-            users::learnt(out, uid, &rule.target, learnt);
-        }
+/// Opens an address for one rule, which is given as the id of its hosts and its ports.
+pub fn learnt(
+    out: &mut Fragment,
+    name: &str,
+    tenant: &TenantState,
+    (hosts, ports): (&str, &PortList),
+    place: Place,
+    address: IpAddr,
+) {
+    if !tenant.pods.is_empty() {
+        pods::learnt(out, name, hosts, place, address);
+    }
+    if let Some(uid) = tenant.uid {
+        users::learnt(out, uid, ports, place, address);
     }
 }

@@ -118,7 +118,8 @@ fn sending(out: &mut Fragment, key: &str, bridge: &BridgeState, kind: CallerKind
             let nodes = fabric.nodes.iter().flat_map(|node| node.addresses.iter().copied().map(Cidr::from));
             let cluster: CidrList = fabric.pod_ranges.iter().chain(nodes).collect();
             for link in &node.uplinks {
-                let from_a_node = Rule::new().is(Field::InputLink, link.to_ne_bytes());
+                // What is translated here, such as a node port, was judged there by another destination.
+                let from_a_node = Rule::new().is(Field::InputLink, link.to_ne_bytes()).as_dialled();
                 rules
                     .extend(in_ranges(out, TABLE, &from_a_node, Field::Source, &cluster).into_iter().map(Rule::accept));
                 // Where Nodes have no podCIDRs, only the Rosters tell a sender's pod from another machine.

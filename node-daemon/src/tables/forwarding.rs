@@ -9,20 +9,20 @@
 //! }
 //! ```
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use postern_policy::Caller;
 use postern_policy::forwarding::{self, Action, Policy};
 
-use super::callers;
 use super::denial::Denier;
 use super::layer::{self, CallerKind, DISPATCH, caller_set, state};
-use super::targets::{self, Learnt, Place};
+use super::targets::{self, Place};
 use crate::labels::ADMITTED;
 use crate::netlink::octets;
 use crate::network::BRIDGE_DEVICE;
 use crate::nft::{Chain, Field, Fragment, Rule, Set, SetKind, Table, Verdict};
-use crate::world::{Audience, Identity, NodeState, PolicyState, Subjection, World, list_id};
+use crate::world::{Audience, HostLists, Identity, NodeState, PolicyState, Subjection, World};
 
 const TABLE: Table = Table::Forwarding;
 
@@ -36,10 +36,10 @@ fn among(audience: &Audience, kind: CallerKind) -> Vec<Rule> {
 }
 
 /// The caller is part of the key, so that one tenant's look-ups open nothing for another.
-fn hosts(id: &str, kind: CallerKind, place: Place) -> (Vec<Field>, Arc<Set>) {
-    let key = vec![if kind == CallerKind::Users { Field::Uid } else { Field::Source(place.family) }, place.field()];
-    let set = TABLE.set(format!("hosts_{id}_{}_{}", kind.name(), place.name()), SetKind::Keys, &key);
-    (key, set)
+fn hosts(id: &str, kind: CallerKind, place: Place) -> (Option<Field>, Arc<Set>) {
+    let caller = if kind == CallerKind::Users { Field::Uid } else { Field::Source(place.family) };
+    let name = format!("hosts_{id}_{}_{}", kind.name(), place.name());
+    (Some(caller), TABLE.set(name, SetKind::Keys, &[caller, place.field()]))
 }
 
 /// One policy, on its way into the ruleset.
@@ -70,8 +70,9 @@ pub fn policy(out: &mut Fragment, key: &str, state: &PolicyState, world: &World)
             builder.chain(&format!("from_{bridge_key}"), CallerKind::Pods, &subjects, concerned);
         }
     }
-    if !state.lists.hosts.is_empty() {
-        callers::listen(out, &world.node);
+    // Addresses are learnt for every caller of the policy, also into the sets that no rule of its kind looks up.
+    for (id, kind) in state.lists.hosts.ids().flat_map(|id| CallerKind::BOTH.map(|kind| (id, kind))) {
+        Place::all().for_each(|place| out.set(&hosts(id, kind, place).1));
     }
 }
 
@@ -86,7 +87,7 @@ impl Builder<'_> {
     ) {
         let Self { out, key, policy, node } = self;
         let chain: Arc<Chain> = TABLE.chain(format!("policy_{key}_{suffix}"));
-        let entry = layer::entry(out, TABLE, kind, node);
+        let entry = layer::entry(out, TABLE, kind);
         subjects.iter().for_each(|subject| out.rule(&entry, DISPATCH, subject.clone().jump(&chain)));
         if !policy.cuts() {
             // A connection from before Postern's first start can carry no label.
@@ -101,7 +102,7 @@ impl Builder<'_> {
             if callers.is_empty() {
                 continue;
             }
-            let (id, verdict) = (list_id(&rule.target.hosts), verdict(out, rule.action, Some(place)));
+            let (id, verdict) = (HostLists::id(rule), verdict(out, rule.action, Some(place)));
             for target in targets::conditions(out, TABLE, &rule.target, &node.cluster, |place| hosts(&id, kind, place))
             {
                 for condition in callers.iter().filter_map(|caller| target.and(caller)) {
@@ -122,16 +123,14 @@ pub fn callers(out: &mut Fragment, subjections: &[Subjection<'_>]) {
     }
 }
 
-pub fn learnt(out: &mut Fragment, subjections: &[Subjection<'_>], learnt: &Learnt<'_>) {
-    // A peer's look-ups are not seen, and its tenant's are not its own.
-    for Subjection { policy, identity, .. } in subjections.iter().filter(|it| it.caller.transport.is_local()) {
-        let kind = match identity {
+/// Puts an address on one list of hosts, for these callers.
+pub fn learnt(out: &mut Fragment, list: &str, callers: &[Identity], place: Place, address: IpAddr) {
+    for caller in callers {
+        let kind = match caller {
             Identity::User(_) => CallerKind::Users,
-            Identity::Address(address) if address.is_ipv4() == learnt.address.is_ipv4() => CallerKind::Pods,
+            Identity::Address(own) if own.is_ipv4() == address.is_ipv4() => CallerKind::Pods,
             Identity::Address(_) => continue,
         };
-        for (id, _) in policy.lists.hosts.iter().filter(|(_, patterns)| learnt.is_among(patterns)) {
-            out.key(&hosts(id, kind, learnt.place()).1, [identity.key(), octets(learnt.address)].concat());
-        }
+        out.key(&hosts(list, kind, place).1, [caller.key(), octets(address)].concat());
     }
 }

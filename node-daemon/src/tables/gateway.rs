@@ -7,8 +7,9 @@
 //! chain forward { iifname "wg0" goto from_peer; oifname "wg0" goto to_peer }
 //! chain reach {
 //!     ct original ip6 daddr DATABASES ct original ip6 saddr . ct original ip6 daddr & ANY_NODE @private accept
-//!     meta l4proto tcp ct original ip saddr . ct original ip daddr . ct original proto-dst @services_tcp_ipv4 accept
+//!     ct original ip saddr vmap @exposing_ipv4
 //! }
+//! chain exposed_acme { ct protocol tcp ct original ip daddr . ct original proto-dst @exposed_acme_tcp_ipv4 accept }
 //! chain translate { iifname "wg0" masquerade }
 //! ```
 
@@ -16,8 +17,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use postern_policy::Protocol;
-use postern_policy::gateway::REACHABLE_ROLES;
+use postern_policy::gateway::{REACHABLE_ROLES, ServicePort};
 
 use super::denial::reject;
 use super::layer::{BEFORE_MASQUERADE, state};
@@ -33,12 +33,9 @@ fn private() -> Arc<Set> {
     TABLE.set("private", SetKind::Keys, &[Field::Opener(Family::V6), Field::Dialled(Family::V6)])
 }
 
-fn service_key(family: Family) -> [Field; 3] {
-    [Field::Opener(family), Field::Dialled(family), Field::DialledPort]
-}
-
-fn services(protocol: Protocol, family: Family) -> Arc<Set> {
-    TABLE.set(format!("services_{protocol}_{}", family.name()).to_lowercase(), SetKind::Keys, &service_key(family))
+/// From each peer to the chain of its tenant's exposed Services.
+fn exposing(family: Family) -> Arc<Set> {
+    TABLE.set(format!("exposing_{}", family.name()), SetKind::Jumps, &[Field::Opener(family)])
 }
 
 pub fn node(out: &mut Fragment, node: &NodeState) {
@@ -70,11 +67,8 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
             .lookup([Field::Opener(Family::V6).into(), tenant_of(dialled)], &private());
         out.rule(&reach, 1, own.accept());
     }
-    for (protocol, family) in
-        Protocol::ALL.into_iter().flat_map(|protocol| Family::BOTH.map(|family| (protocol, family)))
-    {
-        let tracked = Rule::new().is(Field::TrackedProtocol, [protocol.number()]);
-        out.rule(&reach, 2, tracked.lookup(service_key(family), &services(protocol, family)).accept());
+    for family in Family::BOTH {
+        out.rule(&reach, 2, Rule::new().lookup([Field::Opener(family)], &exposing(family)));
     }
     // Any gateway can serve any peer, so replies must come back to this one. What goes to a private address has been
     // given its tenant's by now.
@@ -100,7 +94,22 @@ fn expire(out: &mut Fragment, address: IpAddr, end: Timestamp) {
     out.jump(&expiring, octets(address), &until);
 }
 
-pub fn tenant(out: &mut Fragment, tenant: &TenantState, node: &NodeState) {
+/// All of a tenant's peers share one set of its ports.
+fn expose(out: &mut Fragment, name: &str, tenant: &TenantState) {
+    let chain = TABLE.chain(format!("exposed_{name}"));
+    for ServicePort { address, protocol, port, .. } in &tenant.exposed {
+        let family = Family::of(*address);
+        let key = [Field::Dialled(family), Field::DialledPort];
+        let set = TABLE.set(format!("{}_{protocol}_{}", chain.name, family.name()).to_lowercase(), SetKind::Keys, &key);
+        out.rule(&chain, 0, Rule::new().is(Field::TrackedProtocol, [protocol.number()]).lookup(key, &set).accept());
+        out.key(&set, [&octets(*address)[..], &port.to_be_bytes(), &[0; 2]].concat());
+    }
+    for address in tenant.peers.iter().flat_map(|peer| peer.addresses) {
+        out.jump(&exposing(Family::of(address)), octets(address), &chain);
+    }
+}
+
+pub fn tenant(out: &mut Fragment, name: &str, tenant: &TenantState, node: &NodeState) {
     for (peer, end) in tenant.peers.iter().filter_map(|peer| Some((peer, peer.expires?))) {
         peer.addresses.into_iter().for_each(|address| expire(out, address, end));
     }
@@ -108,9 +117,8 @@ pub fn tenant(out: &mut Fragment, tenant: &TenantState, node: &NodeState) {
         if let Some((plan, tenancy)) = node.cluster.private.zip(tenant.tenancy.as_ref()).filter(|_| address.is_ipv6()) {
             out.key(&private(), [octets(address), octets(plan.tenant_pattern(tenancy.uid))].concat());
         }
-        for service in tenant.exposed.iter().filter(|service| service.address.is_ipv4() == address.is_ipv4()) {
-            let key = [&octets(address)[..], &octets(service.address), &service.port.to_be_bytes(), &[0; 2]].concat();
-            out.key(&services(service.protocol, Family::of(address)), key);
-        }
+    }
+    if !tenant.peers.is_empty() && !tenant.exposed.is_empty() {
+        expose(out, name, tenant);
     }
 }

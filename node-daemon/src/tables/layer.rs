@@ -7,6 +7,7 @@ use postern_policy::{DNS_PORT, Protocol};
 use super::denial::reject;
 use crate::labels::{ADMITTED, SHARED};
 use crate::netlink::octets;
+use crate::network::links::LOOPBACK;
 use crate::nft::{Chain, Family, Field, Fragment, Hook, Rule, Set, SetKind, Table};
 use crate::world::{Identity, NodeState};
 
@@ -22,6 +23,8 @@ pub mod state {
 
 const ICMP: u8 = 1;
 pub const ICMPV6: u8 = 58;
+/// The bounds of `fe80::/10`.
+pub const LINK_LOCAL: (u128, u128) = (0xfe80 << 112, (0xfec0 << 112) - 1);
 /// After destination NAT, at -100.
 const PRIORITY: i32 = 0;
 /// The CNI and kube-proxy masquerade at 100, and only the first translation of a connection counts.
@@ -115,9 +118,15 @@ impl Rule {
         self.is(Field::Direction, [1])
     }
 
+    /// `ct status & dnat == 0`
+    pub fn as_dialled(self) -> Self {
+        const DESTINATION_NAT: u32 = 1 << 5;
+        self.is(Field::Status.masked(DESTINATION_NAT.to_ne_bytes()), 0_u32.to_ne_bytes())
+    }
+
     /// `iif lo`
     pub fn over_loopback(self) -> Self {
-        self.is(Field::InputLink, 1_u32.to_ne_bytes())
+        self.is(Field::InputLink, LOOPBACK.to_ne_bytes())
     }
 
     /// `icmpv6 type FIRST-LAST`
@@ -153,6 +162,38 @@ pub fn to_resolvers(table: Table, tracked: bool) -> impl Iterator<Item = Rule> {
     })
 }
 
+/// `nft list` can show a tracked port only after one protocol.
+pub fn dialled_dns_port() -> [Rule; 2] {
+    [Protocol::Tcp, Protocol::Udp].map(|it| Rule::new().protocol(it).is(Field::DialledPort, DNS_PORT.to_be_bytes()))
+}
+
+/// `udp sport 53 ip saddr @resolvers_ipv4`, for TCP, UDP and both families.
+pub fn from_resolvers(table: Table) -> impl Iterator<Item = Rule> {
+    Family::BOTH.into_iter().flat_map(move |family| {
+        [Protocol::Tcp, Protocol::Udp].map(|protocol| {
+            let from_its_port = Rule::new().protocol(protocol).is(Field::SourcePort, DNS_PORT.to_be_bytes());
+            from_its_port.lookup([Field::Source(family)], &resolvers(table, family))
+        })
+    })
+}
+
+fn service_addresses(table: Table, family: Family) -> Arc<Set> {
+    table.set(format!("service_addresses_{}", family.name()), SetKind::Keys, &[Field::Dialled(family)])
+}
+
+/// `ct original ip daddr @service_addresses_ipv4`: what was dialled is a Service's address, and no ClusterIP.
+pub fn to_external_service(table: Table, family: Family) -> Rule {
+    Rule::new().lookup([Field::Dialled(family)], &service_addresses(table, family))
+}
+
+/// Fills the sets of a table that has an [`entry`]. They change by themselves, so no tenant's fragment holds their keys.
+pub fn fill_shared_sets(out: &mut Fragment, table: Table, node: &NodeState) {
+    fill_resolvers(out, table, node);
+    for &address in &node.service_addresses {
+        out.key(&service_addresses(table, Family::of(address)), octets(address));
+    }
+}
+
 pub fn fill_resolvers(out: &mut Fragment, table: Table, node: &NodeState) {
     for &resolver in &node.cluster.resolvers {
         out.key(&resolvers(table, Family::of(resolver)), octets(resolver));
@@ -167,18 +208,19 @@ pub fn fill_resolvers(out: &mut Fragment, table: Table, node: &NodeState) {
 /// chain output { ct label & (admitted | shared) == admitted accept; goto judge_users }
 /// chain judge_users { jump exempt }
 /// ```
-pub fn entry(out: &mut Fragment, table: Table, kind: CallerKind, node: &NodeState) -> Arc<Chain> {
-    let exempt = table.chain("exempt");
-    let related = |protocol: u8| Rule::new().in_state(state::RELATED).is(Field::Protocol, [protocol]);
+pub fn entry(out: &mut Fragment, table: Table, kind: CallerKind) -> Arc<Chain> {
+    let [exempt, icmp, dns] = ["exempt", "exempt_icmp", "exempt_dns"].map(|name| table.chain(name));
     // A router has lowered the hop limit by now, so this is neighbour discovery on the pod's own link.
     let neighbours = Rule::new().icmpv6(133, 136).is(Field::HopLimit, [255]);
+    out.rules(&icmp, 0, [Rule::new().in_state(state::RELATED).accept(), neighbours.accept()]);
     let untracked = Rule::new().in_state(state::UNTRACKED);
-    let always = [Rule::new().reply(), related(ICMP), related(ICMPV6), neighbours]
-        .into_iter()
-        .chain(to_resolvers(table, true))
-        .chain(to_resolvers(table, false).filter_map(|rule| untracked.and(&rule)));
-    out.rules(&exempt, 0, always.map(Rule::accept));
-    fill_resolvers(out, table, node);
+    let lookups = to_resolvers(table, true).chain(to_resolvers(table, false).filter_map(|rule| untracked.and(&rule)));
+    out.rules(&dns, 0, lookups.map(Rule::accept));
+    // Every new connection passes these, so they only sort out what might be exempt.
+    let by_protocol = [ICMP, ICMPV6].map(|protocol| Rule::new().is(Field::Protocol, [protocol]).goto(&icmp));
+    let to_dns_port = dialled_dns_port().into_iter().chain([Rule::new().is(Field::Port, DNS_PORT.to_be_bytes())]);
+    let by_port = to_dns_port.map(|rule| rule.goto(&dns));
+    out.rules(&exempt, 0, [Rule::new().reply().accept()].into_iter().chain(by_protocol).chain(by_port));
 
     let judge = table.chain(format!("judge_{}", kind.name()));
     out.rule(&judge, 0, Rule::new().jump(&exempt));

@@ -16,6 +16,7 @@
 //! ```
 
 use super::callers::guard::{self, addresses, arrives_on, links, pod_links, pods};
+use super::layer::LINK_LOCAL;
 use crate::netlink::octets;
 use crate::nft::{ETHER_TYPE_ARP, Family, Field, Fragment, Hook, Rule, Table, Verdict};
 use crate::world::{LocalPod, NodeState};
@@ -70,12 +71,11 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
     rules.extend([arp().accept(), Rule::new().drop()]);
     out.rules(&port, 0, rules);
 
-    let link_local = (0xfe80_u128 << 112, (0xfec0_u128 << 112) - 1);
     let own = Rule::new().lookup([Field::InputLink, Field::NeighbourTarget], &pods(TABLE, Family::V6));
     let rules = [
         own.then(Verdict::Return),
         Rule::new().lookup([Field::NeighbourTarget], &addresses(TABLE, Family::V6)).drop(),
-        Rule::new().between(Field::NeighbourTarget, link_local).then(Verdict::Return),
+        Rule::new().between(Field::NeighbourTarget, LINK_LOCAL).then(Verdict::Return),
         arrives_on(&pod_links(TABLE, true)).drop(),
     ];
     out.rules(&advertisement, 0, rules);

@@ -1,29 +1,12 @@
 //! A rule's target as conditions. Conditions in a list are alternatives: the target matches if any of them does.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use postern_crds::internal::digest;
-use postern_policy::{CidrList, Cluster, HostName, HostPattern, PortList, Protocol, Ranges, Side, Target};
+use postern_policy::{CidrList, Cluster, PortList, Protocol, Ranges, Side, Target};
 
+use super::layer::to_external_service;
 use crate::nft::{Family, Field, Fragment, Rule, Set, SetKind, Table};
-
-/// An address, and the names that stand for it.
-pub struct Learnt<'a> {
-    pub address: IpAddr,
-    pub side: Side,
-    pub names: &'a [HostName],
-}
-
-impl Learnt<'_> {
-    pub fn is_among(&self, patterns: &[HostPattern]) -> bool {
-        patterns.iter().any(|pattern| self.names.iter().any(|name| pattern.matches(name)))
-    }
-
-    pub fn place(&self) -> Place {
-        Place { side: self.side, family: Family::of(self.address) }
-    }
-}
 
 /// One of the four fields that can hold a connection's destination address.
 #[derive(Clone, Copy, Debug)]
@@ -42,6 +25,13 @@ impl Place {
             Side::Delivered => Field::Destination(self.family),
             Side::Dialled => Field::Dialled(self.family),
         }
+    }
+
+    /// Where a packet has the addresses that are listed for this place, each with a further condition. One outside the
+    /// Service range may also be a load balancer's or a node port's, and is then compared with what was dialled.
+    pub fn comparisons(self, table: Table) -> impl Iterator<Item = (Self, Rule)> {
+        let before_translation = (Self { side: Side::Dialled, ..self }, to_external_service(table, self.family));
+        [(self, Rule::new())].into_iter().chain((self.side == Side::Delivered).then_some(before_translation))
     }
 
     pub fn name(self) -> String {
@@ -104,13 +94,14 @@ pub fn ports(out: &mut Fragment, table: Table, ports: &PortList, side: Side) -> 
     listed.map(|(protocol, ranges)| within(out, table, Rule::new().protocol(*protocol), field, ranges)).collect()
 }
 
-/// `learnt` gives, for a place, the key and the set that hold the addresses learnt for the target's hosts.
+/// `learnt` gives, for a place, the set of the addresses learnt for the target's hosts, and the field that comes before
+/// the address in its key, if any does.
 pub fn conditions(
     out: &mut Fragment,
     table: Table,
     target: &Target,
     cluster: &Cluster,
-    learnt: impl Fn(Place) -> (Vec<Field>, Arc<Set>),
+    learnt: impl Fn(Place) -> (Option<Field>, Arc<Set>),
 ) -> Vec<Rule> {
     if target.is_any_address() {
         return ports(out, table, &target.ports, Side::Delivered);
@@ -118,10 +109,16 @@ pub fn conditions(
     let mut conditions = Vec::new();
     for place in Place::all() {
         let ranges = target.addresses(cluster, place.side, place.family == Family::V4);
-        let by_range = (!ranges.is_empty()).then(|| within(out, table, Rule::new(), place.field(), &ranges));
-        let by_name = (!target.hosts.is_empty()).then(|| learnt(place)).map(|(key, set)| Rule::new().lookup(key, &set));
-        for address in by_range.into_iter().chain(by_name) {
-            conditions.extend(ports(out, table, &target.ports, place.side).iter().filter_map(|port| address.and(port)));
+        for (compared, proviso) in place.comparisons(table) {
+            let by_range = (!ranges.is_empty()).then(|| within(out, table, Rule::new(), compared.field(), &ranges));
+            let by_name = (!target.hosts.is_empty()).then(|| {
+                let (caller, set) = learnt(place);
+                Rule::new().lookup(caller.into_iter().chain([compared.field()]), &set)
+            });
+            for address in by_range.into_iter().chain(by_name) {
+                let ports = ports(out, table, &target.ports, compared.side);
+                conditions.extend(ports.iter().filter_map(|port| address.and(port)?.and(&proviso)));
+            }
         }
     }
     conditions

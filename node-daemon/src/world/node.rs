@@ -6,11 +6,13 @@ use std::sync::Arc;
 
 use postern_crds::internal::{Fabric, Member};
 use postern_policy::private::{AddressPlan, Role};
-use postern_policy::{CidrList, Cluster};
+use postern_policy::{CidrList, Cluster, NameScope};
 
 use serde::{Deserialize, Serialize};
 
 use super::BridgeState;
+
+pub const DEFAULT_ANSWERS_PER_SECOND: u32 = 5000;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct NodeState {
@@ -37,8 +39,22 @@ pub struct NodeState {
     /// Whether another node may run release 0.2.0, and so be reached only at its transit address.
     #[serde(skip)]
     pub has_old_neighbours: bool,
-    /// The number of our netfilter queue and of our log group.
+    /// The number of our netfilter queue and of our first log group.
     pub channel: u16,
+    /// `None`: [`DEFAULT_ANSWERS_PER_SECOND`].
+    #[serde(default)]
+    pub max_answers_per_second: Option<u32>,
+    /// Whether the resolvers include the endpoints of the cluster's DNS.
+    #[serde(default)]
+    pub knows_dns_endpoints: bool,
+    #[serde(skip)]
+    pub names: NameScope,
+    /// Where Services are reached outside the Service range: load balancers, `externalIPs`, and this node's ports.
+    #[serde(default)]
+    pub service_addresses: BTreeSet<IpAddr>,
+    /// The addresses on the node's links, except link-local and private ones. `None` in what release 0.2.0 saved.
+    #[serde(default)]
+    pub own_addresses: Option<BTreeSet<IpAddr>>,
 }
 
 impl NodeState {
@@ -75,9 +91,29 @@ impl NodeState {
         self.holds_unknown_links && !self.uplinks.contains(&link) && !self.other_links.contains(&link)
     }
 
+    pub fn answers_per_second(&self) -> u32 {
+        self.max_answers_per_second.unwrap_or(DEFAULT_ANSWERS_PER_SECOND)
+    }
+
+    /// Whether a user who sends from this address has bound one that is not the node's.
+    pub fn is_forged(&self, source: IpAddr) -> bool {
+        let IpAddr::V6(address) = source else { return false };
+        let is_private = self.cluster.private.is_some_and(|plan| plan.whole().contains(source));
+        !is_private
+            && !address.is_unicast_link_local()
+            && self.own_addresses.as_ref().is_some_and(|it| !it.contains(&source))
+    }
+
+    /// Whether the cluster is the same on both, apart from its resolvers, which no tenant's or policy's rules spell out.
+    pub fn has_same_ranges(&self, other: &Self) -> bool {
+        let (own, other) = (&self.cluster, &other.cluster);
+        (&own.service_ranges, &own.exempt_namespaces, own.private)
+            == (&other.service_ranges, &other.exempt_namespaces, other.private)
+    }
+
     /// Whether a tenant comes to the same on both.
     pub fn is_same_for_tenants(&self, other: &Self) -> bool {
         let pool = |node: &Self| node.fabric.as_ref().map(|fabric| fabric.vpn_pool);
-        self.cluster == other.cluster && self.index() == other.index() && pool(self) == pool(other)
+        self.has_same_ranges(other) && self.index() == other.index() && pool(self) == pool(other)
     }
 }

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use postern_crds::internal::digest;
 use postern_policy::forwarding::{Policy, Rule};
-use postern_policy::{Caller, HostPattern, Transport};
+use postern_policy::{Caller, Transport};
+
+use super::HostLists;
 
 /// A short name for a list, the same wherever the list occurs.
 pub fn list_id<T: ToString>(list: &[T]) -> String {
@@ -52,8 +54,7 @@ pub struct PolicyLists {
     pub applies_to: Vec<String>,
     /// By their ids.
     pub audiences: BTreeMap<String, Audience>,
-    /// By [`list_id`].
-    pub hosts: BTreeMap<String, Vec<HostPattern>>,
+    pub hosts: HostLists,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -75,11 +76,11 @@ impl PolicyState {
                 if !audience.is_everyone() {
                     lists.audiences.insert(audience.id(), audience);
                 }
-                if !rule.target.hosts.is_empty() {
-                    lists.hosts.insert(list_id(&rule.target.hosts), rule.target.hosts.clone());
-                }
             }
         }
+        let concerns = |rule: &Rule, transports: &[Transport]| Audience::of_rule(rule, transports).is_some();
+        let in_the_kernel = |rule: &&Rule| concerns(rule, Self::BY_ADDRESS) || concerns(rule, Self::BY_UID);
+        lists.hosts = HostLists::new(policy.rules.iter().filter(in_the_kernel));
         Self { policy, lists }
     }
 }

@@ -1,5 +1,6 @@
 //! One node with pods, Services and a host outside, and the daemon's enforcer without an API server.
 
+mod daemon;
 mod host;
 mod traffic;
 
@@ -7,25 +8,24 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use postern_node::dns::{Limits, Names};
-use postern_node::enforcer::{Enforcer, Failures};
-use postern_node::nft::Kernel;
-use postern_node::sweep::Sweeper;
-use postern_node::world::{LocalPod, NodeState, Update};
+use postern_node::world::{LocalPod, NodeState};
 use serde_json::{from_value, json};
 
+pub use self::daemon::Daemon;
 pub use self::host::Host;
 pub use self::traffic::{Client, Listeners, PORTS, fresh_port};
 
 const UPLINK: u32 = 9;
 /// Each pod's namespace and service account, which is also its name.
 pub const PODS: [(&str, &str); 4] = [("acme", "web"), ("acme", "job"), ("beta", "web"), ("kube-system", "dns")];
-/// Each ClusterIP and port, with its endpoint.
-pub const SERVICES: [(&str, &str); 4] = [
+/// Each ClusterIP and port, with its endpoint. The last two are load balancers' addresses.
+pub const SERVICES: [(&str, &str); 6] = [
     ("10.96.0.5:80", "192.0.2.9:8080"),
     ("10.96.0.6:443", "10.244.0.11:443"),
     ("10.96.0.10:53", "10.244.0.13:53"),
     ("[fd00:96::5]:80", "[2001:db8::9]:8090"),
+    ("192.0.2.77:80", "10.244.0.12:8080"),
+    ("[2001:db8::77]:443", "[fd00:244::12]:80"),
 ];
 
 pub fn pod_addresses(pod: usize) -> [IpAddr; 2] {
@@ -58,6 +58,8 @@ pub fn node_state() -> NodeState {
         cluster: from_value(cluster).unwrap(),
         guarded: true,
         holds_unknown_links: true,
+        service_addresses: ["192.0.2.77", "2001:db8::77"].map(|it| it.parse().unwrap()).into(),
+        own_addresses: from_value(json!(["::1", "172.30.0.2", "fc00:30::2", "10.244.0.1", "fd00:244::1"])).unwrap(),
         uplinks: [UPLINK].into(),
         lasting_link_names: [format!("link{UPLINK}")].into(),
         ..NodeState::default()
@@ -139,45 +141,5 @@ impl Lab {
         ));
         pod.sysctl("ipv4/ping_group_range", "0 0");
         pod
-    }
-}
-
-/// The parts of a daemon that touch the kernel.
-pub struct Daemon {
-    pub enforcer: Enforcer,
-    pub names: Names,
-    sweeper: Sweeper,
-    /// How often it has passed over conntrack.
-    pub passes: usize,
-    _state: tempfile::TempDir,
-}
-
-impl Daemon {
-    pub fn start(node: &Host, lock: bool) -> Self {
-        let state = tempfile::tempdir().unwrap();
-        let (kernel, sweeper) = node.run(|| (Kernel::open(lock).unwrap(), Sweeper::open().unwrap()));
-        let names = Names::load(state.path().join("names"), Limits { grace_seconds: 0, per_tenant: 1000 }, 0);
-        Self { enforcer: Enforcer::new(kernel), names, sweeper, passes: 0, _state: state }
-    }
-
-    /// Does what the daemon does before it reports.
-    pub fn try_apply(&mut self, updates: Vec<Update>) -> Failures {
-        let failures = self.enforcer.apply(updates, &self.names);
-        let suspects = self.enforcer.take_follow_up().sweep;
-        let swept = self.sweeper.sweep(suspects, &mut self.enforcer, &self.names, Instant::now());
-        self.passes += usize::from(swept.unwrap().is_some());
-        failures
-    }
-
-    /// Makes every second sweep, without waiting for its time.
-    pub fn sweep_again(&mut self) {
-        while let Some(due) = self.sweeper.due() {
-            self.passes +=
-                usize::from(self.sweeper.sweep_again(&mut self.enforcer, &self.names, due).unwrap().is_some());
-        }
-    }
-
-    pub fn apply(&mut self, updates: Vec<Update>) {
-        assert_eq!(self.try_apply(updates), Failures::new());
     }
 }

@@ -4,6 +4,7 @@
 mod bridges;
 mod failures;
 mod flows;
+mod forgery;
 mod guest;
 mod lab;
 mod links;

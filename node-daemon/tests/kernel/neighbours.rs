@@ -27,9 +27,9 @@ fn a_sweep_leaves_other_conntrack_zones_alone() {
     assert!(clients.iter().all(|client| client.passes(&lab.listeners)));
 
     daemon.apply(restricted().all_updates());
-    let mut cut = Vec::new();
     let mut conntrack = lab.node.run(|| postern_node::conntrack::Conntrack::open().unwrap());
-    conntrack.for_each(|flow| cut.extend((flow.labels >> 113 & 1 == 1).then_some(flow.dialled.port()))).unwrap();
+    let cut = conntrack.find(None, |flow| flow.labels >> 113 & 1 == 1).unwrap();
+    let cut = Vec::from_iter(cut.iter().map(|entry| entry.flow.dialled.port()));
     assert_eq!(cut, [80]);
     assert!(clients[1].passes(&lab.listeners), "the entry in zone 7 was labelled");
 }

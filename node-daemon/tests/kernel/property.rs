@@ -7,7 +7,7 @@ mod random;
 use std::net::{IpAddr, SocketAddr};
 
 use postern_node::world::Update;
-use postern_policy::{Caller, Connection, Endpoint, HostName, Layers, Protocol};
+use postern_policy::{Caller, Connection, Endpoint, HostName, Layers, NameScope, Protocol};
 use rand::SeedableRng;
 
 use self::random::{ADDRESSES, NAMES, Random};
@@ -44,12 +44,20 @@ impl Probe {
     }
 }
 
+/// A tenant, the name that it asked for, and the address that it was given.
+type Learnt = (&'static str, HostName, IpAddr);
+
+fn stands_for((tenant, name, address): &Learnt) -> Vec<HostName> {
+    let scope = NameScope { internal_ranges: node_state().cluster.service_ranges, ..NameScope::default() };
+    scope.names(tenant, std::slice::from_ref(name), scope.is_internal(*address))
+}
+
 struct Run<'a> {
     lab: &'a Lab,
     random: Random,
     scenario: Scenario,
     daemon: Daemon,
-    learnt: Vec<(&'static str, HostName, IpAddr)>,
+    learnt: Vec<Learnt>,
     open: Vec<(Probe, Client)>,
     /// How often a new connection was refused and allowed, and an open one cut and kept.
     outcomes: [usize; 4],
@@ -95,16 +103,17 @@ impl Run<'_> {
             self.daemon.apply(updates);
         }
         for _ in 0..2 {
-            let address = if self.random.chance(15) { "10.96.0.5" } else { self.random.one(&ADDRESSES) };
+            let of_services = ["10.96.0.5", "192.0.2.77", "2001:db8::77"];
+            let address =
+                if self.random.chance(25) { self.random.one(&of_services) } else { self.random.one(&ADDRESSES) };
             let learnt =
                 (self.random.one(&TENANTS).0, self.random.one(&NAMES).parse().unwrap(), address.parse().unwrap());
-            self.daemon.names.learn(learnt.0, &learnt.1, learnt.2, 60, 0);
+            stands_for(&learnt).iter().for_each(|name| self.daemon.learn(learnt.0, name, learnt.2));
             self.learnt.push(learnt);
             // What is learnt applies from the next connection on.
             self.open
                 .retain(|(probe, _)| ![probe.dialled, probe.delivered].iter().any(|to| to.ip().to_string() == address));
         }
-        self.daemon.enforcer.apply_names(self.daemon.names.take_changes(), &self.daemon.names).unwrap();
     }
 
     fn change_one_object(&mut self) -> Update {
@@ -121,9 +130,9 @@ impl Run<'_> {
     }
 
     fn new_daemon(&self, node: &Host) -> Daemon {
-        let mut daemon = Daemon::start(node, true);
-        for (tenant, name, address) in &self.learnt {
-            daemon.names.learn(tenant, name, *address, 60, 0);
+        let daemon = Daemon::start(node, true);
+        for learnt in &self.learnt {
+            stands_for(learnt).iter().for_each(|name| daemon.learn(learnt.0, name, learnt.2));
         }
         daemon
     }
@@ -228,7 +237,7 @@ impl Run<'_> {
         let endpoint = |to: SocketAddr| Endpoint {
             address: Some(to.ip()),
             port: probe.protocol.map(|_| to.port()),
-            names: self.learnt.iter().filter(|it| (it.0, it.2) == (name, to.ip())).map(|it| it.1.clone()).collect(),
+            names: self.learnt.iter().filter(|it| (it.0, it.2) == (name, to.ip())).flat_map(stands_for).collect(),
         };
         let connection = Connection {
             protocol: probe.protocol,

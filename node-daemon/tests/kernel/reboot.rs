@@ -79,7 +79,7 @@ fn the_rules_that_release_0_2_0_saved_are_restored() {
 }
 
 #[test]
-fn a_damaged_file_is_reported_and_ignored() {
+fn a_damaged_file_is_reported_and_ignored_and_the_restore_fails() {
     let folder = tempfile::tempdir().unwrap();
     save_before_the_reboot(folder.path());
     let (file, lab) = (folder.path().join("applied.json"), Lab::new());
@@ -88,7 +88,7 @@ fn a_damaged_file_is_reported_and_ignored() {
         std::fs::write(&file, damaged).unwrap();
         let output = postern_node(&lab, "restore", folder.path());
         assert!(
-            output.status.success() && String::from_utf8_lossy(&output.stderr).contains("applied.json is unusable")
+            !output.status.success() && String::from_utf8_lossy(&output.stderr).contains("applied.json is unusable")
         );
         assert_eq!(lab.node.nft("list tables"), "table inet services\n");
     }

@@ -1,6 +1,7 @@
 //! A NetworkBridge's Plan.
 
 use postern_crds::internal::{BridgeContent, Feature, Subject, TunnelContent};
+use postern_crds::service::{MAX_EXPOSED_PORTS, count_ports};
 use postern_crds::status::Reason;
 use postern_policy::Cidr;
 use postern_policy::federation::{Bridge, BridgeState, Tunnel};
@@ -63,6 +64,9 @@ fn tunnel(bridge: &Bridge, tunnel: &Tunnel, source: &mut Source, context: &Conte
         if context.cluster_is_behind {
             source.note(Problem::waiting("the cluster's Plan could not be written, and is being tried again"));
         }
+        if let Some(problem) = tunnel.senders.iter().find_map(|sender| context.roster_problem(sender)) {
+            source.note(problem);
+        }
         for service in tunnel.ingress.iter().map(|service| Key::new(&service.namespace, &service.name)) {
             content
                 .ingress
@@ -97,6 +101,10 @@ impl Context<'_> {
             None => Err(Problem::waiting(format!("the Service {service} does not exist"))),
             Some(found) if found.ports.is_empty() => {
                 Err(Problem::new(Reason::NotEnforced, format!("the Service {service} has no ClusterIP")))
+            }
+            Some(found) if count_ports(&found.ports) > MAX_EXPOSED_PORTS => {
+                let cause = format!("the Service {service} has more than {MAX_EXPOSED_PORTS} ports");
+                Err(Problem::partial(format!("{cause}, and stays closed: split it")))
             }
             Some(found) => Ok(found.ports.clone()),
         }

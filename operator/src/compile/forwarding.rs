@@ -6,11 +6,12 @@ use postern_crds::status::Reason;
 use postern_policy::forwarding::{Mode, Policy};
 use postern_policy::{Caller, Cluster};
 
-use super::{Compiled, Problem, Source, retry_token};
+use super::{Compiled, Context, Problem, Source, retry_token};
 use crate::inputs::Inputs;
 use crate::publish::Draft;
 
-pub fn compile(subject: &Subject, inputs: &Inputs, cluster: &Cluster) -> Compiled {
+pub fn compile(subject: &Subject, context: &Context<'_>) -> Compiled {
+    let (inputs, cluster) = (context.inputs, &context.cluster.cluster);
     let Some(entry) = inputs.names.get(subject).and_then(|name| inputs.caches.policies.named(name)) else {
         return Compiled::default();
     };
@@ -24,6 +25,9 @@ pub fn compile(subject: &Subject, inputs: &Inputs, cluster: &Cluster) -> Compile
     source.needs = if has_hosts { &[Feature::Pods, Feature::Names] } else { &[Feature::Pods] };
     if policy.mode == Mode::Enforce {
         escaping_pod(&policy, inputs, cluster).into_iter().for_each(|problem| source.note(problem));
+    }
+    if let Some(problem) = context.names_problem(&source) {
+        source.note(problem);
     }
     source.show("shadowedRules", shadowed_rules(&policy, cluster));
     let sources = vec![source];

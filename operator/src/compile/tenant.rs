@@ -26,7 +26,7 @@ pub fn compile(namespace: &str, context: &mut Context<'_>, lingering: bool) -> C
     }
     let mut content = TenantContent::default();
     let mut sources = Vec::from_iter(user::compile(namespace, context, &mut content));
-    sources.extend(egress::compile(namespace, context.inputs, &mut content));
+    sources.extend(egress::compile(namespace, context, &mut content));
     sources.extend(peers::compile(namespace, context, &mut content));
     sources.extend(grants::compile(namespace, context, &mut content));
     if lingering {

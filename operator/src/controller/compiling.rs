@@ -58,19 +58,15 @@ impl Controller<'_> {
                 self.publish(subject);
             }
         }
-        // A tenant that waits may turn out to be restricted, and then its Roster must not have been deleted.
-        let waits = |namespace: &String| awaiting && self.stale.plans.contains(&Subject::Tenant(namespace.clone()));
-        for namespace in self.stale.rosters.extract_if(.., |namespace| !waits(namespace)) {
-            let is_needed = self.lifting.restricted.contains(&namespace) || self.inputs.is_sender(&namespace);
-            let roster = is_needed.then(|| compile::tenant::roster(&namespace, &self.inputs));
-            self.rosters.want(namespace, roster);
-        }
+        self.compile_rosters(awaiting);
     }
 
     fn publish(&mut self, subject: Subject) {
         let started = Instant::now();
         let Some(Compiled { plan, sources }) = self.compile_one(&subject) else { return };
         self.alarms.extend(sources.iter().filter_map(|source| source.changes_at).min().map(|at| (at, subject.clone())));
+        // Whose `externalIPs` count depends on who is restricted.
+        self.stale.cluster_roster |= !self.inputs.external_services.is_empty();
         self.statuses.compiled(&subject, sources);
         self.plans.want(subject.to_string(), plan);
         if self.plans.is_imminent(&subject.to_string()) {
@@ -118,6 +114,7 @@ impl Controller<'_> {
             keys: &self.keys,
             cluster: &self.cluster,
             cluster_is_behind: self.cluster_is_behind,
+            failed_rosters: &self.failed_rosters,
             bridges: &self.bridges,
             holders: &mut self.holders,
             allocator: &mut self.allocator,
@@ -127,7 +124,7 @@ impl Controller<'_> {
         match subject {
             Subject::Cluster | Subject::Feature(_) => None,
             Subject::Bridge(_) => Some(compile::bridge::compile(subject, &context)),
-            Subject::Policy(_) => Some(compile::forwarding::compile(subject, &self.inputs, &self.cluster.cluster)),
+            Subject::Policy(_) => Some(compile::forwarding::compile(subject, &context)),
             Subject::Tenant(namespace) => {
                 let lingering = self.lifting.lingers(namespace, &self.inputs.caches)?;
                 let compiled = compile::tenant::compile(namespace, &mut context, lingering);

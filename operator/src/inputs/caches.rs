@@ -5,10 +5,12 @@ use std::ops::Deref;
 
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt};
+use jiff::Timestamp;
 use k8s_openapi::api::core::v1::{Node, Pod, Service};
+use k8s_openapi::api::discovery::v1::EndpointSlice;
 use k8s_openapi::api::networking::v1::ServiceCIDR;
 use kube::runtime::watcher::Config;
-use kube::{Api, Client};
+use kube::{Api, Client, ResourceExt};
 use postern_crds::federation::{FederationGrant, NetworkBridge};
 use postern_crds::internal::{NodeReport, NodeReportSpec};
 use postern_crds::{ForwardingPolicy, ROLE_LABEL, Tenant, TenantEgressRule, WireGuardPeer, service};
@@ -60,6 +62,7 @@ watched! {
     nodes, Node: Node => ClusterNode, ClusterNode::reader(settings);
     reports, Report: NodeReport => NodeReportSpec, |report| report.spec;
     services, Service: Service => ServiceView, ServiceView::from;
+    endpoints, Endpoints: EndpointSlice => EndpointsView, EndpointsView::from;
     service_ranges, ServiceRange: ServiceCIDR => Vec<Cidr>, service_ranges;
 }
 
@@ -120,12 +123,26 @@ impl Deref for ClusterNode {
 pub struct ServiceView {
     pub ports: Vec<ServicePort>,
     pub exposed: bool,
+    pub created: Timestamp,
+    pub external_ips: Vec<IpAddr>,
+    pub load_balancer_ips: Vec<IpAddr>,
 }
 
 impl ServiceView {
     /// Whether the kubelet gives pods one of its addresses as their resolver, or the settings name it.
     pub fn is_cluster_dns(&self, key: &Key, settings: &Settings) -> bool {
         *key == settings.dns_service || self.cluster_ips().any(|address| settings.cluster_dns.contains(&address))
+    }
+
+    /// Whether every caller may ask it. Its `externalIPs` do not count, since any tenant can claim a resolver's address.
+    pub fn is_resolver(&self, key: &Key, settings: &Settings) -> bool {
+        let is_listed = |it: IpAddr| settings.resolvers.contains(&it) || settings.extra_resolvers.contains(&it);
+        (settings.resolvers.is_empty() && self.is_cluster_dns(key, settings))
+            || self.cluster_ips().chain(self.load_balancer_ips.iter().copied()).any(is_listed)
+    }
+
+    pub fn is_external(&self) -> bool {
+        !self.external_ips.is_empty() || !self.load_balancer_ips.is_empty()
     }
 
     pub fn cluster_ips(&self) -> impl Iterator<Item = IpAddr> {
@@ -135,7 +152,27 @@ impl ServiceView {
 
 impl From<Service> for ServiceView {
     fn from(service: Service) -> Self {
-        Self { ports: service::service_ports(&service), exposed: service::is_exposed(&service) }
+        Self {
+            ports: service::service_ports(&service),
+            exposed: service::is_exposed(&service),
+            created: service.creation_timestamp().map(|time| time.0).unwrap_or_default(),
+            external_ips: service::external_ips(&service),
+            load_balancer_ips: service::load_balancer_ips(&service),
+        }
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub struct EndpointsView {
+    /// The name of its Service.
+    pub service: String,
+    pub addresses: Vec<IpAddr>,
+}
+
+impl From<EndpointSlice> for EndpointsView {
+    fn from(slice: EndpointSlice) -> Self {
+        let service = slice.labels().get(service::SERVICE_NAME_LABEL).cloned().unwrap_or_default();
+        Self { service, addresses: service::endpoint_addresses(&slice) }
     }
 }
 

@@ -143,8 +143,9 @@ impl<'a> Assessment<'a> {
             conditions.push(condition(if self.reason.needs_a_person() { STALLED } else { RECONCILING }, true));
         }
         conditions.extend(self.source.activity.map(|activity| {
+            let problem = self.source.problem.as_ref();
             let blocked =
-                activity == Activity::Active && self.source.problem.as_ref().is_some_and(|it| it.reason.is_fault());
+                activity == Activity::Active && problem.is_some_and(|it| it.reason.is_fault() && !it.is_partial);
             let active = condition(ACTIVE, activity == Activity::Active && !blocked);
             if blocked {
                 active

@@ -68,6 +68,7 @@ impl Health {
 #[derive(Debug)]
 pub struct Member {
     pub name: String,
+    /// Whether it has the role, or has yet to report that its tunnels have gone with it.
     pub gateway: bool,
     pub health: Health,
 }
@@ -85,7 +86,8 @@ impl Fleet {
             .collect();
         let nodes = caches.nodes.iter().filter(|(_, node)| node.left_out.is_none()).map(|(key, node)| Member {
             name: key.name.clone(),
-            gateway: role(node) == Some(Role::Gateway),
+            gateway: role(node) == Some(Role::Gateway)
+                || caches.reports.get(key).is_some_and(|it| it.wireguard.is_some()),
             health: Health::of(node, caches.reports.get(key), &daemons),
         });
         Self(nodes.collect())
@@ -102,9 +104,25 @@ impl Fleet {
 
 #[cfg(test)]
 mod tests {
+    use postern_runtime::{Change, Key};
     use serde_json::{from_value, json};
 
     use super::*;
+    use crate::inputs::ClusterNode;
+
+    #[test]
+    fn a_former_gateway_counts_as_one_until_its_daemon_reports_no_tunnel() {
+        let mut caches = Caches::default();
+        let node = ClusterNode { view: NodeView { ready: true, ..NodeView::default() }, left_out: None };
+        caches.nodes.apply(Change::Upsert(Key::global("former"), node));
+        for wireguard in [Some("kernel"), None] {
+            let report = json!({
+                "bootId": "", "podUid": "", "startedAt": "2030-01-01T00:00:00Z", "appliedThrough": 1, "wireguard": wireguard,
+            });
+            caches.reports.apply(Change::Upsert(Key::global("former"), from_value(report).unwrap()));
+            assert_eq!(Fleet::of(&caches, "postern-system").0[0].gateway, wireguard.is_some());
+        }
+    }
 
     #[test]
     fn a_report_of_an_earlier_boot_pod_or_process_does_not_count() {

@@ -67,6 +67,17 @@ pub fn forge(source: IpAddr, target: SocketAddr) -> io::Result<()> {
     socket.send_to(b".", &target.into()).map(drop)
 }
 
+pub fn spray(target: IpAddr, count: u32) -> io::Result<()> {
+    const PORTS: u32 = 50_000;
+    for first in (0..count).step_by(PORTS as usize) {
+        let socket = Socket::new(Domain::for_address(SocketAddr::new(target, 0)), Type::DGRAM, None)?;
+        for port in (10_000..).take(PORTS.min(count - first) as usize) {
+            socket.send_to(b".", &SocketAddr::new(target, port).into())?;
+        }
+    }
+    Ok(())
+}
+
 /// Leaves the kernel with a closed socket that still has data to send.
 pub fn abandon(target: SocketAddr) -> io::Result<u64> {
     let mut socket = open(Protocol::Tcp, target, PATIENCE)?;

@@ -1,7 +1,7 @@
 //! Traffic that goes on in the background while a test changes the rules.
 
 use std::io::{self, ErrorKind, Read};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -12,6 +12,9 @@ use postern_e2e::protocol::{PATIENCE, Progress, Protocol, Style, TICK};
 use socket2::Socket;
 
 use crate::client::{self, IMPATIENCE};
+use crate::queries;
+
+const FLOOD_WINDOW: usize = 8;
 
 #[derive(Default)]
 pub struct Flow {
@@ -39,6 +42,26 @@ impl Flow {
             socket.send(b".")?;
             flow.sent.store(1, SeqCst);
         }
+        Ok(flow)
+    }
+
+    /// Keeps [`FLOOD_WINDOW`] queries under way, and replaces them all when the answers stop.
+    pub fn flood(resolver: IpAddr, domain: String) -> anyhow::Result<Arc<Self>> {
+        let (flow, mut socket) = (Arc::new(Self::default()), queries::open(resolver)?);
+        let flooder = flow.clone();
+        thread::spawn(move || {
+            let mut missing = FLOOD_WINDOW;
+            while !flooder.stopped.load(SeqCst) {
+                for _ in 0..missing {
+                    let name = format!("n{}.{domain}", flooder.sent.fetch_add(1, SeqCst));
+                    // A query that cannot be sent counts as one that is not answered.
+                    queries::question(&name).map(|question| socket.send(&question)).ok();
+                }
+                let is_answered = socket.read(&mut [0; 4096]).is_ok();
+                flooder.answered.fetch_add(is_answered.into(), SeqCst);
+                missing = if is_answered { 1 } else { FLOOD_WINDOW };
+            }
+        });
         Ok(flow)
     }
 

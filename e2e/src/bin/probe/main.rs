@@ -3,6 +3,7 @@
 mod client;
 mod dns;
 mod flow;
+mod queries;
 mod server;
 mod session;
 

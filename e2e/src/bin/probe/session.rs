@@ -7,9 +7,9 @@ use anyhow::{Context, Result};
 use postern_e2e::protocol::Request;
 use serde_json::{Value, json};
 
-use crate::client;
 use crate::flow::Flow;
 use crate::server::Server;
+use crate::{client, queries};
 
 pub fn run() -> Result<()> {
     let mut session = Session::default();
@@ -31,6 +31,12 @@ impl Session {
         Ok(match request {
             Request::Connect { protocol, target, patience } => json!(client::attempt(protocol, &target, patience)),
             Request::LookUp { name } => json!(client::look_up(&name)?),
+            Request::Query { resolver, name } => json!(queries::ask(resolver, &name)?),
+            Request::Flood { resolver, domain } => {
+                self.flows.push(Flow::flood(resolver, domain)?);
+                json!(self.flows.len() - 1)
+            }
+            Request::Spray { target, count } => json!(client::spray(target, count)?),
             Request::Forge { source, target } => json!(client::forge(source, target)?),
             Request::Abandon { target } => json!(client::abandon(target)?),
             Request::StartFlow { protocol, style, target } => {

@@ -1,12 +1,14 @@
 //! From the cluster into a bridge.
 
+use std::net::SocketAddr;
+
 use anyhow::Result;
 use postern_e2e::cluster;
 use postern_e2e::protocol::{Outcome, Protocol, Style};
 use postern_e2e::{Caller, Server, Tenant, dns};
 use serde_json::json;
 
-use super::{Dialler, PORT, Partner};
+use super::{Dialler, POD_RANGES, PORT, Partner};
 use crate::private::{sees_client, server_on};
 use crate::vpn::lists_cleanly;
 
@@ -69,4 +71,24 @@ fn the_cluster_dials_a_partner_by_name_and_nothing_leaves_in_the_clear_once_the_
     pod.comes_to_reach(targets)?;
     assert_ne!(outside.received()?, in_the_clear);
     Ok(())
+}
+
+#[test]
+fn a_node_port_on_the_gateway_lets_no_other_namespace_into_a_bridge() -> Result<()> {
+    let _turn = cluster::shared();
+    let (sender, other) = (Tenant::new("port-sender")?, Tenant::new("port-stranger")?);
+    let partner = Partner::new(&sender)?;
+    partner.bridge.enforce(partner.spec("Active", json!({"senders": [sender.name]})))?;
+    // kube-proxy gives a node port's connections the gateway's own address.
+    let gateway = cluster::node_addresses("gateway-1")?[0];
+    partner.start_for(Dialler::Partner, &[&gateway.to_string(), POD_RANGES[0]])?;
+    let server = server_on(&partner.host.name)?;
+    let node_port = SocketAddr::new(gateway, sender.node_port_to("partner", server.at(partner.addresses(1))[0])?);
+    let (near, far) = (sender.pod("near", "gateway-1")?, other.pod("far", "web-1")?);
+    near.comes_to_reach([node_port])?;
+
+    let before = server.received()?;
+    far.is_refused([node_port])?;
+    Caller::on_host("db-1", 0)?.is_refused([node_port])?;
+    server.has_heard_nothing_since(before)
 }

@@ -1,8 +1,8 @@
-//! Which DNS servers a restricted pod keeps, whatever the cluster calls them.
+//! Which DNS servers a restricted pod keeps and believes, whatever the cluster calls them and wherever they run.
 
-use anyhow::{Result, ensure};
-use postern_e2e::cluster::{self, Undo, kubectl};
-use postern_e2e::{Server, Tenant, dns, eventually, postern};
+use anyhow::{Context, Result, ensure};
+use postern_e2e::cluster::{self, Undo, kubectl, program, shell};
+use postern_e2e::{Background, Caller, Server, Tenant, dns, eventually, postern};
 use serde_json::{Value, json};
 
 use super::lifecycle::{install, restore};
@@ -77,5 +77,78 @@ fn an_extra_resolver_is_open_and_believed_beside_the_clusters_own() -> Result<()
     })?;
     rule.wait_until_ready()?;
     pod.look_up(&usual)?;
+    pod.reaches(server.at(LISTED))
+}
+
+#[test]
+fn a_tenant_that_takes_the_nodes_resolver_with_a_service_is_not_believed_and_doctor_names_it() -> Result<()> {
+    let _turn = cluster::exclusive();
+    let (tenant, server) = (Tenant::new("hijacker")?, Server::outside()?);
+    let name = format!("{}.example", tenant.name);
+    dns::publish(&name, &dns::record([LISTED[0]]))?;
+    let (_liar, pod) = (tenant.liar("db-1", &name, UNLISTED[0])?, tenant.pod("web", "web-1")?);
+    let (_object, user) = tenant.claim_uid("web-1")?;
+    pod.comes_to_reach(server.at(UNLISTED))?;
+    tenant.allow("name", json!({"hosts": [name]}))?;
+    let is_told = |caller: &Caller, address| {
+        eventually(|| {
+            let reply = caller.query(dns::NODE_RESOLVER, &name)?;
+            ensure!(reply.as_ref().is_some_and(|it| it.addresses == [address]), "{reply:?}");
+            Ok(())
+        })
+    };
+
+    cluster::apply(&tenant.hijack_manifest(dns::NODE_RESOLVER))?;
+    let give_back = Undo(|| {
+        tenant.kubectl(&["delete", "service/liar"])?;
+        is_told(&pod, LISTED[0])?;
+        // CoreDNS asks the same resolver.
+        eventually(|| {
+            ensure!(pod.look_up(&format!("{name}."))? == [LISTED[0]], "CoreDNS still asks the tenant");
+            Ok(())
+        })
+    });
+    for caller in [&*pod, &user] {
+        is_told(caller, UNLISTED[0])?;
+        caller.is_refused([server.at(UNLISTED)[0]])?;
+    }
+    let diagnosis = String::from_utf8(program("postern").arg("doctor").output()?.stdout)?;
+    ensure!(
+        diagnosis.contains(&format!("error: service/{}/liar: its externalIPs take port 53", tenant.name)),
+        "{diagnosis}"
+    );
+    drop(give_back);
+    pod.reaches([server.at(LISTED)[0]])
+}
+
+#[test]
+fn a_cache_on_the_node_that_answers_untracked_for_the_clusters_dns_is_believed() -> Result<()> {
+    let _turn = cluster::exclusive();
+    let (tenant, server, node, address) = (Tenant::new("node-cache")?, Server::outside()?, "web-1", dns::CLUSTER_DNS);
+    let name = format!("{}.example", tenant.name);
+    let pod = tenant.pod("web", node)?;
+    pod.comes_to_reach(server.at(LISTED))?;
+
+    // As NodeLocal DNSCache does, it takes the Service's address. Only this server knows the name.
+    let _remove = Undo(|| {
+        shell(node, &format!("nft delete table ip cache; ip address delete {address}/32 dev lo; rm -r /run/zone"))
+            .map(drop)
+    });
+    let untracked = format!("ip daddr {address} udp dport 53 notrack; ip saddr {address} udp sport 53 notrack;");
+    let chain = |hook: &str| format!("chain {hook} {{ type filter hook {hook} priority raw; {untracked} }};");
+    let (chains, record) = (chain("prerouting") + &chain("output"), json!(dns::record(LISTED)));
+    shell(
+        node,
+        &format!(
+            "nft 'table ip cache {{ {chains} }}'; ip address add {address}/32 dev lo; mkdir /run/zone; echo '{record}' >/run/zone/{name}"
+        ),
+    )?;
+    let _cache =
+        Background::start(node, &["probe", "dns", "--listen", &format!("{address}:53"), "--records", "/run/zone"])?;
+    eventually(|| pod.query(address, &name)?.context("the cache does not answer yet"))?;
+
+    tenant.allow("name", json!({"hosts": [name]}))?;
+    pod.is_refused(server.at(LISTED))?;
+    pod.look_up(&format!("{name}."))?;
     pod.reaches(server.at(LISTED))
 }

@@ -1,7 +1,8 @@
 //! Ready tells the truth.
 
-use anyhow::Result;
-use postern_e2e::{Caller, Object, Server, Tenant, cluster};
+use anyhow::{Result, ensure};
+use postern_e2e::cluster::{self, Undo};
+use postern_e2e::{Caller, Object, Server, Tenant, eventually};
 use serde_json::json;
 
 use crate::{LISTED, UNLISTED, v4, v6};
@@ -69,4 +70,39 @@ fn of_two_tenants_that_claim_one_uid_the_older_keeps_it() -> Result<()> {
     rival.wait_until_ready()?;
     user.reaches(server.at(UNLISTED))?;
     user.is_refused(server.at(LISTED))
+}
+
+#[test]
+fn a_roster_that_cannot_be_written_shows_on_its_tenants_rules() -> Result<()> {
+    let _turn = cluster::shared();
+    let tenant = Tenant::new("roster")?;
+    let rule = tenant.allow("listed", json!({"cidrs": LISTED}))?;
+    let object = |kind: &str, spec| json!({"apiVersion": "admissionregistration.k8s.io/v1", "kind": kind, "metadata": {"name": tenant.name}, "spec": spec});
+    let kinds = "validatingadmissionpolicy,validatingadmissionpolicybinding";
+    let allow_again = Undo(|| cluster::kubectl(&["delete", kinds, &tenant.name, "--ignore-not-found"]).map(drop));
+    let rosters = json!({
+        "apiGroups": ["postern.dev"], "apiVersions": ["*"], "operations": ["UPDATE"], "resources": ["rosters"],
+        "resourceNames": [tenant.name],
+    });
+    let refusal = json!({"expression": "false", "message": "not today"});
+    let policy = json!({"matchConstraints": {"resourceRules": [rosters]}, "validations": [refusal]});
+    cluster::apply(&object("ValidatingAdmissionPolicy", policy))?;
+    cluster::apply(&object(
+        "ValidatingAdmissionPolicyBinding",
+        json!({"policyName": tenant.name, "validationActions": ["Deny"]}),
+    ))?;
+    // The API server takes a moment to enforce a new policy, so pods come until one meets it.
+    let (mut pods, mut status) = (Vec::new(), json!({}));
+    eventually(|| {
+        if pods.len() < 5 {
+            pods.push(tenant.pod(&format!("web-{}", pods.len()), "web-1")?);
+        }
+        status = rule.status()?;
+        ensure!(Object::condition(&status, "Ready")["status"] == "False", "{status}");
+        Ok(())
+    })?;
+    let message = cluster::text(&Object::condition(&status, "Ready")["message"])?;
+    assert!(message.contains("writing the Roster") && message.contains("not today"), "{status}");
+    drop(allow_again);
+    rule.wait_until_ready()
 }

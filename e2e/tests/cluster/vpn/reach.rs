@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use postern_e2e::protocol::{Outcome, Protocol, Style};
-use postern_e2e::{Caller, Server, Tenant, cluster, eventually};
+use postern_e2e::{Caller, Object, Server, Tenant, cluster, eventually};
 use serde_json::json;
 
 use super::{Laptop, expose, service};
@@ -124,4 +124,32 @@ fn a_forwarding_policy_tells_peers_apart_by_name_and_by_fingerprint_and_can_cut_
         estate.user("web-1")?.reaches([cache])?;
     }
     spared.ends_without_loss()
+}
+
+#[test]
+fn past_256_exposed_ports_the_youngest_service_stays_closed_and_the_peer_says_so() -> Result<()> {
+    let _turn = cluster::shared();
+    let estate = Estate::new("many-ports")?;
+    let (tenant, laptop) = (&estate.tenant, Laptop::new(&estate.tenant, "laptop")?);
+    let pod = tenant.pod("web", "web-1")?;
+    let server = pod.serve()?;
+    let expose = |name: &str, count: u16| {
+        let ports =
+            (1..=count).map(|port| json!({"name": format!("p{port}"), "port": port, "targetPort": server.port}));
+        let service = tenant.service(name, json!({"selector": {"app": "web"}, "ports": Vec::from_iter(ports)}))?;
+        tenant.kubectl(&["label", "--overwrite", "service", name, "postern.dev/expose=true"])?;
+        anyhow::Ok(format!("{}:{count}", cluster::text(&service["spec"]["clusterIP"])?))
+    };
+    let (older, younger) = (expose("a", 2)?, expose("b", 254)?);
+    laptop.comes_to_reach([&older, &younger])?;
+
+    expose("b", 255)?;
+    let status = laptop.peer.wait_until_not_ready("NotEnforced")?;
+    assert!(
+        cluster::text(&Object::condition(&status, "Ready")["message"])?.contains("Service b is not exposed"),
+        "{status}"
+    );
+    assert_eq!(Object::condition(&status, "Active")["status"], "True");
+    eventually(|| laptop.is_refused([&younger]))?;
+    laptop.reaches([&older])
 }

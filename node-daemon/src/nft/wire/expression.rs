@@ -71,6 +71,12 @@ pub fn write_rule(list: &mut Writer, rule: &Rule, table: Table, features: Featur
                 load(list, &(*key).into(), FIRST);
                 add_to_set(list, &set.name, NFT_DYNSET_OP_ADD, |_| {});
             }
+            Step::Remember { key, set, lifetime } => {
+                load(list, &(*key).into(), FIRST);
+                let milliseconds = (lifetime.as_millis() as u64).to_be_bytes();
+                add_to_set(list, &set.name, NFT_DYNSET_OP_UPDATE, |data| data.put(NFTA_DYNSET_TIMEOUT, &milliseconds));
+            }
+            Step::Limit(rate) => expression(list, "limit", |data| limit(data, *rate)),
             Step::Label(bits) => {
                 immediate(list, FIRST, |data| data.put(NFTA_DATA_VALUE, &bits.to_ne_bytes()));
                 numbers(list, "ct", &[(NFTA_CT_KEY, NFT_CT_LABELS), (NFTA_CT_SREG, FIRST)]);
@@ -177,6 +183,8 @@ fn load(list: &mut Writer, load: &Load, register: u32) {
     match load.field {
         Field::Uid => meta(list, NFT_META_SKUID),
         Field::InputLink => meta(list, NFT_META_IIF),
+        Field::OutputLink => meta(list, NFT_META_OIF),
+        Field::OutputKind => meta(list, NFT_META_OIFKIND),
         Field::InputKind => meta(list, NFT_META_IIFKIND),
         Field::Time => {
             meta(list, NFT_META_TIME_NS);
@@ -194,8 +202,11 @@ fn load(list: &mut Writer, load: &Load, register: u32) {
         Field::Destination(Family::V6) => header(list, NFT_PAYLOAD_NETWORK_HEADER, 24),
         Field::HopLimit => header(list, NFT_PAYLOAD_NETWORK_HEADER, 7),
         Field::Port => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 2),
+        Field::SourcePort => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 0),
+        Field::DnsAnswerCount => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 14),
         Field::IcmpType => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 0),
         Field::State => tracked(list, NFT_CT_STATE, false),
+        Field::Status => tracked(list, NFT_CT_STATUS, false),
         Field::Direction => tracked(list, NFT_CT_DIRECTION, false),
         Field::TrackedProtocol => tracked(list, NFT_CT_PROTOCOL, false),
         Field::Labels => tracked(list, NFT_CT_LABELS, false),
@@ -248,13 +259,16 @@ fn meter(list: &mut Writer, set: &str, per_second: Option<u32>) {
     add_to_set(list, set, NFT_DYNSET_OP_UPDATE, |data| {
         data.nest(NFTA_DYNSET_EXPR, |state| match per_second {
             None => named(state, "counter", |_| {}),
-            Some(rate) => named(state, "limit", |limit| {
-                limit.put(NFTA_LIMIT_RATE, &u64::from(rate).to_be_bytes());
-                limit.put(NFTA_LIMIT_UNIT, &1_u64.to_be_bytes());
-                limit.be32(NFTA_LIMIT_BURST, 2 * rate);
-            }),
+            Some(rate) => named(state, "limit", |data| limit(data, rate)),
         });
     });
+}
+
+/// Two seconds' worth can be saved up.
+fn limit(data: &mut Writer, per_second: u32) {
+    data.put(NFTA_LIMIT_RATE, &u64::from(per_second).to_be_bytes());
+    data.put(NFTA_LIMIT_UNIT, &1_u64.to_be_bytes());
+    data.be32(NFTA_LIMIT_BURST, 2 * per_second);
 }
 
 fn immediate(list: &mut Writer, register: u32, content: impl FnOnce(&mut Writer)) {

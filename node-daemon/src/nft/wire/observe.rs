@@ -1,8 +1,10 @@
 //! Reads back what the kernel holds.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
+use netlink_packet_core::NLM_F_DUMP;
 use nix::errno::Errno;
 use rustables::sys::*;
 
@@ -67,11 +69,16 @@ pub fn contents(socket: &mut Socket, table: Table, Fragment { items, keys }: &mu
     Ok(())
 }
 
-pub fn counts(socket: &mut Socket, set: &Set) -> io::Result<Vec<(Box<[u8]>, u64)>> {
-    elements(socket, set, |key, element, found| {
-        let packets = || element.get(NFTA_SET_ELEM_EXPR)?.get(NFTA_EXPR_DATA)?.array(NFTA_COUNTER_PACKETS);
-        found.extend(packets().map(|packets| (key.into(), u64::from_be_bytes(packets))));
-    })
+/// Any transaction meanwhile, such as for a learnt address, marks a listing as inconsistent. That is no matter here.
+pub fn counts(socket: &mut Socket, set: &Set) -> io::Result<BTreeMap<Box<[u8]>, u64>> {
+    let mut counts = BTreeMap::new();
+    socket.request(message_kind(NFT_MSG_GETSETELEM), NLM_F_DUMP, &about_elements(set, |_| {}), |payload| {
+        for (key, element) in keyed(payload) {
+            let packets = || element.get(NFTA_SET_ELEM_EXPR)?.get(NFTA_EXPR_DATA)?.array(NFTA_COUNTER_PACKETS);
+            counts.extend(packets().map(|packets| (key.into(), u64::from_be_bytes(packets))));
+        }
+    })?;
+    Ok(counts)
 }
 
 /// A set that does not exist has none.
@@ -145,11 +152,12 @@ fn elements<T>(
     parse: impl Fn(&[u8], Attributes<'_>, &mut Vec<T>),
 ) -> io::Result<Vec<T>> {
     socket.dump(message_kind(NFT_MSG_GETSETELEM), &about_elements(set, |_| {}), |payload, found| {
-        let list = Attributes::after_header(payload).get(NFTA_SET_ELEM_LIST_ELEMENTS).unwrap_or_default();
-        for (_, element) in list.iter() {
-            if let Some(key) = element.get(NFTA_SET_ELEM_KEY).and_then(|key| key.get(NFTA_DATA_VALUE)) {
-                parse(key.0, element, found);
-            }
-        }
+        keyed(payload).for_each(|(key, element)| parse(key, element, found));
     })
+}
+
+/// The elements of one message, each after its key.
+fn keyed(payload: &[u8]) -> impl Iterator<Item = (&[u8], Attributes<'_>)> {
+    let list = Attributes::after_header(payload).get(NFTA_SET_ELEM_LIST_ELEMENTS).unwrap_or_default();
+    list.iter().filter_map(|(_, element)| Some((element.get(NFTA_SET_ELEM_KEY)?.get(NFTA_DATA_VALUE)?.0, element)))
 }

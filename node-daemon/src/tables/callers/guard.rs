@@ -8,12 +8,11 @@ use std::sync::Arc;
 use postern_policy::{CidrList, Protocol};
 
 use super::TABLE;
-use crate::labels::OVERHEARD;
 use crate::netlink::octets;
 use crate::network::links::POD_LINK_KINDS;
-use crate::nft::{Chain, Family, Field, Fragment, Hook, Rule, Set, SetKind, Table};
+use crate::nft::{Chain, Family, Field, Fragment, Hook, Rule, Set, SetKind, Table, Verdict};
 use crate::pods::probe;
-use crate::tables::layer::{BEFORE_MASQUERADE, to_resolvers};
+use crate::tables::layer::{BEFORE_MASQUERADE, from_resolvers, to_resolvers};
 use crate::tables::targets::in_ranges;
 use crate::world::{LocalPod, NodeState};
 
@@ -40,6 +39,24 @@ pub fn links(table: Table, name: &str) -> Arc<Set> {
 /// The links of restricted pods, or those of the other pods.
 pub fn pod_links(table: Table, restricted: bool) -> Arc<Set> {
     links(table, if restricted { "restricted_links" } else { "unrestricted_links" })
+}
+
+/// The uplinks, and the other links that are known to be no pod's.
+pub fn links_of_no_pod(out: &mut Fragment, node: &NodeState) -> [Arc<Set>; 2] {
+    [("uplinks", &node.uplinks), ("other_links", &node.other_links)].map(|(name, members)| {
+        let set = links(TABLE, name);
+        members.iter().for_each(|link| out.key(&set, link.to_ne_bytes()));
+        set
+    })
+}
+
+/// The node's own addresses of one family.
+pub fn own_addresses(out: &mut Fragment, node: &NodeState, family: Family) -> Arc<Set> {
+    let set = TABLE.set(format!("own_{}", family.name()), SetKind::Keys, &[Field::Source(family)]);
+    for &address in node.own_addresses.iter().flatten().filter(|&&it| Family::of(it) == family) {
+        out.key(&set, octets(address));
+    }
+    set
 }
 
 pub fn arrives_on(links: &Arc<Set>) -> Rule {
@@ -98,7 +115,7 @@ fn unbound() -> Arc<Chain> {
 /// chain stranger {
 ///     iif @restricted_links drop
 ///     iif @other_links goto unbound
-///     ct direction reply ct label overheard drop
+///     udp sport 53 ip saddr @resolvers_ipv4 jump as_resolver
 ///     iif @unrestricted_links goto unbound
 ///     goto unknown
 /// }
@@ -106,9 +123,7 @@ fn unbound() -> Arc<Chain> {
 /// ```
 pub fn node(out: &mut Fragment, node: &NodeState) {
     let (prerouting, stranger) = (TABLE.base_chain("prerouting", Hook::Prerouting, PRIORITY), TABLE.chain("stranger"));
-    let (uplinks, other_links) = (links(TABLE, "uplinks"), links(TABLE, "other_links"));
-    node.uplinks.iter().for_each(|link| out.key(&uplinks, link.to_ne_bytes()));
-    node.other_links.iter().for_each(|link| out.key(&other_links, link.to_ne_bytes()));
+    let [uplinks, other_links] = links_of_no_pod(out, node);
     out.rule(&prerouting, 0, Rule::new().over_loopback().accept());
     for family in Family::BOTH {
         out.rule(
@@ -127,19 +142,32 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
     }
     out.rules(&prerouting, 4, POD_LINK_KINDS.map(|kind| Rule::new().named(Field::InputKind, kind).goto(&stranger)));
 
-    let unknown = unknown(out, node);
-    let by_link = [
-        arrives_on(&pod_links(TABLE, true)).drop(),
-        arrives_on(&other_links).goto(&unbound()),
-        // Only the resolver itself may answer a look-up that the daemon learns from.
-        Rule::new().reply().has_label(OVERHEARD).drop(),
-        arrives_on(&pod_links(TABLE, false)).goto(&unbound()),
-        Rule::new().goto(&unknown),
-    ];
-    out.rules(&stranger, 0, discovery().map(Rule::accept).into_iter().chain(by_link));
+    let (unknown, as_resolver) = (unknown(out, node), as_resolver(out, node));
+    let mut rules = Vec::from(discovery().map(Rule::accept));
+    rules.extend([arrives_on(&pod_links(TABLE, true)).drop(), arrives_on(&other_links).goto(&unbound())]);
+    rules.extend(from_resolvers(TABLE).map(|rule| rule.jump(&as_resolver)));
+    rules.extend([arrives_on(&pod_links(TABLE, false)).goto(&unbound()), Rule::new().goto(&unknown)]);
+    out.rules(&stranger, 0, rules);
     // Neighbour discovery has the hop limit 255 until it is routed, so this keeps it on its link.
     let routed = Rule::new().icmpv6(NEIGHBOUR_DISCOVERY.0, NEIGHBOUR_DISCOVERY.1).is(Field::HopLimit, [254]);
     out.rule(&super::last_hook("forward", Hook::Forward), 1, routed.drop());
+}
+
+/// The chain for a pod that sends a resolver's answer, and is not that resolver. It may be a router on the way from it. For
+/// a client on this node the answer passes, and is not learnt. Another node could not tell it from a real one.
+///
+/// ```text
+/// chain as_resolver { ct direction reply ct original ip saddr @addresses_ipv4 return; drop }
+/// ```
+fn as_resolver(out: &mut Fragment, node: &NodeState) -> Arc<Chain> {
+    let chain = TABLE.chain("as_resolver");
+    for family in Family::BOTH {
+        for clients in [addresses(TABLE, family), own_addresses(out, node, family)] {
+            out.rule(&chain, 0, Rule::new().reply().lookup([Field::Opener(family)], &clients).then(Verdict::Return));
+        }
+    }
+    out.rule(&chain, 1, Rule::new().drop());
+    chain
 }
 
 /// Neighbour and multicast discovery, which every pod needs, from whatever address it has.
@@ -157,8 +185,7 @@ pub fn discovery() -> [Rule; 2] {
 /// once the pod is known.
 fn unknown(out: &mut Fragment, node: &NodeState) -> Arc<Chain> {
     let mut rules = vec![Rule::new().reply().goto(&unbound())];
-    // Whose look-up this is will be known a moment later, and its answer may matter then.
-    rules.extend(to_resolvers(TABLE, false).map(|rule| rule.label(OVERHEARD).accept()));
+    rules.extend(to_resolvers(TABLE, false).map(Rule::accept));
     if let Some(plan) = node.cluster.private {
         rules.push(Rule::new().between(Field::Destination(Family::V6), plan.tenant_bounds()).drop());
     }

@@ -12,7 +12,6 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use postern_policy::Target;
 use postern_policy::egress::Allowlist;
 
 use super::{LAST, TABLE};
@@ -21,7 +20,7 @@ use crate::nft::{Chain, Family, Field, Fragment, Rule, Set, SetKind};
 use crate::tables::denial::Denier;
 use crate::tables::layer::{self, CallerKind, DISPATCH, caller_set};
 use crate::tables::private;
-use crate::tables::targets::{self, Learnt, Place};
+use crate::tables::targets::{self, Place};
 use crate::world::{NodeState, list_id};
 
 fn chain(tenant: &str) -> Arc<Chain> {
@@ -36,12 +35,12 @@ fn members(tenant: &str, family: Family) -> Arc<Set> {
     TABLE.set(format!("own_{tenant}_{}", family.name()), SetKind::Keys, &[Field::Destination(family)])
 }
 
-fn hosts(tenant: &str, target: &Target, place: Place) -> Arc<Set> {
-    TABLE.set(format!("hosts_{tenant}_{}_{}", list_id(&target.hosts), place.name()), SetKind::Keys, &[place.field()])
+fn hosts(tenant: &str, list: &str, place: Place) -> Arc<Set> {
+    TABLE.set(format!("hosts_{tenant}_{list}_{}", place.name()), SetKind::Keys, &[place.field()])
 }
 
 pub fn allowlist(out: &mut Fragment, tenant: &str, allowlist: &Allowlist, node: &NodeState) {
-    let entry = layer::entry(out, TABLE, CallerKind::Pods, node);
+    let entry = layer::entry(out, TABLE, CallerKind::Pods);
     let by_address = CallerKind::Pods.fields().iter().map(|&field| Rule::new().lookup([field], &dispatch(field)));
     out.rules(&entry, DISPATCH, by_address);
     let chain = chain(tenant);
@@ -50,7 +49,8 @@ pub fn allowlist(out: &mut Fragment, tenant: &str, allowlist: &Allowlist, node: 
     }
     out.rules(&chain, 0, private::exemption(node));
     for rule in &allowlist.rules {
-        let learnt = |place: Place| (vec![place.field()], hosts(tenant, &rule.target, place));
+        let list = list_id(&rule.target.hosts);
+        let learnt = |place: Place| (None, hosts(tenant, &list, place));
         for condition in targets::conditions(out, TABLE, &rule.target, &node.cluster, learnt) {
             out.rule(&chain, 1, condition.accept());
         }
@@ -67,6 +67,6 @@ pub fn member(out: &mut Fragment, tenant: &str, address: IpAddr) {
     out.key(&members(tenant, Family::of(address)), octets(address));
 }
 
-pub fn learnt(out: &mut Fragment, tenant: &str, target: &Target, learnt: &Learnt<'_>) {
-    out.key(&hosts(tenant, target, learnt.place()), octets(learnt.address));
+pub fn learnt(out: &mut Fragment, tenant: &str, list: &str, place: Place, address: IpAddr) {
+    out.key(&hosts(tenant, list, place), octets(address));
 }

@@ -1,8 +1,8 @@
 //! Allowlists for users. Every tenant's user may live on every node, so tenants are only elements here: adding a rule
 //! or a chain makes the kernel check the whole table, and adding an element does not.
 //!
-//! There is one hash set for each list of ports and prefix length in use. Each of a user's lists of ports is found in
-//! one of the maps `ports_0`, `ports_1` and so on.
+//! There is one hash set for each list of ports and prefix length in use, and one for the addresses that were learnt.
+//! Each of a user's lists of ports is found in one of the maps `ports_0`, `ports_1` and so on.
 //!
 //! ```text
 //! chain judge_users { meta skuid @users goto users }
@@ -22,16 +22,16 @@ use std::sync::Arc;
 
 use postern_crds::internal::digest;
 use postern_policy::egress::Allowlist;
-use postern_policy::{Cidr, PortList, Side, Target};
+use postern_policy::{Cidr, PortList, Side};
 
 use super::slots::Slots;
 use super::{LAST, TABLE};
 use crate::netlink::octets;
-use crate::nft::{Chain, Family, Field, Fragment, Rule, Set, SetKind};
+use crate::nft::{Chain, Family, Field, Fragment, Load, Rule, Set, SetKind};
 use crate::tables::denial::Denier;
 use crate::tables::layer::{self, CallerKind, DISPATCH};
 use crate::tables::private;
-use crate::tables::targets::{self, Learnt, Place};
+use crate::tables::targets::{self, Place};
 use crate::world::NodeState;
 
 const SLOTS_IN_A_GROUP: u32 = 32;
@@ -58,6 +58,10 @@ impl<'a> Class<'a> {
         TABLE.set(format!("to_{}_{}_{prefix_len}", self.id, place.name()), SetKind::Keys, &[Field::Uid, place.field()])
     }
 
+    fn learnt(&self, place: Place) -> Arc<Set> {
+        TABLE.set(format!("learnt_{}_{}", self.id, place.name()), SetKind::Keys, &[Field::Uid, place.field()])
+    }
+
     /// The set for ranges as long as `range`, with the rules that lead to it.
     fn open(&mut self, out: &mut Fragment, side: Side, range: Cidr) -> Arc<Set> {
         let place = Place { side, family: Family::of(range.first()) };
@@ -66,24 +70,22 @@ impl<'a> Class<'a> {
             return Arc::clone(set);
         }
         let set = self.set(place, range.prefix_len());
-        let lookups = TABLE.chain(format!("to_{}_{}", self.id, place.name()));
-        out.rule(&lookups, 0, Rule::new().lookup([Field::Uid.into(), place.field().prefix(range)], &set).accept());
-        for ports in targets::ports(out, TABLE, self.ports, side) {
-            out.rule(&self.chain(), 0, ports.jump(&lookups));
-        }
+        self.look_up(out, place, &set, |field| field.prefix(range));
         self.sets.insert(shape, Arc::clone(&set));
         set
     }
 
-    /// Makes the sets of single addresses ready, so that one that comes later is only an element.
-    fn expect_addresses(&mut self, out: &mut Fragment, side: Side) {
-        for address in [IpAddr::from([0_u8; 4]), IpAddr::from([0_u8; 16])] {
-            self.open(out, side, address.into());
+    /// The rules that accept what is in `set`. `key` says which part of an address that holds.
+    fn look_up(&self, out: &mut Fragment, place: Place, set: &Arc<Set>, key: impl Fn(Field) -> Load) {
+        for (rank, (compared, proviso)) in (0..).zip(place.comparisons(TABLE)) {
+            let external = if compared.side == place.side { "" } else { "external_" };
+            let lookups = TABLE.chain(format!("to_{}_{external}{}", self.id, place.name()));
+            out.rule(&lookups, 0, Rule::new().lookup([Field::Uid.into(), key(compared.field())], set).accept());
+            for ports in targets::ports(out, TABLE, self.ports, compared.side).iter().filter_map(|it| it.and(&proviso))
+            {
+                out.rule(&self.chain(), rank, ports.jump(&lookups));
+            }
         }
-    }
-
-    fn add_address(&self, out: &mut Fragment, uid: u32, place: Place, address: IpAddr) {
-        out.key(&self.set(place, Cidr::from(address).prefix_len()), key(uid, address));
     }
 }
 
@@ -93,7 +95,7 @@ fn key(uid: u32, address: IpAddr) -> Vec<u8> {
 
 pub fn allowlist(out: &mut Fragment, uid: u32, allowlist: &Allowlist, node: &NodeState) {
     let (users, chain) = (TABLE.set("users", SetKind::Keys, &[Field::Uid]), TABLE.chain("users"));
-    let entry = layer::entry(out, TABLE, CallerKind::Users, node);
+    let entry = layer::entry(out, TABLE, CallerKind::Users);
     out.rule(&entry, DISPATCH, Rule::new().lookup([Field::Uid], &users).goto(&chain));
     out.key(&users, uid.to_ne_bytes());
     out.rules(&chain, 0, private::exemption(node));
@@ -109,7 +111,10 @@ pub fn allowlist(out: &mut Fragment, uid: u32, allowlist: &Allowlist, node: &Nod
         let mut class = Class::new(ports);
         if ports.is_any() {
             out.rule(&chain, 0, Rule::new().jump(&class.chain()));
-            class.expect_addresses(out, Side::Delivered);
+            // The sets of single addresses are made ready, so that a pod that comes later is only an element.
+            for address in [IpAddr::from([0_u8; 4]), IpAddr::from([0_u8; 16])] {
+                class.open(out, Side::Delivered, address.into());
+            }
         } else {
             let slot = slots.take(&class.id);
             let map = TABLE.set(format!("ports_{slot}"), SetKind::Jumps, &[Field::Uid]);
@@ -117,14 +122,12 @@ pub fn allowlist(out: &mut Fragment, uid: u32, allowlist: &Allowlist, node: &Nod
             out.rule(&asking, 1 + slot, Rule::new().lookup([Field::Uid], &map));
             out.jump(&map, uid.to_ne_bytes(), &class.chain());
         }
-        for target in targets {
-            for range in target.cidrs.iter() {
-                let set = class.open(out, node.cluster.side(range), range);
-                out.key(&set, key(uid, range.first()));
-            }
-            if !target.hosts.is_empty() {
-                Side::BOTH.into_iter().for_each(|side| class.expect_addresses(out, side));
-            }
+        for range in targets.iter().flat_map(|target| target.cidrs.iter()) {
+            let set = class.open(out, node.cluster.side(range), range);
+            out.key(&set, key(uid, range.first()));
+        }
+        if targets.iter().any(|target| !target.hosts.is_empty()) {
+            Place::all().for_each(|place| class.look_up(out, place, &class.learnt(place), Load::from));
         }
     }
 }
@@ -145,9 +148,9 @@ fn chain_for_slot(out: &mut Fragment, users: &Arc<Chain>, slot: u32, uid: u32) -
 
 pub fn member(out: &mut Fragment, uid: u32, address: IpAddr) {
     let place = Place { side: Side::Delivered, family: Family::of(address) };
-    Class::new(&PortList::default()).add_address(out, uid, place, address);
+    out.key(&Class::new(&PortList::default()).set(place, Cidr::from(address).prefix_len()), key(uid, address));
 }
 
-pub fn learnt(out: &mut Fragment, uid: u32, target: &Target, learnt: &Learnt<'_>) {
-    Class::new(&target.ports).add_address(out, uid, learnt.place(), learnt.address);
+pub fn learnt(out: &mut Fragment, uid: u32, ports: &PortList, place: Place, address: IpAddr) {
+    out.key(&Class::new(ports).learnt(place), key(uid, address));
 }

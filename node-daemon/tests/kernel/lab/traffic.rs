@@ -37,6 +37,10 @@ impl Listeners {
         all
     }
 
+    pub fn close_udp(&mut self, port: u16) {
+        self.udp.retain(|socket| socket.local_addr().unwrap().port() != port);
+    }
+
     /// Whether a datagram has arrived since the last call.
     pub fn received(&self) -> bool {
         self.tcp.iter().for_each(|listener| while listener.accept().is_ok() {});
@@ -72,6 +76,22 @@ impl Client {
             setsockopt(&socket, sockopt::Ipv6RecvErr, &true).unwrap();
         }
         Self { socket, protocol, to }
+    }
+
+    /// A UDP socket with the source `from`, whether or not the host has that address.
+    pub fn bound(host: &Host, uid: u32, from: SocketAddr, to: SocketAddr) -> Self {
+        let socket = host.run(|| {
+            setfsuid(Uid::from_raw(uid));
+            Socket::new(Domain::for_address(to), Type::DGRAM, None).unwrap()
+        });
+        if from.is_ipv4() {
+            socket.set_ip_transparent_v4(true).unwrap();
+        } else {
+            socket.set_freebind_v6(true).unwrap();
+        }
+        socket.set_reuse_address(true).unwrap();
+        host.run(|| socket.bind(&from.into()).unwrap());
+        Self { socket, protocol: Some(Protocol::Udp), to }
     }
 
     /// Sends a datagram that may be dropped in silence.

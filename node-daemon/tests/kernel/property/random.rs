@@ -49,7 +49,8 @@ pub const ADDRESSES: [&str; 18] = [
     "::1",
 ];
 const PATTERNS: [&str; 5] = ["*", "*.example.com", "API.Example.com.", "db-*", "*.cdn.example"];
-pub const NAMES: [&str; 5] = ["api.example.com", "a.b.example.com", "example.com", "db-1", "x.cdn.example"];
+pub const NAMES: [&str; 6] =
+    ["api.example.com", "a.b.example.com", "example.com", "db-1", "x.cdn.example", "db-2.acme.svc.cluster.local"];
 const PRINCIPALS: [&str; 7] = [
     "tenant:acme",
     "tenant:beta",

@@ -1,5 +1,6 @@
 //! A peer's configuration, in the format of `wg-quick`. The client adds its `PrivateKey`.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use postern_policy::gateway::{DEFAULT_PORTS, ServicePort};
@@ -16,14 +17,27 @@ pub struct Listing {
 /// The private listeners, then each TCP port of the exposed Services on their first ClusterIP. A name that is taken
 /// gets its port added.
 pub fn listings(mut listings: Vec<Listing>, exposed: &[ServicePort]) -> Vec<Listing> {
+    let mut taken = BTreeSet::from_iter(listings.iter().map(|listing| listing.name.clone()));
     for service in exposed.chunk_by(|one, next| one.name == next.name) {
         for port in service.iter().filter(|port| port.protocol == Protocol::Tcp && port.address == service[0].address) {
             let mut names = [port.name.clone(), format!("{}-{}", port.name, port.port)].into_iter();
-            let name = names.find(|name| listings.iter().all(|listing| listing.name != *name));
+            let name = names.find(|name| taken.insert(name.clone()));
             listings.extend(name.map(|name| Listing { name, address: port.address, port: port.port }));
         }
     }
     listings
+}
+
+/// The comment that tells `postern proxy` which services there are.
+pub fn services_block(listings: &[Listing]) -> String {
+    let lines = listings.iter().map(|Listing { name, address, port }| {
+        if DEFAULT_PORTS.contains(&(name, *port)) {
+            format!("# {name}={address}\n")
+        } else {
+            format!("# {name}=[{address}]:{port}\n")
+        }
+    });
+    format!("# hosting-cli:services\n{}", String::from_iter(lines))
 }
 
 pub struct ClientConfig<'a> {
@@ -33,13 +47,14 @@ pub struct ClientConfig<'a> {
     pub endpoint: String,
     /// The Service ranges are always among them, so that a Service exposed later needs no new configuration.
     pub routed: Vec<Cidr>,
-    pub services: &'a [Listing],
+    /// A [`services_block`].
+    pub services: &'a str,
 }
 
 impl ClientConfig<'_> {
     pub fn render(&self) -> String {
         let list = |ranges: &[Cidr]| Vec::from_iter(ranges.iter().map(Cidr::to_string)).join(", ");
-        let mut lines = vec![
+        let lines = [
             "[Interface]".to_owned(),
             format!("Address = {}", list(&self.addresses.map(Cidr::from))),
             String::new(),
@@ -50,16 +65,8 @@ impl ClientConfig<'_> {
             format!("AllowedIPs = {}", list(&self.routed)),
             "PersistentKeepalive = 25".to_owned(),
             String::new(),
-            "# hosting-cli:services".to_owned(),
         ];
-        lines.extend(self.services.iter().map(|Listing { name, address, port }| {
-            if DEFAULT_PORTS.contains(&(name, *port)) {
-                format!("# {name}={address}")
-            } else {
-                format!("# {name}=[{address}]:{port}")
-            }
-        }));
-        lines.join("\n") + "\n"
+        lines.join("\n") + "\n" + self.services
     }
 }
 
@@ -83,7 +90,7 @@ mod tests {
             preshared_key: SecretKey::new([255; 32]),
             endpoint: "gw.example.com:51820".into(),
             routed: vec!["fd00:6d16::/32".parse().unwrap(), "10.96.0.0/16".parse().unwrap()],
-            services: &listings(vec![private("mysql", 3306), private("valkey", 6380)], &exposed),
+            services: &services_block(&listings(vec![private("mysql", 3306), private("valkey", 6380)], &exposed)),
         };
         let expected = "[Interface]
 Address = fd00:6d16:ffff::1/128, 10.250.0.1/32

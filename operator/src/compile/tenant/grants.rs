@@ -4,6 +4,7 @@ use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use postern_crds::federation::{FederationGrant, Finding, TOKEN_KEY};
 use postern_crds::internal::{AllocationSpec, Feature, ServiceGrant, TenantContent, short_name};
+use postern_crds::service::count_ports;
 use postern_crds::status::Reason;
 use postern_policy::federation::Grant;
 use postern_runtime::Key;
@@ -15,12 +16,18 @@ use crate::deliver::Parcel;
 use crate::objects::UserObject;
 
 const SECRET_FIELD: &str = "tokenSecret";
+/// How many ports a tenant's grants can open in all. The tenant chooses its Services' ports, and each is a rule on the
+/// gateway.
+const MAX_GRANTED_PORTS: usize = 4096;
 
 pub fn compile(namespace: &str, context: &mut Context<'_>, content: &mut TenantContent) -> Vec<Source> {
     let grants = &context.inputs.caches.grants;
     let headers = grants.in_namespace(namespace).map(|(_, entry)| &entry.header);
     let limit = Limit::new(headers, context.settings.max_grants_per_tenant, Pool::Grant, SECRET_FIELD, context);
-    let sources = grants.in_namespace(namespace).map(|(_, entry)| {
+    let mut by_age = Vec::from_iter(grants.in_namespace(namespace).map(|(_, entry)| entry));
+    by_age.sort_by_key(|entry| entry.header.created);
+    let mut room = MAX_GRANTED_PORTS;
+    let sources = by_age.into_iter().map(|entry| {
         let mut source = Source::of(&entry.header);
         if let Err(problem) = limit.check(&entry.header) {
             return Source { problem: Some(problem), ..source };
@@ -33,7 +40,14 @@ pub fn compile(namespace: &str, context: &mut Context<'_>, content: &mut TenantC
                 source.activity = Some(grant.activity(context.bridges, now).into());
                 source.changes_at = grant.next_change(now).and_then(|time| time.try_into().ok());
                 source.show("findings", Vec::from_iter(grant.findings(now).into_iter().map(Finding::from)));
-                let paths = direct_paths(&grant, expiry, &mut source, context);
+                let mut paths = direct_paths(&grant, expiry, &mut source, context);
+                if let Some(rest) = room.checked_sub(paths.iter().map(|path| count_ports(&path.ports)).sum()) {
+                    room = rest;
+                } else {
+                    paths.clear();
+                    let cause = format!("a tenant's grants can open at most {MAX_GRANTED_PORTS} ports");
+                    source.note(Problem::partial(format!("{cause}: remove ports from its Services, or delete grants")));
+                }
                 source.context = format!("{paths:?}");
                 content.grants.extend(paths);
                 deliver_token(entry, &mut source, context);

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use postern_crds::WireGuardPeer;
 use postern_crds::internal::{AllocationSpec, Feature, PeerEntry, TenantContent, digest};
 use postern_crds::peer::CONFIG_KEY;
+use postern_crds::service::{EXPOSE_LABEL, MAX_EXPOSED_PORTS, exposed_ports};
 use postern_crds::status::{Activity, Reason};
 use postern_policy::PublicKey;
 use postern_policy::gateway::{REACHABLE_ROLES, ServicePort};
@@ -23,7 +24,8 @@ const SECRET_FIELD: &str = "configSecret";
 
 /// What all peers of one tenant share.
 struct Reach {
-    services: Vec<Listing>,
+    /// The end of their configurations.
+    services: String,
     /// Changes whenever what they reach does.
     digest: String,
 }
@@ -34,10 +36,15 @@ pub fn compile(namespace: &str, context: &mut Context<'_>, content: &mut TenantC
         return Vec::new();
     }
     let exposed = caches.services.in_namespace(namespace).filter(|(_, service)| service.exposed);
-    content.exposed = exposed.flat_map(|(_, service)| service.ports.iter().cloned()).collect();
+    let (exposed, left_out) = exposed_ports(exposed.map(|(_, it)| (it.created, it.ports.as_slice())).collect());
+    content.exposed = exposed;
+    let excess = left_out.first().map(|name| {
+        let cause = format!("the Service {name} is not exposed, since a tenant can expose {MAX_EXPOSED_PORTS} ports");
+        Problem::partial(format!("{cause}: remove ports, or the label {EXPOSE_LABEL}"))
+    });
     let uid = content.user.as_ref().map(|user| user.uid);
     let reach = Reach {
-        services: services(namespace, uid, &content.exposed, context),
+        services: client_config::services_block(&services(namespace, uid, &content.exposed, context)),
         digest: digest(format!("{uid:?} {:?} {:?}", content.listeners, content.exposed)),
     };
     let headers = caches.peers.in_namespace(namespace).map(|(_, peer)| &peer.header);
@@ -54,6 +61,9 @@ pub fn compile(namespace: &str, context: &mut Context<'_>, content: &mut TenantC
         let admitted = limit.check(&peer.header).and_then(|()| admit(peer, &reach, &mut source, context));
         let entry = admitted.map_err(|problem| source.note(problem)).ok();
         let entry = entry.filter(|_| source.activity == Some(Activity::Active));
+        if let (Some(_), Some(problem)) = (&entry, &excess) {
+            source.note(problem.clone());
+        }
         source.context = entry.as_ref().map(|entry| format!("{} {}", entry.number, reach.digest)).unwrap_or_default();
         content.peers.extend(entry);
         source

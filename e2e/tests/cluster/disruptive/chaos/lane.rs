@@ -16,7 +16,7 @@ use serde_json::Value;
 use super::tally::{FALSE_READY, LEAK, Tally};
 
 /// A closed tunnel answers nothing, and its lane should not stand still meanwhile.
-const HASTE: Duration = Duration::from_millis(300);
+pub const HASTE: Duration = Duration::from_millis(300);
 
 /// Which of a lane's targets a spec opens, one bit for each.
 type Doors = u8;

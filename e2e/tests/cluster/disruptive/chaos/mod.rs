@@ -1,10 +1,11 @@
-//! Faults at random, while rules, peers and bridges change and probes run without pause.
+//! Faults at random, while rules, peers and bridges change, a tenant tries to cheat, and probes run without pause.
 //!
 //! `CHAOS_FAULTS` says how many (default: one of each kind), and `CHAOS_SEED` fixes the faults and the changes. How
 //! they interleave is left to the machine.
 
 mod crowd;
 mod faults;
+mod hostile;
 mod lane;
 mod stage;
 mod tally;
@@ -23,6 +24,7 @@ use rand::{RngExt, SeedableRng};
 
 use self::crowd::Crowd;
 use self::faults::Fault;
+use self::hostile::Hostile;
 use self::lane::Lane;
 use self::stage::Stage;
 use self::tally::Tally;
@@ -39,6 +41,7 @@ fn under_faults_nothing_forbidden_passes_no_ready_lies_and_all_converges() -> Re
     let _turn = cluster::exclusive();
     let (seed, faults) = (setting("CHAOS_SEED", 1)?, setting("CHAOS_FAULTS", Fault::ALL.len() as u64)?);
     let (api, stage, tally) = (Api::connect()?, Stage::new()?, Tally::default());
+    let hostile = Hostile::new(stage.closed_to_strangers())?;
     let (root, outside) = (Caller::on_host("cache-1", 0)?, Server::outside()?);
     let clock = root.flow(Protocol::Udp, Style::Steady, outside.at(LISTED)[0])?;
     let (forbidden, lanes, crowd) = (stage.try_the_forbidden()?, stage.lanes(), Crowd::new(&stage.estate.tenant));
@@ -57,6 +60,8 @@ fn under_faults_nothing_forbidden_passes_no_ready_lies_and_all_converges() -> Re
         }
         let mut own = StdRng::seed_from_u64(random.random());
         scope.spawn(move || tally.repeat(|| crowd.change(api, &mut own, tally)));
+        let (hostile, mut own) = (&hostile, StdRng::seed_from_u64(random.random()));
+        scope.spawn(move || tally.repeat(|| hostile.act(api, &mut own, tally)));
 
         converges(Instant::now(), &lanes, crowd)?;
         for round in Fault::rounds(faults as usize, &mut random) {
@@ -68,6 +73,7 @@ fn under_faults_nothing_forbidden_passes_no_ready_lies_and_all_converges() -> Re
         Ok(())
     });
     let held = forbidden.all_failed(&tally);
+    hostile.has_failed(&tally);
     writeln!(std::io::stderr(), "chaos with the seed {seed}:\n{tally}")?;
     tally.has_no_violation().and(outcome).and(held)
 }

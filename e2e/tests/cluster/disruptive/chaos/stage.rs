@@ -1,5 +1,7 @@
 //! The tenants, callers and servers of a run. No caller depends on the API server.
 
+use std::net::SocketAddr;
+
 use anyhow::{Result, ensure};
 use postern_e2e::protocol::{Received, Style};
 use postern_e2e::{Caller, Flow, Object, Server, Tenant};
@@ -83,6 +85,11 @@ impl Stage {
             restricted,
             estate,
         })
+    }
+
+    /// A server behind the bridge that must hear nothing.
+    pub fn closed_to_strangers(&self) -> SocketAddr {
+        self.remote_for_strangers.at(self.partner.addresses(1))[0]
     }
 
     pub fn lanes(&self) -> Vec<Lane<'_>> {

@@ -1,0 +1,62 @@
+//! Whose open connections a change may concern.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use crate::conntrack::Flow;
+use crate::world::Identity;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct SweepScope {
+    everyone: bool,
+    users: BTreeSet<u32>,
+    addresses: BTreeSet<IpAddr>,
+}
+
+impl SweepScope {
+    pub fn everyone() -> Self {
+        Self { everyone: true, ..Self::default() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    pub fn add(&mut self, identity: Identity) {
+        match identity {
+            Identity::User(uid) => self.users.insert(uid),
+            Identity::Address(address) => self.addresses.insert(address),
+        };
+    }
+
+    pub fn extend(&mut self, other: Self) {
+        self.everyone |= other.everyone;
+        self.users.extend(other.users);
+        self.addresses.extend(other.addresses);
+    }
+
+    pub(super) fn retain_users(&mut self, mut keep: impl FnMut(u32) -> bool) {
+        self.users.retain(|&uid| !self.everyone && keep(uid));
+    }
+
+    /// The sources that the kernel can be asked for. `None` if it must list all.
+    pub(super) fn sources(&self) -> Option<&BTreeSet<IpAddr>> {
+        (!self.everyone && self.users.is_empty()).then_some(&self.addresses)
+    }
+
+    pub(super) fn covers(&self, flow: &Flow) -> bool {
+        self.everyone
+            || match flow.opener() {
+                Identity::User(uid) => self.users.contains(&uid),
+                Identity::Address(address) => self.addresses.contains(&address),
+            }
+    }
+}
+
+impl FromIterator<Identity> for SweepScope {
+    fn from_iter<I: IntoIterator<Item = Identity>>(identities: I) -> Self {
+        let mut scope = Self::default();
+        identities.into_iter().for_each(|identity| scope.add(identity));
+        scope
+    }
+}

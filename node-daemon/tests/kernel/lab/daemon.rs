@@ -1,0 +1,74 @@
+//! The parts of a daemon that touch the kernel.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use postern_node::dns::{DnsCache, Limits, Listener};
+use postern_node::enforcer::{Enforcer, Failures};
+use postern_node::metrics::Metrics;
+use postern_node::nft::Kernel;
+use postern_node::settings::Folders;
+use postern_node::sweep::Sweeper;
+use postern_node::world::Update;
+use postern_policy::HostName;
+use prometheus_client::registry::Registry;
+
+use super::{Host, eventually};
+
+pub struct Daemon {
+    pub enforcer: Enforcer,
+    sweeper: Sweeper,
+    /// How often it has passed over conntrack.
+    pub passes: usize,
+    _state: tempfile::TempDir,
+}
+
+impl Daemon {
+    pub fn start(node: &Host, lock: bool) -> Self {
+        let state = tempfile::tempdir().unwrap();
+        let (kernel, sweeper) = node.run(|| (Kernel::open(lock).unwrap(), Sweeper::open().unwrap()));
+        let folders = Folders { state_dir: state.path().into(), data_dir: state.path().into() };
+        let cache = DnsCache::load(&folders, Limits { grace_seconds: 0, per_tenant: 1000 }, 0);
+        Self { enforcer: Enforcer::with_cache(kernel, cache), sweeper, passes: 0, _state: state }
+    }
+
+    /// Look-ups are served for as long as the result lives.
+    pub fn listen(&self, node: &Host) -> Listener {
+        let (learning, metrics) = (Arc::clone(self.enforcer.learning()), Metrics::register(&mut Registry::default()));
+        node.run(|| Listener::start(0, learning, metrics).unwrap())
+    }
+
+    /// Does what the listener does with one pair of an answer.
+    pub fn learn(&self, tenant: &str, name: &HostName, address: IpAddr) {
+        let (learning, is_listed) = (self.enforcer.learning(), self.enforcer.world().lists(tenant, name));
+        learning.cache().tenant_mut(tenant).learn(name, address, 60, is_listed, jiff::Timestamp::now().as_second());
+        assert!(learning.try_open(tenant));
+    }
+
+    /// Does what the daemon does before it reports.
+    pub fn try_apply(&mut self, updates: Vec<Update>) -> Failures {
+        let mut failures = self.enforcer.apply(updates);
+        failures.extend(self.enforcer.take_listeners_news());
+        let follow_up = self.enforcer.take_follow_up();
+        let swept = self.sweeper.sweep(follow_up.sweep, &mut self.enforcer, Instant::now());
+        self.passes += usize::from(swept.unwrap().is_some());
+        self.sweeper.defer(follow_up.deferred_sweep, Instant::now());
+        failures
+    }
+
+    /// Makes every sweep that was put off, without waiting for its time.
+    pub fn sweep_again(&mut self) {
+        assert_eq!(self.enforcer.take_listeners_news(), Failures::new());
+        self.sweeper.defer(self.enforcer.take_follow_up().deferred_sweep, Instant::now());
+        let later = Instant::now() + Duration::from_secs(3600);
+        eventually(|| {
+            self.passes += usize::from(self.sweeper.advance(&mut self.enforcer, later).unwrap().is_some());
+            self.sweeper.is_idle()
+        });
+    }
+
+    pub fn apply(&mut self, updates: Vec<Update>) {
+        assert_eq!(self.try_apply(updates), Failures::new());
+    }
+}
