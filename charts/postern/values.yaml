@@ -58,8 +58,8 @@ dns:
   graceSeconds: 30
   # How many pairs of name and address one tenant can have on one node.
   maxAddressesPerTenant: 4096
-  # How many DNS answers a second one node learns from for a tenant's pods, and how many for its user. Further ones are
-  # delivered, and open nothing.
+  # How many DNS answers a second one node learns from for a tenant's pods, and how many for its user. Further look-ups
+  # open nothing.
   maxAnswersPerSecond: 5000
 
 gateway:

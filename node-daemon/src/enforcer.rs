@@ -26,7 +26,8 @@ pub struct Enforcer {
     world: World,
     ledger: Ledger<Part>,
     learning: Arc<Learning>,
-    /// The tenants whose learnt addresses the kernel has refused. The next change sends them again.
+    /// The tenants whose learnt addresses the kernel has refused. Only their own next change sends them again, so
+    /// that a lasting refusal fails nobody else.
     refused_learners: BTreeSet<String>,
     adopted: bool,
     follow_up: FollowUp,
@@ -181,14 +182,16 @@ impl Enforcer {
         }
         let mut changes = self.ledger.changes(&mut proposal);
         let mut refilled = if self.adopted { impact::refilled(&self.world, undo) } else { Refilled::Everyone };
-        refilled.extend(&self.refused_learners);
+        let is_changed =
+            |tenant: &&String| undo.iter().any(|it| matches!(it, Update::Tenant(name, _) if name == *tenant));
+        refilled.extend(self.refused_learners.iter().filter(is_changed));
         let refill = self.learning.refill(&self.world, |tenant| refilled.contains(tenant), &mut changes);
         let changes = if self.adopted { changes } else { self.kernel.against_present(changes)? };
         self.kernel.commit(&changes)?;
         refill.commit(&self.world, undo.iter().map(Update::subject), |tenant| refilled.contains(tenant));
         tracing::debug!(added = changes.added.len(), removed = changes.removed.len(), "committed");
         drop(changes);
-        self.refused_learners.clear();
+        self.refused_learners.retain(|tenant| !refilled.contains(tenant));
         self.ledger.commit(proposal);
         Ok(())
     }

@@ -81,6 +81,10 @@ impl Settings {
         Coverage::new(self.node_selector.iter().map(String::as_str), self.leave_out.iter().map(String::as_str))
     }
 
+    pub fn all_exempt_namespaces(&self) -> impl Iterator<Item = &str> {
+        self.exempt_namespaces.iter().map(String::as_str).chain(["kube-system", &self.namespace])
+    }
+
     /// Outside a pod the file names the machine's resolvers, which are not the cluster's.
     pub fn find_cluster_dns(&mut self) {
         if std::env::var_os("KUBERNETES_SERVICE_HOST").is_none() {

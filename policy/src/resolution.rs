@@ -55,7 +55,9 @@ impl NameScope {
             return vec![name.clone().exact(), in_cluster.exact()];
         }
         let with_namespace = in_cluster.within("svc");
-        let alone = with_namespace.as_ref().and_then(|name| name.within(tenant));
+        // The pod `github` behind the tenant's headless Service `com` must not pass for `github.com`.
+        let alone =
+            with_namespace.as_ref().and_then(|name| name.within(tenant)).filter(|it| !it.as_str().contains('.'));
         [name.clone(), in_cluster].into_iter().chain(with_namespace).chain(alone).collect()
     }
 
@@ -84,6 +86,7 @@ mod tests {
         assert_eq!(names("api.shared@", true), "api.shared@ api.shared.svc api.shared");
         assert_eq!(names("db-1.acme@", true), "db-1.acme@ db-1.acme.svc db-1.acme db-1");
         assert_eq!(names("api.shared@ real.other@", true), "api.shared@ api.shared.svc api.shared");
+        assert_eq!(names("github.com.acme@", true), "github.com.acme@ github.com.acme.svc github.com.acme");
         assert_eq!(names("db-1.corp.example edge.example", false), "db-1 db-1.corp.example");
         assert_eq!(names("db-1.tenants.example", false), "db-1.tenants.example");
     }

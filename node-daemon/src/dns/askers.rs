@@ -1,10 +1,13 @@
 //! Which user has sent each recent query. An answer that arrives at the node itself shows no UID.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
 use std::time::Instant;
 
-use super::streams::Ends;
 use crate::tables::QUERY_LIFETIME;
+
+/// The protocol, the client and the resolver.
+type Ends = (u8, SocketAddr, SocketAddr);
 
 /// One user's queries never displace another's.
 const MAX_QUERIES_PER_USER: usize = 4096;

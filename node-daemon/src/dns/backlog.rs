@@ -44,6 +44,8 @@ pub struct Backlog {
     current: Option<PacketId>,
     /// Packets that go on once the kernel has been told what they taught.
     pub learnt: Vec<PacketId>,
+    /// Whether the kernel has yet to be told, because the main loop was changing the ruleset.
+    pub awaits_kernel: bool,
     /// When the tenant will have paid for the time that it has used.
     pub not_before: Instant,
 }
@@ -61,6 +63,7 @@ impl Backlog {
             lesson: None,
             current: None,
             learnt: Vec::new(),
+            awaits_kernel: false,
             not_before: earliest_credit(now),
         }
     }

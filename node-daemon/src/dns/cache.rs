@@ -119,6 +119,21 @@ mod tests {
     }
 
     #[test]
+    fn an_address_that_is_handed_on_to_an_alias_lasts_no_longer_for_it() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut cache = load(folder.path(), 0);
+        let acme = cache.tenant_mut("acme");
+        acme.learn(&name(), address(1), 5, true, 100);
+        for now in 100..=116 {
+            for (address, ttl) in acme.addresses_of(&name(), now) {
+                acme.learn(&name(), address, ttl, true, now);
+            }
+        }
+        acme.expire(116, 9);
+        assert_eq!(acme.listed_count(), 0);
+    }
+
+    #[test]
     fn a_tenant_at_its_limit_loses_its_own_oldest_name_and_a_successor_knows_the_rest() {
         let folder = tempfile::tempdir().unwrap();
         let mut cache = load(folder.path(), 0);

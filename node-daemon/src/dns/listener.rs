@@ -146,7 +146,7 @@ impl Server {
         }
         for query in &batch.queries {
             if let Some((packet, uid)) = Packet::parse(&query.bytes).zip(query.sender) {
-                self.askers.note((packet.source, packet.destination), uid, now);
+                self.askers.note((packet.protocol, packet.source, packet.destination), uid, now);
             }
         }
         let world = self.learning.world();
@@ -194,7 +194,9 @@ impl Server {
             }
             own.has_changes()
         };
-        if has_changes && !self.learning.try_open(tenant) {
+        // The main loop may have taken the changes since the last attempt, and not have sent them yet.
+        backlog.awaits_kernel = (has_changes || backlog.awaits_kernel) && !self.learning.try_open(tenant);
+        if backlog.awaits_kernel {
             backlog.charge(started);
             backlog.not_before = backlog.not_before.max(Instant::now() + RETRY_INTERVAL);
             return Ok(());
@@ -240,7 +242,7 @@ fn receiver<'a>(captured: &Captured, packet: &Packet<'_>, askers: &Askers, world
         return Receiver::Nobody;
     }
     let Some(link) = captured.output_link.filter(|&link| link != LOOPBACK) else {
-        let user = askers.user(&(packet.destination, packet.source));
+        let user = askers.user(&(packet.protocol, packet.destination, packet.source));
         return user.and_then(|uid| world.tenant_of(Identity::User(uid))).map_or(Receiver::Nobody, Receiver::Tenant);
     };
     let address = packet.destination.ip();

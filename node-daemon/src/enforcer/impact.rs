@@ -68,9 +68,9 @@ impl Refilled {
         }
     }
 
-    pub fn extend(&mut self, more: &BTreeSet<String>) {
+    pub fn extend<'a>(&mut self, more: impl Iterator<Item = &'a String>) {
         if let Self::Tenants(tenants) = self {
-            tenants.extend(more.iter().cloned());
+            tenants.extend(more.cloned());
         }
     }
 }

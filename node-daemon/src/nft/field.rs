@@ -77,6 +77,10 @@ pub enum Field {
     IcmpType,
     /// `ip6 hoplimit`.
     HopLimit,
+    /// `ip frag-off`: the flags and the offset.
+    FragmentOffset,
+    /// `exthdr frag exists`: 1 or 0.
+    HasFragmentHeader,
     /// `ct state`, in the host's byte order.
     State,
     /// `ct status`, in the host's byte order.
@@ -107,7 +111,9 @@ impl Field {
             | Self::IcmpType
             | Self::HopLimit
             | Self::Direction
+            | Self::HasFragmentHeader
             | Self::TcpFlags => 1,
+            Self::FragmentOffset => 2,
             Self::Port | Self::SourcePort | Self::DialledPort | Self::DnsAnswerCount | Self::EtherType => 2,
             Self::Time => 8,
             Self::InputKind | Self::OutputKind | Self::InputName | Self::OutputName | Self::Labels => 16,
@@ -133,7 +139,8 @@ impl Field {
         match self {
             Self::Source(family) | Self::Destination(family) | Self::NextHop(family) => Some(family),
             Self::Dialled(family) | Self::Opener(family) => Some(family),
-            Self::HopLimit | Self::IcmpType | Self::NeighbourTarget => Some(Family::V6),
+            Self::HopLimit | Self::IcmpType | Self::NeighbourTarget | Self::HasFragmentHeader => Some(Family::V6),
+            Self::FragmentOffset => Some(Family::V4),
             _ => None,
         }
     }

@@ -125,12 +125,14 @@ pub fn callers(out: &mut Fragment, subjections: &[Subjection<'_>]) {
 
 /// Puts an address on one list of hosts, for these callers.
 pub fn learnt(out: &mut Fragment, list: &str, callers: &[Identity], place: Place, address: IpAddr) {
+    let [(_, for_users), (_, for_pods)] = [CallerKind::Users, CallerKind::Pods].map(|kind| hosts(list, kind, place));
+    let destination = octets(address);
     for caller in callers {
-        let kind = match caller {
-            Identity::User(_) => CallerKind::Users,
-            Identity::Address(own) if own.is_ipv4() == address.is_ipv4() => CallerKind::Pods,
+        let set = match caller {
+            Identity::User(_) => &for_users,
+            Identity::Address(own) if own.is_ipv4() == address.is_ipv4() => &for_pods,
             Identity::Address(_) => continue,
         };
-        out.key(&hosts(list, kind, place).1, [caller.key(), octets(address)].concat());
+        out.key(set, [&caller.key()[..], &destination].concat());
     }
 }

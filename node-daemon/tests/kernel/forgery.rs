@@ -1,9 +1,13 @@
 //! Senders that use an address that is not theirs, so that someone else's packet goes where they want it.
 
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::time::Duration;
+
+use etherparse::PacketBuilder;
+use socket2::{Domain, Socket, Type};
 
 use crate::failures::restricted;
-use crate::lab::{Client, Daemon, Lab, eventually, fresh_port, pod_addresses};
+use crate::lab::{Client, Daemon, Host, Lab, eventually, fresh_port, pod_addresses};
 use crate::lookups::{Asked, answer, is_open, lab_with_free_dns_port, with_hosts};
 use crate::scenario::Scenario;
 
@@ -77,4 +81,61 @@ fn no_pod_and_no_user_can_answer_in_a_resolvers_name() {
     forge(&lab.pods[2], 0, elsewhere, 6);
     let ping = Client::new(&lab.pods[2], 0, None, fresh_port(), "[2001:db8::9]:0".parse().unwrap());
     assert!(!lab.listeners.received() && ping.passes(&lab.listeners) && !lab.listeners.received());
+}
+
+/// The two fragments of a datagram from port 53. Its last bytes are `end`, whose order does not change the checksum.
+fn fragments(from: IpAddr, to: SocketAddr, id: u8, end: &[u8; 4]) -> [Vec<u8>; 2] {
+    let builder = match (from, to.ip()) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => PacketBuilder::ipv4(from.octets(), to.octets(), 64),
+        (IpAddr::V6(from), IpAddr::V6(to)) => PacketBuilder::ipv6(from.octets(), to.octets(), 64),
+        _ => unreachable!(),
+    };
+    let mut whole = Vec::new();
+    builder.udp(53, to.port()).write(&mut whole, &[&[0; 8], &end[..]].concat()).unwrap();
+    let (header, datagram) = whole.split_at(if from.is_ipv4() { 20 } else { 40 });
+    [(0, &datagram[..16]), (16, &datagram[16..])].map(|(offset, data)| {
+        let (mut header, more, length) = (header.to_vec(), u8::from(offset == 0), data.len() as u8);
+        if from.is_ipv4() {
+            header[2..8].copy_from_slice(&[0, 20 + length, 0, id, more << 5, offset / 8]);
+        } else {
+            header[4..7].copy_from_slice(&[0, 8 + length, 44]);
+            header.extend([17, 0, 0, offset | more, 0, 0, 0, id]);
+        }
+        [&header, data].concat()
+    })
+}
+
+#[test]
+fn no_pod_can_put_a_fragment_of_its_own_into_a_resolvers_answer() {
+    let lab = Lab::new();
+    let client = lab.pods[0].run(|| UdpSocket::bind("[::]:7000").unwrap());
+    client.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+    let mut daemon = Daemon::start(&lab.node, true);
+    let mut id = 0;
+    let mut is_forged = |forger: &Host, source: &str| {
+        let source: IpAddr = source.parse().unwrap();
+        let to = SocketAddr::new(pod_addresses(0)[usize::from(source.is_ipv6())], 7000);
+        let send = |host: &Host, packet: &[u8]| {
+            let raw = host.run(|| Socket::new(Domain::for_address(to), Type::RAW, Some(255.into())).unwrap());
+            raw.send_to(packet, &SocketAddr::new(to.ip(), 0).into()).unwrap();
+        };
+        id += 1;
+        send(forger, &fragments(source, to, id, b"ilev")[1]);
+        // An echo follows the same way, so when it is back the fragment has reached the node.
+        assert!(Client::new(forger, 0, None, fresh_port(), SocketAddr::new(to.ip(), 0)).passes(&lab.listeners));
+        fragments(source, to, id, b"evil").iter().for_each(|fragment| send(&lab.outside, fragment));
+        let mut received = [0; 12];
+        client.recv(&mut received).unwrap();
+        received.ends_with(b"ilev")
+    };
+
+    let (restricted_pod, other_pod) = (&lab.pods[1], &lab.pods[2]);
+    daemon.apply(Scenario::default().all_updates());
+    assert!(is_forged(restricted_pod, "192.0.2.9") && is_forged(restricted_pod, "2001:db8::9"));
+    daemon.apply(vec![restricted().tenant_update("acme")]);
+    for source in ["192.0.2.9", "2001:db8::9", "2001:db8::80"] {
+        assert!(!is_forged(restricted_pod, source), "{source}");
+    }
+    // An unrestricted pod may be a router for all but the resolvers.
+    assert!(is_forged(other_pod, "2001:db8::9") && !is_forged(other_pod, "2001:db8::80"));
 }

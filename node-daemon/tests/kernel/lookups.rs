@@ -11,7 +11,7 @@ use hickory_proto::rr::{Name, RData, Record, RecordType};
 use postern_node::conntrack::Conntrack;
 use postern_node::nft::Changes;
 use postern_node::world::{NodeState, Update};
-use postern_policy::Protocol::Udp;
+use postern_policy::Protocol::{Tcp, Udp};
 use serde_json::json;
 
 use crate::lab::{Client, Daemon, Host, Lab, eventually, fresh_port, node_state};
@@ -212,4 +212,47 @@ fn a_tenant_past_its_share_still_gets_its_answers_and_its_neighbour_learns() {
     ask_outside(&lab, (&lab.pods[0], 0)).is_answered_with(1);
     assert!(is_open(&lab, 1));
     assert!((1..200).contains(&daemon.enforcer.learning().cache().tenant("beta").unwrap().listed_count()));
+}
+
+#[test]
+fn a_users_flood_from_one_socket_reaches_the_daemon_only_within_its_share() {
+    let lab = lab_with_free_dns_port();
+    let node = NodeState { max_answers_per_second: Some(1), ..node_state() };
+    let mut daemon = Daemon::start(&lab.node, true);
+    daemon.apply([with_hosts().all_updates(), vec![Update::Node(Arc::new(node))]].concat());
+    let flood = ask_outside(&lab, (&lab.node, 5000));
+    let resolver = OUTSIDE_RESOLVER.parse::<SocketAddr>().unwrap().into();
+    let sent = (0..200).filter(|_| flood.client.socket.send_to(b".", &resolver).is_ok()).count();
+    assert!((1..200).contains(&sent), "{sent}");
+}
+
+#[test]
+fn an_answer_for_a_host_behind_an_unrestricted_pod_is_not_held() {
+    let lab = lab_with_free_dns_port();
+    lab.pods[2].ip("addr add 10.9.9.9/32 dev eth0");
+    lab.node.ip("route add 10.9.9.9/32 dev link12");
+    let mut daemon = Daemon::start(&lab.node, true);
+    daemon.apply(with_hosts().all_updates());
+    let _listener = daemon.listen(&lab.node);
+    let server = lab.pods[3].run(|| UdpSocket::bind("10.244.0.13:53").unwrap());
+    let client = lab.pods[2].run(|| UdpSocket::bind("10.9.9.9:0").unwrap());
+    client.send_to(b".", "10.96.0.10:53").unwrap();
+    let (_, from) = server.recv_from(&mut [0; 8]).unwrap();
+    // A datagram without records is never held, so it would overtake an answer that was.
+    server.send_to(&answer(1), from).unwrap();
+    server.send_to(&[0; 12], from).unwrap();
+    assert_eq!(client.recv(&mut [0; 512]).unwrap(), answer(1).len());
+}
+
+#[test]
+fn a_user_does_not_take_anothers_answer_by_using_its_port_over_tcp() {
+    let lab = lab_with_free_dns_port();
+    let mut daemon = Daemon::start(&lab.node, true);
+    daemon.apply(with_hosts().with_rule("beta", json!({"hosts": ["*.example"]})).all_updates());
+    let _listener = daemon.listen(&lab.node);
+    let asked = ask_outside(&lab, (&lab.node, 5000));
+    let resolver = OUTSIDE_RESOLVER.parse().unwrap();
+    assert!(Client::new(&lab.node, 5001, Some(Tcp), asked.from.port(), resolver).passes(&lab.listeners));
+    asked.is_answered_with(1);
+    assert!(is_open(&lab, 1));
 }

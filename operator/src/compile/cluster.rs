@@ -33,11 +33,10 @@ pub fn content(caches: &Caches, settings: &Settings, keys: &Keys, allocator: &mu
         vpn_key: keys.gateway.as_ref().map(|keys| keys.vpn),
         bridge_port: settings.federation_port,
     });
-    let always_exempt = ["kube-system".to_owned(), settings.namespace.clone()];
     let cluster = Cluster {
         service_ranges: caches.service_ranges.iter().flat_map(|(_, ranges)| ranges.iter().copied()).collect(),
         resolvers: resolvers(caches, settings),
-        exempt_namespaces: settings.exempt_namespaces.iter().cloned().chain(always_exempt).collect(),
+        exempt_namespaces: settings.all_exempt_namespaces().map(str::to_owned).collect(),
         private: fabric.is_some().then(|| AddressPlan::new(&settings.cluster_id)),
     };
     ClusterContent { cluster, fabric, retired: false }

@@ -134,11 +134,14 @@ impl ServiceView {
         *key == settings.dns_service || self.cluster_ips().any(|address| settings.cluster_dns.contains(&address))
     }
 
-    /// Whether every caller may ask it. Its `externalIPs` do not count, since any tenant can claim a resolver's address.
+    /// Whether every caller may ask it. Any tenant can claim a resolver's address among its `externalIPs`, and often
+    /// for a load balancer. So the first never count, and the second only in an exempt namespace.
     pub fn is_resolver(&self, key: &Key, settings: &Settings) -> bool {
         let is_listed = |it: IpAddr| settings.resolvers.contains(&it) || settings.extra_resolvers.contains(&it);
+        let is_exempt = || settings.all_exempt_namespaces().any(|namespace| namespace == key.namespace);
         (settings.resolvers.is_empty() && self.is_cluster_dns(key, settings))
-            || self.cluster_ips().chain(self.load_balancer_ips.iter().copied()).any(is_listed)
+            || self.cluster_ips().any(is_listed)
+            || (self.load_balancer_ips.iter().copied().any(is_listed) && is_exempt())
     }
 
     pub fn is_external(&self) -> bool {
@@ -178,4 +181,26 @@ impl From<EndpointSlice> for EndpointsView {
 
 fn service_ranges(range: ServiceCIDR) -> Vec<Cidr> {
     range.spec.and_then(|spec| spec.cidrs).iter().flatten().filter_map(|text| text.parse().ok()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+
+    #[test]
+    fn a_load_balancer_on_a_resolvers_address_is_a_resolver_only_in_an_exempt_namespace() {
+        let settings =
+            Settings::parse_from(["", "--identity=a", "--extra-resolver=192.0.2.53", "--exempt-namespace=dns"]);
+        let service = ServiceView {
+            ports: Vec::new(),
+            exposed: false,
+            created: Timestamp::UNIX_EPOCH,
+            external_ips: Vec::new(),
+            load_balancer_ips: vec![[192, 0, 2, 53].into()],
+        };
+        let counts = ["acme", "dns", "kube-system"].map(|it| service.is_resolver(&Key::new(it, "lb"), &settings));
+        assert_eq!(counts, [false, true, true]);
+    }
 }

@@ -81,10 +81,12 @@ impl TenantCache {
         self.aliases.chains(chain)
     }
 
-    /// The current addresses of a name, each with what is left of its TTL.
+    /// The addresses of a name, each with what is left of its TTL. One that has none left is not among them, or learning
+    /// it again would renew its grace period.
     pub fn addresses_of(&self, name: &HostName, now: Time) -> Vec<(IpAddr, u32)> {
         let current = self.listed.iter().chain(&self.unlisted).filter(|(_, _, own)| own == name);
-        current.map(|(expiry, address, _)| (*address, u32::try_from(expiry - self.end(0, now)).unwrap_or(0))).collect()
+        let left = |expiry: &Time| u32::try_from(expiry - self.end(0, now)).ok();
+        current.filter_map(|(expiry, address, _)| Some((*address, left(expiry)?))).collect()
     }
 
     /// Makes listed pairs of those whose names a rule has come to speak of.

@@ -12,6 +12,7 @@ use crate::nft::rule::{Comparison, Rule, Step, Verdict};
 
 const ACCEPT: i32 = 1;
 const DROP: i32 = 0;
+const IPV6_FRAGMENT_HEADER: u8 = 44;
 const ICMPV6_ADMIN_PROHIBITED: u8 = 1;
 /// The first register that holds data, in the numbering that counts in 32 bits.
 const FIRST: u32 = NFT_REG32_00;
@@ -201,6 +202,14 @@ fn load(list: &mut Writer, load: &Load, register: u32) {
         Field::Destination(Family::V4) => header(list, NFT_PAYLOAD_NETWORK_HEADER, 16),
         Field::Destination(Family::V6) => header(list, NFT_PAYLOAD_NETWORK_HEADER, 24),
         Field::HopLimit => header(list, NFT_PAYLOAD_NETWORK_HEADER, 7),
+        Field::FragmentOffset => header(list, NFT_PAYLOAD_NETWORK_HEADER, 6),
+        Field::HasFragmentHeader => expression(list, "exthdr", |data| {
+            data.put(NFTA_EXTHDR_TYPE, &[IPV6_FRAGMENT_HEADER]);
+            data.be32(NFTA_EXTHDR_OFFSET, 0);
+            data.be32(NFTA_EXTHDR_LEN, length);
+            data.be32(NFTA_EXTHDR_FLAGS, NFT_EXTHDR_F_PRESENT);
+            data.be32(NFTA_EXTHDR_DREG, register);
+        }),
         Field::Port => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 2),
         Field::SourcePort => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 0),
         Field::DnsAnswerCount => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 14),

@@ -145,7 +145,8 @@ fn passing_through(out: &mut Fragment, node: &NodeState) -> Arc<Chain> {
 /// chain dns_untracked { udp sport 53 ip saddr @resolvers_ipv4 goto answer; udp dport 53 ip daddr @resolvers_ipv4 goto query }
 /// chain query {
 ///     meta skuid @held_users update @queries { meta skuid limit rate 5000/second } update @held_ports { th sport } log return
-///     meta skuid @held_users goto over_share
+///     meta skuid @held_users jump over_share
+///     meta skuid @held_users drop
 /// }
 /// ```
 fn sent_here(out: &mut Fragment, node: &NodeState) -> Arc<Chain> {
@@ -161,8 +162,10 @@ fn sent_here(out: &mut Fragment, node: &NodeState) -> Arc<Chain> {
         let within_share = by_user.clone().limit(Field::Uid, &rates, node.answers_per_second());
         let noted = within_share.remember(Field::SourcePort, &snooping.ports(), QUERY_LIFETIME);
         out.rule(&query, 0, copy(noted, Copied::Query, node).then(Verdict::Return));
-        out.rule(&query, 1, by_user.goto(&over_share()));
+        out.rule(&query, 1, by_user.jump(&over_share()));
     }
+    // An answer shows no UID, so only the query can be kept within the user's share of the queue.
+    out.rule(&query, 2, Rule::new().lookup([Field::Uid], &Snooping::Hold.users()).drop());
     own
 }
 
@@ -191,11 +194,20 @@ fn to_receiver(out: &mut Fragment, node: &NodeState, new_pods: Snooping) {
     for link in [0, LOOPBACK] {
         out.rule(&chain, 3, Rule::new().is(Field::OutputLink, link.to_ne_bytes()).goto(&for_user));
     }
-    let by_port = Snooping::BOTH.map(|it| it.hand_over(Rule::new().lookup([Field::Port], &it.ports()), node));
-    out.rules(&for_user, 0, by_port);
+    let [held, copied] = Snooping::BOTH.map(|it| Rule::new().lookup([Field::Port], &it.ports()));
+    out.rule(&for_user, 0, Snooping::Hold.hand_over(held, node));
+    // The users without host rules lose no query, and have one share of copies between them.
+    let copies = [copied.clone().syn(), copied.at_most(node.answers_per_second())];
+    out.rules(&for_user, 1, copies.map(|rule| Snooping::Copy.hand_over(rule, node)));
     if node.holds_unknown_links {
-        for links in guard::links_of_no_pod(out, node) {
+        // What goes to a known pod, for an address that is not its own, is for a host that it routes for.
+        let of_known_pods = [false, true].map(|restricted| guard::pod_links(TABLE, restricted));
+        for links in guard::links_of_no_pod(out, node).into_iter().chain(of_known_pods) {
             out.rule(&chain, 4, Rule::new().lookup([Field::OutputLink], &links).then(Verdict::Return));
+        }
+        for family in Family::BOTH {
+            let by_a_pod = Rule::new().lookup([Field::NextHop(family)], &guard::addresses(TABLE, family));
+            out.rule(&chain, 4, by_a_pod.then(Verdict::Return));
         }
         let for_new_pods = share(out, "new_pods_answers", new_pods, node);
         for kind in POD_LINK_KINDS {

@@ -12,12 +12,16 @@ use crate::netlink::octets;
 use crate::network::links::POD_LINK_KINDS;
 use crate::nft::{Chain, Family, Field, Fragment, Hook, Rule, Set, SetKind, Table, Verdict};
 use crate::pods::probe;
-use crate::tables::layer::{BEFORE_MASQUERADE, from_resolvers, to_resolvers};
+use crate::tables::layer::{BEFORE_MASQUERADE, from_resolvers, resolvers, to_resolvers};
 use crate::tables::targets::in_ranges;
 use crate::world::{LocalPod, NodeState};
 
 /// After connection tracking, at -200, and before destination NAT.
 const PRIORITY: i32 = -190;
+/// Connection tracking puts fragments together at -400.
+const BEFORE_REASSEMBLY: i32 = -450;
+/// The flag that more fragments follow, and the offset.
+const FRAGMENT_BITS: u16 = 0x3fff;
 const NEIGHBOUR_DISCOVERY: (u8, u8) = (133, 136);
 const MULTICAST_DISCOVERY: (u8, u8) = (130, 143);
 
@@ -123,24 +127,12 @@ fn unbound() -> Arc<Chain> {
 /// ```
 pub fn node(out: &mut Fragment, node: &NodeState) {
     let (prerouting, stranger) = (TABLE.base_chain("prerouting", Hook::Prerouting, PRIORITY), TABLE.chain("stranger"));
-    let [uplinks, other_links] = links_of_no_pod(out, node);
-    out.rule(&prerouting, 0, Rule::new().over_loopback().accept());
+    let [_, other_links] = links_of_no_pod(out, node);
+    sort_out_strangers(out, node, &prerouting, &stranger);
+    fragments(out, node);
     for family in Family::BOTH {
-        out.rule(
-            &prerouting,
-            1,
-            Rule::new().lookup([Field::InputLink, Field::Source(family)], &pods(TABLE, family)).accept(),
-        );
         out.rule(&unbound(), 0, Rule::new().lookup([Field::Source(family)], &addresses(TABLE, family)).drop());
     }
-    out.rule(&prerouting, 2, arrives_on(&uplinks).accept());
-    // Rules that are restored after a reboot know no link by its index, and must not cut the node off.
-    if node.uplinks.is_empty() {
-        for name in &node.lasting_link_names {
-            out.rule(&prerouting, 3, Rule::new().named(Field::InputName, name).accept());
-        }
-    }
-    out.rules(&prerouting, 4, POD_LINK_KINDS.map(|kind| Rule::new().named(Field::InputKind, kind).goto(&stranger)));
 
     let (unknown, as_resolver) = (unknown(out, node), as_resolver(out, node));
     let mut rules = Vec::from(discovery().map(Rule::accept));
@@ -151,6 +143,47 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
     // Neighbour discovery has the hop limit 255 until it is routed, so this keeps it on its link.
     let routed = Rule::new().icmpv6(NEIGHBOUR_DISCOVERY.0, NEIGHBOUR_DISCOVERY.1).is(Field::HopLimit, [254]);
     out.rule(&super::last_hook("forward", Hook::Forward), 1, routed.drop());
+}
+
+/// Has `chain` send on to `stranger` what comes from a link that could be a pod's, and not from that pod's address.
+fn sort_out_strangers(out: &mut Fragment, node: &NodeState, chain: &Arc<Chain>, stranger: &Arc<Chain>) {
+    let [uplinks, _] = links_of_no_pod(out, node);
+    out.rule(chain, 0, Rule::new().over_loopback().accept());
+    for family in Family::BOTH {
+        let own = Rule::new().lookup([Field::InputLink, Field::Source(family)], &pods(TABLE, family));
+        out.rule(chain, 1, own.accept());
+    }
+    out.rule(chain, 2, arrives_on(&uplinks).accept());
+    // Rules that are restored after a reboot know no link by its index, and must not cut the node off.
+    if node.uplinks.is_empty() {
+        for name in &node.lasting_link_names {
+            out.rule(chain, 3, Rule::new().named(Field::InputName, name).accept());
+        }
+    }
+    out.rules(chain, 4, POD_LINK_KINDS.map(|kind| Rule::new().named(Field::InputKind, kind).goto(stranger)));
+}
+
+/// A datagram that was put together shows only the link of the fragment that came last. So each fragment is checked by
+/// itself, or a pod could supply the end of someone else's datagram, such as a resolver's answer.
+///
+/// ```text
+/// chain before_reassembly { ip frag-off & 0x3fff != 0 goto fragment; exthdr frag exists goto fragment }
+/// chain strangers_fragment { iif @restricted_links drop; iif @other_links goto unbound; ip saddr @resolvers_ipv4 drop; goto unbound }
+/// ```
+fn fragments(out: &mut Fragment, node: &NodeState) {
+    let [fragment, stranger] = ["fragment", "strangers_fragment"].map(|name| TABLE.chain(name));
+    let in_ipv4 = Rule::new().is_not(Field::FragmentOffset.masked(FRAGMENT_BITS.to_be_bytes()), [0, 0]);
+    let in_ipv6 = Rule::new().is(Field::HasFragmentHeader, [1]);
+    let first = TABLE.base_chain("before_reassembly", Hook::Prerouting, BEFORE_REASSEMBLY);
+    out.rules(&first, 0, [in_ipv4, in_ipv6].map(|rule| rule.goto(&fragment)));
+    sort_out_strangers(out, node, &fragment, &stranger);
+
+    let [_, other_links] = links_of_no_pod(out, node);
+    out.rules(&stranger, 0, [arrives_on(&pod_links(TABLE, true)).drop(), arrives_on(&other_links).goto(&unbound())]);
+    for family in Family::BOTH {
+        out.rule(&stranger, 2, Rule::new().lookup([Field::Source(family)], &resolvers(TABLE, family)).drop());
+    }
+    out.rule(&stranger, 3, Rule::new().goto(&unbound()));
 }
 
 /// The chain for a pod that sends a resolver's answer, and is not that resolver. It may be a router on the way from it. For
