@@ -56,6 +56,20 @@ fn of_two_tenants_with_one_uid_the_older_has_it() {
 }
 
 #[test]
+fn an_older_tenant_that_the_operator_has_refused_a_uid_does_not_have_it() {
+    let desk = Desk::new();
+    let created = "2020-01-01T00:00:00Z";
+    let conflict =
+        json!({"type": "Ready", "status": "False", "reason": "Conflict", "message": "", "lastTransitionTime": created});
+    let elder = json!({
+        "apiVersion": "postern.dev/v1alpha1", "kind": "Tenant", "metadata": {"name": "elder", "creationTimestamp": created},
+        "spec": {"uid": 5000}, "status": {"conditions": [conflict]},
+    });
+    desk.write("elder.json", elder.to_string());
+    desk.postern("explain -f cluster.yaml -f elder.json --from uid:5000 --to 198.51.100.1:80").gives(1, "tenant:acme");
+}
+
+#[test]
 fn a_question_that_has_no_answer_is_an_error_and_not_a_denial() {
     explain("--from acme --to 192.0.2.1:80").gives(2, "a caller is pod:NS/NAME");
     explain("--from tenant:acme --to 192.0.2.1").gives(2, "give 192.0.2.1 a port");

@@ -1,8 +1,10 @@
 //! The ways by which a client comes to a listed name's address, and those by which a tenant would choose one.
 
-use anyhow::{Result, ensure};
+use std::time::Duration;
+
+use anyhow::Result;
 use postern_e2e::protocol::{DnsRecord, Protocol, Style};
-use postern_e2e::{Server, Tenant, cluster, dns, eventually};
+use postern_e2e::{Caller, Server, Tenant, cluster, dns};
 use serde_json::json;
 
 use super::nth_address;
@@ -125,10 +127,8 @@ fn a_udp_flow_that_was_cut_goes_on_once_its_name_is_allowed_and_looked_up() -> R
     tenant.allow("name", json!({"hosts": [name]}))?;
     // Both sweeps that follow the change are over before the flow has been refused for a second.
     let cut = flow.progress()?;
-    eventually(|| {
-        ensure!(flow.progress()?.sent > cut.sent + 50, "the flow is not sending");
-        Ok(())
-    })?;
+    let bystander = Caller::on_host("web-1", 0)?;
+    bystander.flow(Protocol::Udp, Style::Steady, server.at(LISTED)[0])?.carries_on_for(Duration::from_secs(1))?;
     assert!(flow.progress()?.answered <= cut.answered + 1);
 
     pod.look_up(&format!("{name}."))?;
