@@ -1,7 +1,9 @@
 //! The forward-auth endpoint.
 
+mod claims;
 mod headers;
 mod instance;
+mod original;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -9,12 +11,12 @@ use std::time::SystemTime;
 
 use axum::body::Bytes;
 use axum::extract::{Request, State};
-use axum::http::{HeaderName, HeaderValue, StatusCode, header};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-use postern_policy::federation::{self as meaning, Gate, Grant, OriginalRequest};
+use postern_policy::federation::{self as meaning, Denial, Gate, Grant};
 
-use self::headers::{UNREADABLE, bearer, single};
+use self::headers::{bearer, single};
 use crate::Service;
 use crate::refusal::Refusal;
 use crate::server::Socket;
@@ -22,9 +24,6 @@ use crate::server::Socket;
 pub(crate) const ENDPOINT: &str = "/v1/federation";
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-const FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
-const FORWARDED_URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
-const NETWORK: HeaderName = HeaderName::from_static("x-sdwan-network");
 const GRANT: HeaderName = HeaderName::from_static("x-postern-grant");
 const PEER: HeaderName = HeaderName::from_static("x-postern-peer");
 const REMOTE_SUBJECT: HeaderName = HeaderName::from_static("x-postern-remote-subject");
@@ -35,27 +34,29 @@ pub(crate) fn is_endpoint(path: &str) -> bool {
     path.strip_prefix(ENDPOINT).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
+/// The lines of `X-Forwarded-For`.
+pub(crate) fn forwarded_for(headers: &HeaderMap) -> Vec<&[u8]> {
+    headers.get_all(FORWARDED_FOR).iter().map(HeaderValue::as_bytes).collect()
+}
+
 pub(crate) async fn decide(State(service): State<Arc<Service>>, http: Request) -> Response {
     answer(&service, &http, http.extensions().get::<Socket>().map(|socket| socket.peer.ip()))
 }
 
 pub(crate) fn answer<B>(service: &Service, http: &Request<B>, peer: Option<IpAddr>) -> Response {
     let (settings, key, headers) = (service.settings.current(), service.key.current(), http.headers());
-    let forwarded_for: Vec<&[u8]> = headers.get_all(FORWARDED_FOR).iter().map(HeaderValue::as_bytes).collect();
+    let forwarded_for = forwarded_for(headers);
     // The gate would ignore it, so a stranger's certificate is not even parsed.
     let trusted = peer.is_some_and(|peer| settings.proxies().trusts(peer));
-    let instance = trusted.then(|| instance::calling(headers, &settings.instance)).flatten();
+    let instance = trusted.then(|| claims::instance(headers, &settings)).flatten();
+    let original = original::read(http, settings.original_request, ENDPOINT);
     let request = meaning::Request {
         peer,
         forwarded_for: &forwarded_for,
         token: single(headers, header::AUTHORIZATION).and_then(bearer),
-        original: match settings.original_request {
-            OriginalRequest::ForwardedHeaders => single(headers, FORWARDED_METHOD).zip(single(headers, FORWARDED_URI)),
-            OriginalRequest::RequestLine => Some(http.method().as_str()).zip(http.uri().path().strip_prefix(ENDPOINT)),
-        }
-        .filter(|&(method, _)| method != UNREADABLE),
+        original: original.ok(),
         instance: instance.as_deref(),
-        network: single(headers, NETWORK),
+        network: claims::network(headers, &settings),
     };
 
     let objects = service.objects.read();
@@ -69,8 +70,12 @@ pub(crate) fn answer<B>(service: &Service, http: &Request<B>, peer: Option<IpAdd
     };
     service.metrics.count_decision("federation", denial.code());
     let status = if denial.is_unauthenticated() { StatusCode::UNAUTHORIZED } else { StatusCode::FORBIDDEN };
-    let refusal = Refusal { status, code: denial.code(), message: denial.message() };
-    let (reason, grant, client) = (denial.to_string(), denial.grant().map(name), gate.client(&request));
+    let (reason, message) = match (&denial, original) {
+        (Denial::NoOriginal(_), Err(unclear)) => (unclear.to_string(), unclear.to_string()),
+        _ => (denial.to_string(), denial.message()),
+    };
+    let refusal = Refusal { status, code: denial.code(), message };
+    let (grant, client) = (denial.grant().map(name), gate.client(&request));
     // A log that blocks must not hold up a revocation.
     drop(objects);
     tracing::warn!(

@@ -3,6 +3,7 @@
 //! It holds no rules of its own. It turns a request into the terms of [`postern_policy`], and the answer back into
 //! HTTP. All that it needs is in memory, so no request causes a call to the API server.
 
+mod allowlist;
 mod federation;
 mod forwarding;
 mod metrics;

@@ -6,7 +6,7 @@ use axum::Router;
 use axum::routing::{any, get, post};
 use postern_policy::federation::{Settings, TokenKey};
 
-use crate::{Metrics, Mounted, Objects, federation, forwarding};
+use crate::{Metrics, Mounted, Objects, allowlist, federation, forwarding};
 
 pub struct Service {
     pub settings: Arc<Mounted<Settings>>,
@@ -17,9 +17,12 @@ pub struct Service {
 
 impl Service {
     pub fn routes(self: Arc<Self>) -> Router {
-        let forward_auth = ["", "/", "/{*original}"].map(|rest| format!("{}{rest}", federation::ENDPOINT));
-        let routes =
-            forward_auth.iter().fold(Router::new(), |routes, path| routes.route(path, any(federation::decide)));
+        let mut routes = Router::new();
+        for rest in ["", "/", "/{*original}"] {
+            routes = routes
+                .route(&format!("{}{rest}", federation::ENDPOINT), any(federation::decide))
+                .route(&format!("{}{rest}", allowlist::ENDPOINT), any(allowlist::decide));
+        }
         routes.route("/v1/forwarding/check", post(forwarding::check)).route("/healthz", get("ok\n")).with_state(self)
     }
 }

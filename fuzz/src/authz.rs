@@ -29,7 +29,7 @@ pub fn certificate_header(input: &[u8]) -> bool {
 pub fn tunnel_question(input: &[u8]) -> bool {
     let Ok((caller, connection)) = question::parse(input) else { return false };
     let destination = connection.delivered;
-    assert!(!caller.transport.is_routed() && caller.tenant.is_none() && destination.port > Some(0));
+    assert!(!caller.transport.is_routed() && caller.tenant.is_none() && destination.port.is_some());
     assert!(destination.address.map_or(destination.names.len() == 1, |address| address == address.to_canonical()));
     true
 }

@@ -24,5 +24,5 @@ pub use self::gate::{Denial, Gate, Request};
 pub use self::grant::{DEFAULT_LIFETIME, Finding, Grant, GrantActivity, Scope, expiry};
 pub use self::path::{Path, PathError};
 pub use self::route::{Access, Route, RouteError};
-pub use self::settings::{InstanceFrom, InstanceSettings, OriginalRequest, Settings};
+pub use self::settings::{InstanceFrom, InstanceSettings, OriginalRequest, Settings, TrustHeader};
 pub use self::token::{Token, TokenKey};

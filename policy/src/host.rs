@@ -127,6 +127,14 @@ impl HostName {
         self.is_exact
     }
 
+    /// Whether C libraries would take this for an IPv4 address, as they do `127.1`, `2130706433` and `0x7f.0.0.1`.
+    pub fn is_numeric(&self) -> bool {
+        self.text.split('.').all(|part| match part.strip_prefix("0x") {
+            Some(digits) => digits.bytes().all(|digit| digit.is_ascii_hexdigit()),
+            None => part.bytes().all(|digit| digit.is_ascii_digit()),
+        })
+    }
+
     /// What a search of `domain` would complete to this name: `api.shared` for `api.shared.svc` and `svc`.
     pub fn within(&self, domain: &str) -> Option<Self> {
         let text = self.text.strip_suffix(domain)?.strip_suffix('.')?;

@@ -1,7 +1,6 @@
 //! What a tunnel server asks.
 
-use std::net::IpAddr;
-use std::num::NonZeroU16;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use postern_policy::{Caller, Connection, Endpoint, HostName, Protocol, Transport};
 use serde::Deserialize;
@@ -14,7 +13,8 @@ struct Question {
     transport: Transport,
     transport_host: Option<String>,
     host: String,
-    port: NonZeroU16,
+    /// A control channel, such as `alknet-control`, has port 0. No rule that lists ports matches that.
+    port: u16,
     address: Option<String>,
 }
 
@@ -51,14 +51,24 @@ impl Question {
             (Some(host), _) => (Some(host), Vec::new()),
             (None, resolved) => (resolved, vec![name("host", &self.host)?]),
         };
-        Ok(Endpoint { address, port: Some(self.port.get()), names })
+        // Resolvers differ on which address such a text means, so only the server can say where it would connect.
+        if address.is_none() && names.iter().any(HostName::is_numeric) {
+            return Err(
+                "host: an IPv4 address has four decimal parts without leading zeros; or send address too".into()
+            );
+        }
+        Ok(Endpoint { address, port: Some(self.port), names })
     }
 }
 
-/// A socket connects an IPv4-mapped address over IPv4, so it is judged as that.
+/// Where a socket would connect: to an IPv4-mapped address over IPv4, and to the unspecified address over loopback.
 fn address(text: &str) -> Option<IpAddr> {
     let bare = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
-    bare.parse::<IpAddr>().ok().map(|address| address.to_canonical())
+    Some(match bare.parse::<IpAddr>().ok()?.to_canonical() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+        address => address,
+    })
 }
 
 fn name(field: &str, text: &str) -> Result<HostName, String> {

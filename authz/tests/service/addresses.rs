@@ -72,6 +72,19 @@ fn the_address_is_refused_before_the_token_is_looked_at() {
 }
 
 #[test]
+fn the_allowlist_alone_guards_an_application_with_any_method_and_path_and_no_token() {
+    let (service, _) = guarded();
+    for (method, path) in [("GET", "/v1/allowlist"), ("DELETE", "/v1/allowlist/"), ("POST", "/v1/allowlist/a/b?c")] {
+        let ask = Ask::new(method, path);
+        let forwarded = ask.clone().with("x-forwarded-for", "192.0.2.7");
+        assert_eq!([ask.clone().from(2), forwarded.clone()].map(|ask| service.outcome(&ask)), ["200"; 2]);
+        assert_eq!([ask.clone().from(3), ask, forwarded.from(3)].map(|ask| service.outcome(&ask)), [FORBIDDEN; 3]);
+    }
+    assert_eq!(service.metric(r#"decisions_total{endpoint="allowlist",outcome="forbidden_ip"}"#), 9);
+    assert_eq!(Running::start(json!({})).outcome(&Ask::new("GET", "/v1/allowlist").from(3)), "200");
+}
+
+#[test]
 fn the_header_is_read_over_several_lines_with_ports_and_brackets() {
     let client = |settings: Value| {
         let mut service = Running::start(settings);

@@ -81,6 +81,31 @@ fn no_spelling_of_a_destination_slips_past_a_cidr_rule() {
 }
 
 #[test]
+fn no_spelling_of_loopback_slips_past_a_deny_of_it() {
+    let mut service = Running::start(json!({}));
+    let target = json!({"cidrs": ["127.0.0.0/8", "::1"]});
+    service.policy("inside", json!({"default": "Allow", "rules": [{"action": "Deny", "target": target}]}));
+    for host in ["127.1", "2130706433", "0x7f.0.0.1", "0X7F000001", "0177.0.0.1", "127.1.", "0"] {
+        assert!(service.check(json!({"host": host})).message().contains("four decimal parts"), "{host}");
+        assert!(!service.allows(json!({"host": host, "address": "127.0.0.1"})), "{host}");
+    }
+    for host in ["0.0.0.0", "::", "::ffff:0.0.0.0"] {
+        assert!(!service.allows(json!({"host": host})), "{host}");
+    }
+    assert!(["127.example", "0xford", "cafe"].iter().all(|host| service.allows(json!({"host": host}))));
+}
+
+#[test]
+fn a_control_channel_on_port_0_matches_only_rules_without_ports() {
+    let mut service = Running::start(json!({}));
+    let every_port = json!([{"port": 1, "endPort": 65535}]);
+    for (target, allowed) in [(json!({"hosts": ["alknet-*"]}), true), (json!({"ports": every_port}), false)] {
+        service.policy("channels", json!({"default": "Deny", "rules": [{"action": "Allow", "target": target}]}));
+        assert_eq!(service.allows(json!({"host": "alknet-control", "port": 0})), allowed);
+    }
+}
+
+#[test]
 fn a_policy_in_audit_mode_denies_nothing_and_is_counted() {
     let mut service = Running::start(json!({}));
     service.policy("trial", json!({"default": "Deny", "mode": "Audit"}));
@@ -114,7 +139,7 @@ fn an_unclear_question_is_refused_with_its_cause() {
         (json!({"host": "fe80::1%eth0"}), "host: expected"),
         (json!({"transportHost": "https://edge.example"}), "transportHost: expected"),
         (json!({"transport": "Pod"}), "transport: expected"),
-        (json!({"port": 0}), "nonzero u16"),
+        (json!({"port": 65536}), "expected u16"),
     ] {
         let reply = service.check(changes);
         assert_eq!(reply.outcome(), "400 bad_request");

@@ -148,7 +148,7 @@ fn the_original_request_is_read_only_where_the_settings_say() {
     };
     for (from, expected) in [
         ("forwarded-headers", ["403 forbidden_route", "200", "200"]),
-        ("request-line", ["200", "403 forbidden_scope", "403 forbidden_route"]),
+        ("request-line", ["200", "403 forbidden_route", "403 forbidden_route"]),
     ] {
         let mut service = Running::start(json!({"originalRequest": from}));
         let token = service.grant("skills", json!({}));

@@ -7,6 +7,7 @@ mod client;
 mod fixture;
 mod forwarding;
 mod grants;
+mod ingress;
 mod limits;
 mod logs;
 mod properties;

@@ -93,6 +93,17 @@ impl<'a> Denial<'a> {
     }
 }
 
+impl Settings {
+    /// Holds the client's address, if it is known, against `ipAllowlist`.
+    pub fn check_address<'a>(&self, client: Option<IpAddr>) -> Result<(), Denial<'a>> {
+        if self.ip_allowlist.is_empty() || self.ip_allowlist.contains(client.ok_or(Denial::UnknownAddress)?) {
+            Ok(())
+        } else {
+            Err(Denial::UnlistedAddress)
+        }
+    }
+}
+
 /// All that has a say over federated requests.
 #[derive(Clone, Copy, Debug)]
 pub struct Gate<'a> {
@@ -111,10 +122,7 @@ impl<'a> Gate<'a> {
     /// The grant that allows the request. The cost does not depend on the number of grants or of peers.
     pub fn decide(&self, request: &Request<'_>, now: SystemTime) -> Result<&'a Grant, Denial<'a>> {
         let client = self.client(request);
-        let allowlist = &self.settings.ip_allowlist;
-        if !allowlist.is_empty() && !allowlist.contains(client.ok_or(Denial::UnknownAddress)?) {
-            return Err(Denial::UnlistedAddress);
-        }
+        self.settings.check_address(client)?;
 
         let uid = self.key.verify(request.token.ok_or(Denial::NoToken)?).ok_or(Denial::ForeignToken)?;
         let grant: &Grant = self.grants.get(uid).ok_or(Denial::NoGrant)?;

@@ -15,15 +15,29 @@ pub struct Settings {
     pub ip_allowlist: CidrList,
     pub original_request: OriginalRequest,
     pub instance: InstanceSettings,
+    /// What the proxy is known to set or remove. `None`: it depends on the proxy.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub overwritten_headers: Option<Vec<TrustHeader>>,
     /// In order: the first that matches decides.
     pub routes: Vec<Route>,
+}
+
+/// A header that some proxies pass on from the client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum TrustHeader {
+    #[serde(rename = "X-Calling-Instance")]
+    Instance,
+    #[serde(rename = "X-Sdwan-Network")]
+    Network,
+    #[serde(rename = "Ssl-Client-Cert")]
+    NginxCertificate,
 }
 
 /// Where the proxy puts the method and path that the client asked for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum OriginalRequest {
-    /// `X-Forwarded-Method` and `X-Forwarded-Uri`.
+    /// `X-Forwarded-Method` and `X-Forwarded-Uri`, or `X-Original-Method` and `X-Original-URL` or `X-Original-URI`.
     #[default]
     ForwardedHeaders,
     /// Its own request's method, and the path after the endpoint's.

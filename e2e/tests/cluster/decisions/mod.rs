@@ -2,6 +2,7 @@
 
 mod changes;
 mod curl;
+mod ingress;
 mod pki;
 mod proxies;
 mod release;

@@ -70,8 +70,13 @@ fn admits_only_what_is_granted(proxy: &str) -> Result<()> {
     needs_a_certificate_on_both_hops(&site, &honest)
 }
 
-/// Adds every header that would be the right one if it came from a proxy.
 fn lying(site: &Site, request: &Curl, family: usize) -> Result<Curl> {
+    let with_an_alias = request.header("X_Postern_Peer", "forged");
+    Ok(claims(site, family)?.iter().fold(with_an_alias, |request, (name, value)| request.header(name, value)))
+}
+
+/// Every header that would be the right one if it came from a proxy.
+pub fn claims(site: &Site, family: usize) -> Result<Vec<(&'static str, String)>> {
     let pem = fs::read_to_string(&site.instance.certificate)?;
     let der: String = pem.lines().filter(|line| !line.starts_with('-')).collect();
     let claims = [
@@ -80,15 +85,16 @@ fn lying(site: &Site, request: &Curl, family: usize) -> Result<Curl> {
         ("X-Forwarded-For", &LISTED[family].to_string()),
         ("X-Forwarded-Method", "GET"),
         ("X-Forwarded-Uri", &skill_x(&site.tenant)),
+        ("X-Original-Method", "GET"),
+        ("X-Original-URL", &site.url(&skill_x(&site.tenant))),
         ("X-Forwarded-Tls-Client-Cert", &der),
         ("Ssl-Client-Cert", &pem.replace('\n', "%0A")),
         ("X-Forwarded-Client-Cert", &format!("Hash=00;URI=powernode://instance/{INSTANCE}")),
-        ("X_Postern_Peer", "forged"),
         ("X-Postern-Peer", "forged"),
         ("X-Postern-Grant", "forged"),
         ("X-Postern-Remote-Subject", "forged"),
     ];
-    Ok(claims.iter().fold(request.clone(), |request, (name, value)| request.header(name, value)))
+    Ok(claims.map(|(name, value)| (name, value.to_owned())).into())
 }
 
 fn serves_the_path_that_was_judged(site: &Site, right: &Curl) -> Result<()> {

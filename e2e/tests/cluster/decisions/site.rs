@@ -37,8 +37,13 @@ pub struct Site {
 
 impl Site {
     pub fn start(proxy: &str) -> Result<Self> {
-        let tenant = Tenant::new(proxy)?;
         let example = repository().join("examples/proxies").join(proxy);
+        Self::start_with(proxy, &example, &example.join("values.yaml"))
+    }
+
+    /// `config` is a folder with the proxy's files, and `values` a file for the chart.
+    pub fn start_with(proxy: &str, config: &Path, values: &Path) -> Result<Self> {
+        let tenant = Tenant::new(proxy)?;
         let (internal, partners) = (Authority::new()?, Authority::new()?);
         let hop = internal.issue("proxy", "DNS:proxy")?;
         internal.issue("authz", &format!("DNS:{AUTHZ_NAME}"))?.store(&tenant, "postern-authz-tls")?;
@@ -47,12 +52,12 @@ impl Site {
         let instance =
             partners.issue("instance", &format!("DNS:node.partner.example,URI:powernode://instance/{INSTANCE}"))?;
 
-        apply(&copy_decision_service(&tenant, &["--values", &example.join("values.yaml").to_string_lossy()])?)?;
+        apply(&copy_decision_service(&tenant, &["--values", &values.to_string_lossy()])?)?;
         let authz =
             tenant.kubectl(&["get", "service", "postern-authz", "--output=jsonpath={.spec.clusterIP}"])?.parse()?;
         let api = repository().join("e2e/tests/cluster/decisions/api.conf");
-        let [example, api] = [example, api].map(|path| format!("--from-file={}", path.display()));
-        tenant.kubectl(&["create", "configmap", "config", &example, &api])?;
+        let [config, api] = [config, &api].map(|path| format!("--from-file={}", path.display()));
+        tenant.kubectl(&["create", "configmap", "config", &config, &api])?;
         let pod = tenant.start_pod(&pod_manifest(&tenant, proxy, authz)?)?;
         Ok(Self { pod, tenant, partners, instance, hop, _internal: internal })
     }
@@ -143,6 +148,7 @@ fn pod_manifest(tenant: &Tenant, proxy: &str, authz: IpAddr) -> Result<Value> {
     pod["spec"]["containers"] = json!([container("proxy", command), api]);
     pod["spec"]["volumes"] = volumes.iter().map(|(_, volume)| volume.clone()).collect();
     pod["spec"]["securityContext"] = json!({"runAsUser": 65534});
-    pod["spec"]["hostAliases"] = json!([{"ip": authz, "hostnames": [AUTHZ_NAME]}]);
+    pod["spec"]["hostAliases"] =
+        json!([{"ip": authz, "hostnames": [AUTHZ_NAME, format!("{AUTHZ_NAME}.cluster.local")]}]);
     Ok(pod)
 }

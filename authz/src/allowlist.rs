@@ -1,0 +1,36 @@
+//! The forward-auth endpoint that guards an ordinary application by the client's address alone.
+
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::http::StatusCode;
+
+use crate::Service;
+use crate::federation::forwarded_for;
+use crate::refusal::Refusal;
+use crate::server::Socket;
+
+pub(crate) const ENDPOINT: &str = "/v1/allowlist";
+
+pub(crate) async fn decide(State(service): State<Arc<Service>>, http: Request) -> Result<(), Refusal> {
+    let settings = service.settings.current();
+    let peer = http.extensions().get::<Socket>().map(|socket| socket.peer.ip().to_canonical());
+    let forwarded_for = forwarded_for(http.headers());
+    let client = peer.map(|peer| settings.proxies().client(peer, forwarded_for.iter().copied()));
+    let Err(denial) = settings.check_address(client) else {
+        service.metrics.count_decision("allowlist", "allowed");
+        return Ok(());
+    };
+    service.metrics.count_decision("allowlist", denial.code());
+    tracing::warn!(
+        endpoint = "allowlist",
+        code = denial.code(),
+        reason = denial.to_string(),
+        client_ip = client.map(tracing::field::display),
+        peer = peer.map(tracing::field::display),
+        peer_trusted = peer.is_some_and(|peer| settings.proxies().trusts(peer)),
+        xff_present = !forwarded_for.is_empty(),
+        "denied"
+    );
+    Err(Refusal { status: StatusCode::FORBIDDEN, code: denial.code(), message: denial.message() })
+}
