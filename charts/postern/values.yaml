@@ -90,8 +90,10 @@ authz:
     forwardedFor: rightmost-untrusted
     # The clients that may make federated requests. Empty: all.
     ipAllowlist: []
-    # Where the client's method and path are: forwarded-headers (Traefik, nginx) or request-line (Envoy).
+    # Where the client's method and path are: forwarded-headers (Traefik, nginx, ingress-nginx) or request-line (Envoy).
     originalRequest: forwarded-headers
+    # Which of X-Calling-Instance, X-Sdwan-Network and Ssl-Client-Cert your proxy overwrites. null: it depends on the proxy.
+    overwrittenHeaders: null
     instance:
       # header: X-Calling-Instance. traefik, nginx or envoy: the client certificate, as that proxy forwards it.
       from: header

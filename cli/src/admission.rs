@@ -24,16 +24,18 @@ pub struct Admission {
     /// How many of Postern's objects would be refused.
     pub refused: usize,
     pub errors: Vec<Remark>,
+    pub warnings: Vec<Remark>,
 }
 
 impl Admission {
     pub fn of(manifests: Manifests, default_namespace: &str) -> Self {
-        let mut admission = Self { errors: manifests.malformed, ..Self::default() };
+        let mut admission = Self { errors: manifests.malformed, warnings: manifests.warnings, ..Self::default() };
         for mut document in manifests.objects {
             if document.namespace().is_none() && document.value["metadata"].is_object() {
                 document.value["metadata"]["namespace"] = default_namespace.into();
             }
             let Some(kind) = kind_of(&document).transpose() else {
+                admission.warnings.extend(misspelt_group(&document));
                 admission.others.push(document);
                 continue;
             };
@@ -67,6 +69,20 @@ fn kind_of(document: &Document) -> Result<Option<&'static Kind>, InvalidField> {
         }
         _ => Ok(None),
     }
+}
+
+/// Another project may have a kind of the same name, but hardly a group so like ours, or an object that would be valid
+/// as ours.
+fn misspelt_group(document: &Document) -> Option<Remark> {
+    const MAX_TYPING_ERRORS: usize = 2;
+    let kind = Kind::of_users().find(|kind| kind.name() == document.kind())?;
+    let (group, _version) = document.api_version().split_once('/')?;
+    let is_similar = strsim::damerau_levenshtein(group, &kind.resource.group) <= MAX_TYPING_ERRORS;
+    let has_fields = document.value["spec"].as_object().is_some_and(|spec| !spec.is_empty());
+    let would_be_valid = has_fields && schema::validate(&kind.schema, &document.value).invalid.is_empty();
+    let advice =
+        format!("{group} is not Postern's group, so this was not checked: write {}", kind.resource.api_version);
+    (is_similar || would_be_valid).then(|| document.remark("apiVersion", advice))
 }
 
 fn admit(kind: &'static Kind, object: &mut Value) -> Vec<InvalidField> {

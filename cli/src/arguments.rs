@@ -8,7 +8,7 @@ use clap_complete::Shell;
 use crate::client::{self, profiles};
 use crate::cluster::Access;
 use crate::output::Output;
-use crate::{bridge, check, doctor, explain, grant, graph, peer, retry, status};
+use crate::{bridge, check, doctor, explain, grant, graph, peer, retry, status, version};
 
 /// Who may reach what in a multi-tenant Kubernetes cluster.
 #[derive(Debug, Parser)]
@@ -37,7 +37,7 @@ pub enum Command {
     /// Manage the devices that may dial in to a tenant
     #[command(subcommand)]
     Peer(peer::Peer),
-    /// Move a NetworkBridge to another state
+    /// List NetworkBridges, or move one to another state
     #[command(subcommand)]
     Bridge(bridge::Bridge),
     /// Work with FederationGrants
@@ -58,6 +58,8 @@ pub enum Command {
     Tunnel(client::HoldTunnel),
     /// Serve the profile's services on 127.0.0.1, with no root
     Proxy(client::Proxy),
+    /// Print this program's version and the cluster's
+    Version(version::ShowVersion),
     /// Print a shell's completion script
     #[command(alias = "completions")]
     Completion { shell: Shell },

@@ -1,5 +1,7 @@
 //! `postern bridge`.
 
+mod list;
+
 use std::io::Write;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -11,6 +13,7 @@ use postern_policy::federation::BridgeState::{self, Active, Proposed, Revoked, S
 use serde_json::json;
 
 use crate::cluster::{Access, CONFLICT, refusal};
+use crate::output::Output;
 use crate::rollout::Patience;
 
 /// The operator's writes of the status can come between our read and our write.
@@ -18,6 +21,15 @@ const ATTEMPTS: usize = 5;
 
 #[derive(Debug, Subcommand)]
 pub enum Bridge {
+    /// List the bridges
+    #[command(alias = "ls")]
+    List(Output),
+    #[command(flatten)]
+    Change(Change),
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Change {
     /// Make a Proposed bridge Active
     Accept(Move),
     /// Stop an Active bridge's traffic, until it is resumed
@@ -40,6 +52,15 @@ pub struct Move {
 
 impl Bridge {
     pub async fn run(self, access: &Access, out: &mut dyn Write) -> Result<()> {
+        match self {
+            Self::List(output) => list::run(&access.connect().await?, &output, out).await,
+            Self::Change(change) => change.run(access, out).await,
+        }
+    }
+}
+
+impl Change {
+    async fn run(self, access: &Access, out: &mut dyn Write) -> Result<()> {
         let (Self::Accept(wish) | Self::Suspend(wish) | Self::Resume(wish) | Self::Revoke(wish)) = &self;
         let (name, api) = (&wish.name, Api::<NetworkBridge>::all(access.connect().await?));
         let moved = self.apply(&api, wish).await.with_context(|| format!("cannot change the bridge {name}"))?;

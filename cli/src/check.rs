@@ -57,16 +57,18 @@ impl Check {
         let mut report = Report {
             objects: admission.admitted.len() + admission.refused,
             passed_over: admission.others.len(),
-            warnings: [left_out, meaning::warnings(&admission.admitted, &inventory)].concat(),
-            errors: admission.errors,
+            warnings: [admission.warnings.clone(), left_out, meaning::warnings(&admission.admitted, &inventory)]
+                .concat(),
+            errors: admission.errors.clone(),
             ..Report::default()
         };
         // Verdicts without the refused objects would only add noise.
         if report.errors.is_empty() {
             for path in &self.expect {
-                let (tested, failures) = expectations::test(path, &inventory, namespace)?;
-                report.verdicts_tested += tested;
-                report.errors.extend(failures);
+                let results = expectations::test(path, &admission, &inventory, namespace)?;
+                report.verdicts_tested += results.tested;
+                report.errors.extend(results.failures);
+                report.warnings.extend(results.warnings);
             }
         }
         self.output.format.print(out, &report)?;

@@ -1,5 +1,9 @@
 //! Reaching the API server, as kubectl would.
 
+mod kubeconfig;
+mod oidc;
+mod proxy;
+
 use std::fmt::Debug;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,7 +12,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 use k8s_openapi::NamespaceResourceScope;
 use kube::api::ListParams;
-use kube::config::{KubeConfigOptions, Kubeconfig};
+use kube::config::KubeConfigOptions;
 use kube::{Api, Client, Config, Resource};
 use serde::de::DeserializeOwned;
 
@@ -32,21 +36,41 @@ pub struct Access {
 impl Access {
     /// The client's default namespace is the one that the user chose.
     pub async fn connect(&self) -> Result<Client> {
+        self.connect_in(None).await
+    }
+
+    /// The client's default namespace is `namespace`, if an argument has named one.
+    pub async fn connect_in(&self, namespace: Option<&str>) -> Result<Client> {
         let mut config = self.config().await.context("cannot tell which cluster to use")?;
-        config.connect_timeout = Some(CONNECT_TIMEOUT);
-        if let Some(namespace) = &self.namespace {
-            config.default_namespace.clone_from(namespace);
+        if oidc::needs_renewal(&config) {
+            oidc::renew(self.kubeconfig.as_deref(), self.context.as_deref())?;
+            config = self.config().await?;
         }
-        Client::try_from(config).context("cannot set up the connection to the cluster")
+        config.connect_timeout = Some(CONNECT_TIMEOUT);
+        if let Some(namespace) = namespace.or(self.namespace.as_deref()) {
+            config.default_namespace = namespace.into();
+        }
+        let client = match config.proxy_url.take() {
+            Some(proxy) => proxy::client(&config, &proxy),
+            None => Client::try_from(config).map_err(Into::into),
+        };
+        client.context("cannot set up the connection to the cluster")
     }
 
     async fn config(&self) -> Result<Config> {
-        let options = KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
-        Ok(match &self.kubeconfig {
-            Some(path) => Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &options).await?,
-            None if self.context.is_some() => Config::from_kubeconfig(&options).await?,
-            None => Config::infer().await?,
-        })
+        let (mut config, proxy_url) = match kubeconfig::read(self.kubeconfig.as_deref())? {
+            Some(file) if self.context.is_some() || !file.contexts.is_empty() => {
+                let proxy_url = kubeconfig::proxy_url(&file, self.context.as_deref());
+                let options = KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
+                (Config::from_custom_kubeconfig(file, &options).await?, proxy_url)
+            }
+            _ => {
+                let own_pod = Config::incluster().ok().filter(|_| self.context.is_none());
+                (own_pod.context("no kubeconfig has a context: set KUBECONFIG, or give --kubeconfig")?, None)
+            }
+        };
+        config.proxy_url = proxy::choose(proxy_url, &config.cluster_url)?;
+        Ok(config)
     }
 
     /// The namespace of manifests that name none. No kubeconfig is read, so that a result is the same on every machine.
@@ -92,9 +116,14 @@ pub fn cannot_list(error: kube::Error, plural: &str) -> anyhow::Error {
     }
 }
 
+pub const UNAUTHORIZED: u16 = 401;
 pub const FORBIDDEN: u16 = 403;
 pub const NOT_FOUND: u16 = 404;
 pub const CONFLICT: u16 = 409;
+
+pub fn is_forbidden(error: &anyhow::Error) -> bool {
+    error.downcast_ref().and_then(refusal) == Some(FORBIDDEN)
+}
 
 /// The HTTP status, if the API server answered.
 pub fn refusal(error: &kube::Error) -> Option<u16> {

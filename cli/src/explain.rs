@@ -14,7 +14,7 @@ mod services;
 use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use clap::{Args, Subcommand};
 use kube::{Client, ResourceExt};
 
@@ -22,8 +22,7 @@ use self::answer::Answer;
 pub use self::answer::Outcome;
 use self::caller::Subject;
 pub use self::caller::why_barred;
-pub use self::question::Question;
-use self::question::Source;
+pub use self::question::{Question, Source};
 pub use self::request::Request;
 use crate::cluster::Access;
 use crate::inventory::{Facts, Inventory};
@@ -54,6 +53,13 @@ enum Topic {
 impl Explain {
     pub async fn run(self, access: &Access, out: &mut dyn Write) -> Result<bool> {
         let (mut inventory, client) = Inventory::open(&self.files, access, &self.facts).await?;
+        let is_of_pods =
+            |it: &Question| matches!(it.from, Source::Pod(_) | Source::ServiceAccount(_) | Source::Tenant(_));
+        ensure!(
+            inventory.hidden.is_empty() || self.question.as_ref().is_some_and(is_of_pods),
+            "you may not list {}, so you can ask only about pods: ask for the ClusterRole postern-explain",
+            inventory.hidden.join(", ")
+        );
         let namespace = client.as_ref().map_or(access.offline_namespace(), Client::default_namespace);
         let verdict = match (&self.topic, &self.question) {
             (Some(Topic::Request(request)), None) => {
@@ -116,6 +122,6 @@ impl Question {
         let policies = layers::policies(inventory, &subject, &mut notes);
         let judged = connections.iter().map(|it| (it, layers::judge(inventory, &subject, &policies, it, &mut notes)));
         let paths = answer::paths(judged);
-        Ok(Answer::new(self, &subject.caller, paths, notes))
+        Ok(Answer::new(self, &subject.caller, paths, notes, inventory.hidden.is_empty()))
     }
 }

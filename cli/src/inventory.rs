@@ -48,6 +48,8 @@ pub struct Inventory {
     pub addresses: Option<ClusterAddresses>,
     /// That of the flag, or else the cluster's.
     pub cluster_domain: Option<HostName>,
+    /// The cluster-scoped kinds that the user may not list.
+    pub hidden: Vec<String>,
     /// What could not be read, in words for the user.
     pub gaps: Vec<String>,
 }

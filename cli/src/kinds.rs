@@ -7,6 +7,8 @@ use kube::api::{ApiResource, DynamicObject, GroupVersionKind};
 use kube::{Api, Client};
 use serde_json::Value;
 
+use crate::object_name::ObjectName;
+
 #[derive(Debug)]
 pub struct Kind {
     pub resource: ApiResource,
@@ -61,11 +63,11 @@ impl Kind {
     }
 }
 
-/// `KIND` or `KIND/NAME`, with the kind spelt in any way that kubectl takes.
+/// `KIND`, `KIND/NAME` or `KIND/NAMESPACE/NAME`, with the kind spelt in any way that kubectl takes.
 #[derive(Clone, Debug)]
 pub struct Selection {
     pub kind: &'static Kind,
-    pub name: Option<String>,
+    pub object: Option<ObjectName>,
 }
 
 impl FromStr for Selection {
@@ -76,7 +78,14 @@ impl FromStr for Selection {
         let kind = Kind::of_users().find(|kind| kind.is_called(word)).ok_or_else(|| {
             format!("{word:?} is not one of {}", Kind::of_users().map(Kind::name).collect::<Vec<_>>().join(", "))
         })?;
-        Ok(Self { kind, name: (!name.is_empty()).then(|| name.to_owned()) })
+        if name.is_empty() {
+            return Ok(Self { kind, object: None });
+        }
+        let object: ObjectName = name.parse().map_err(|error: anyhow::Error| error.to_string())?;
+        if object.namespace.is_some() && !kind.namespaced {
+            return Err(format!("a {} is in no namespace", kind.name()));
+        }
+        Ok(Self { kind, object: Some(object) })
     }
 }
 
@@ -88,7 +97,7 @@ mod tests {
     fn a_kind_goes_by_every_name_that_kubectl_takes() {
         for word in ["TenantEgressRule", "tenantegressrules", "ter", "tenantegressrule.postern.dev"] {
             let selection: Selection = format!("{word}/cdn").parse().unwrap();
-            assert_eq!((selection.kind.name(), selection.name.as_deref()), ("TenantEgressRule", Some("cdn")));
+            assert_eq!((selection.kind.name(), &*selection.object.unwrap().name), ("TenantEgressRule", "cdn"));
         }
     }
 

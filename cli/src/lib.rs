@@ -8,12 +8,14 @@ mod client;
 mod cluster;
 mod doctor;
 mod duration;
+mod errors;
 mod explain;
 mod grant;
 mod graph;
 mod inventory;
 mod kinds;
 mod manifests;
+mod object_name;
 mod output;
 mod peer;
 mod retry;
@@ -22,6 +24,7 @@ mod signals;
 mod status;
 mod text;
 mod tunnel;
+mod version;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -53,7 +56,7 @@ pub fn run(words: impl IntoIterator<Item = impl Into<OsString>>, out: &mut dyn W
     outcome.map(|yes| u8::from(!yes)).unwrap_or_else(|error| {
         // A reader such as `head` has had enough.
         if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) {
-            eprintln!("error: {}", output::causes(&error));
+            eprintln!("error: {}", errors::causes(&error));
         }
         ERROR
     })
@@ -77,6 +80,7 @@ async fn dispatch(Arguments { access, command }: Arguments, out: &mut dyn Write)
         Command::Active(output) => client::profiles::show_active(&output, out)?,
         Command::Tunnel(command) => command.run(out).await?,
         Command::Proxy(command) => command.run(out).await?,
+        Command::Version(command) => command.run(&access, out).await?,
         Command::Completion { shell } => out.write_all(&Arguments::completions(shell))?,
     }
     Ok(true)

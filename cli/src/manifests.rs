@@ -2,6 +2,8 @@
 
 mod outline;
 mod remark;
+mod scalar;
+mod tree;
 pub mod yaml;
 
 use std::fs;
@@ -20,18 +22,22 @@ pub struct Manifests {
     pub objects: Vec<Document>,
     /// Files that are not YAML, or not manifests.
     pub malformed: Vec<Remark>,
+    pub warnings: Vec<Remark>,
 }
 
 impl Manifests {
     /// Folders are read with all that is below them, except what is hidden.
     pub fn read(paths: &[PathBuf]) -> Result<Self> {
         let mut manifests = Self::default();
-        for path in paths {
+        for path in &paths.iter().map(|path| expand(path)).collect::<Result<Vec<_>>>()?.concat() {
             let files = if path.is_dir() { files_below(path)? } else { vec![path.clone()] };
             ensure!(!files.is_empty(), "{} holds no .yaml, .yml or .json file", path.display());
             for file in files {
                 match yaml::read(&file)? {
-                    Ok(documents) => documents.into_iter().for_each(|document| manifests.add(document)),
+                    Ok(file) => {
+                        manifests.warnings.extend(file.warnings);
+                        file.documents.into_iter().for_each(|document| manifests.add(document));
+                    }
                     Err(remark) => manifests.malformed.push(remark),
                 }
             }
@@ -51,6 +57,19 @@ impl Manifests {
                 .push(document.remark("", "kubectl takes no bare list: put it under `items` of a `kind: List`"));
         }
     }
+}
+
+/// Like kubectl's, the flag takes a list with commas, and patterns such as `rules/*.yaml`.
+fn expand(argument: &Path) -> Result<Vec<PathBuf>> {
+    let Some(text) = argument.to_str().filter(|_| !argument.exists()) else { return Ok(vec![argument.into()]) };
+    let mut paths = Vec::new();
+    for item in text.split(',') {
+        let is_url = item.starts_with("http://") || item.starts_with("https://");
+        ensure!(!is_url, "postern fetches no URL: pipe it in, as in `curl -fsSL URL | postern check -f -`");
+        let matches: Vec<_> = glob::glob(item).into_iter().flatten().collect::<Result<_, _>>()?;
+        paths.extend(if matches.is_empty() || Path::new(item).exists() { vec![item.into()] } else { matches });
+    }
+    Ok(paths)
 }
 
 fn files_below(folder: &Path) -> Result<Vec<PathBuf>> {

@@ -63,19 +63,7 @@ pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
-/// An error's chain on one line. Libraries often quote their cause, which is then not said again.
-pub fn causes(error: &anyhow::Error) -> String {
-    let mut said: Vec<String> = Vec::new();
-    for cause in error.chain() {
-        // An API error's own text is a dump of its fields.
-        if let Some(kube::Error::Api(status)) = cause.downcast_ref() {
-            said.push(status.message.clone());
-            break;
-        }
-        let cause = cause.to_string();
-        if !said.iter().any(|earlier| earlier.contains(&cause)) {
-            said.push(cause);
-        }
-    }
-    said.join(": ")
+/// `No peers in acme.`
+pub fn in_scope(words: &str, namespace: Option<&str>) -> String {
+    namespace.map_or_else(|| format!("{words}."), |namespace| format!("{words} in {namespace}."))
 }

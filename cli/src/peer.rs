@@ -3,6 +3,7 @@
 mod create;
 mod handover;
 mod list;
+mod rights;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -19,6 +20,7 @@ use x25519_dalek::StaticSecret;
 use self::handover::Handover;
 use crate::client::config;
 use crate::cluster::Access;
+use crate::object_name::ObjectName;
 use crate::rollout::delivered;
 
 #[derive(Debug, Subcommand)]
@@ -32,21 +34,29 @@ pub enum Peer {
     Config(ShowConfig),
     /// Delete peers, which cuts them off
     Delete {
-        #[arg(value_name = "NAME", required = true)]
-        names: Vec<String>,
+        #[arg(value_name = "[NS/]NAME", required = true)]
+        names: Vec<ObjectName>,
     },
 }
 
 impl Peer {
     pub async fn run(self, access: &Access, out: &mut dyn Write) -> Result<()> {
-        let client = access.connect().await?;
         match self {
-            Self::Create(command) => command.run(&client, out).await,
-            Self::List(command) => command.run(&client, out).await,
-            Self::Config(command) => command.run(&client, out).await,
+            Self::Create(command) => {
+                let client = access.connect_in(command.peer.namespace.as_deref()).await?;
+                command.run(&client, out).await
+            }
+            Self::List(command) => command.run(&access.connect().await?, out).await,
+            Self::Config(command) => {
+                let client = access.connect_in(command.peer.namespace.as_deref()).await?;
+                command.run(&client, out).await
+            }
             Self::Delete { names } => {
-                for name in names {
-                    let deleted = peers(&client).delete(&name, &DeleteParams::default()).await;
+                let client = access.connect().await?;
+                for peer @ ObjectName { name, .. } in &names {
+                    let api =
+                        Api::<WireGuardPeer>::namespaced(client.clone(), peer.namespace(client.default_namespace()));
+                    let deleted = api.delete(name, &DeleteParams::default()).await;
                     deleted.with_context(|| format!("cannot delete the peer {name}"))?;
                     writeln!(out, "WireGuardPeer/{name} deleted")?;
                 }
@@ -58,7 +68,8 @@ impl Peer {
 
 #[derive(Debug, Args)]
 pub struct ShowConfig {
-    name: String,
+    #[arg(value_name = "[NS/]NAME")]
+    peer: ObjectName,
     /// A file with the peer's private key, alone or in an earlier configuration; - for standard input
     #[arg(long, value_name = "FILE")]
     private_key: Option<PathBuf>,
@@ -68,7 +79,7 @@ pub struct ShowConfig {
 
 impl ShowConfig {
     async fn run(self, client: &Client, out: &mut dyn Write) -> Result<()> {
-        let name = &self.name;
+        let name = &self.peer.name;
         let peer = peers(client).get(name).await.with_context(|| format!("cannot get the peer {name}"))?;
         let mut text = stored_config(client, &peer).await?;
         if let Some(path) = &self.private_key {

@@ -16,6 +16,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::duration;
+use crate::errors::causes;
 use crate::status::Readiness;
 
 #[derive(Debug, Args)]
@@ -38,7 +39,7 @@ impl Patience {
                 let object = match version {
                     Ok(object) => object.filter(|object| object.uid() == written.uid()).context("it was deleted")?,
                     Err(error) => {
-                        last = error.to_string();
+                        last = causes(&error.into());
                         continue;
                     }
                 };

@@ -17,7 +17,7 @@ use crate::output::{Output, cell, table};
 #[derive(Debug, Args)]
 pub struct ShowStatus {
     /// Only this kind, or this object [default: all that you may see]
-    #[arg(value_name = "KIND[/NAME]")]
+    #[arg(value_name = "KIND[/[NS/]NAME]")]
     selection: Option<Selection>,
     /// Fail if you may not list every namespace, instead of showing your own
     #[arg(short = 'A', long)]
@@ -44,6 +44,7 @@ struct ObjectStatus {
     state: Option<String>,
     nodes: Option<NodeCounts>,
     failures: Vec<NodeFailure>,
+    warnings: Vec<String>,
 }
 
 /// The `Ready` condition, which counts only if it speaks of the object's present spec.
@@ -66,6 +67,11 @@ impl Readiness {
             },
         }
     }
+
+    /// `Ready`, or the reason why not.
+    pub fn word(&self) -> String {
+        if self.ready { READY.into() } else { self.reason.clone() }
+    }
 }
 
 impl ShowStatus {
@@ -75,9 +81,10 @@ impl ShowStatus {
         for kind in
             Kind::of_users().filter(|kind| self.selection.as_ref().is_none_or(|it| it.kind.name() == kind.name()))
         {
-            let objects = match self.selection.as_ref().and_then(|selection| selection.name.as_ref()) {
-                Some(name) => {
-                    let object = kind.api(&client, Some(client.default_namespace())).get(name).await;
+            let objects = match self.selection.as_ref().and_then(|selection| selection.object.as_ref()) {
+                Some(named) => {
+                    let (namespace, name) = (named.namespace(client.default_namespace()), &named.name);
+                    let object = kind.api(&client, Some(namespace)).get(name).await;
                     vec![object.with_context(|| format!("cannot get {}/{name}", kind.name()))?]
                 }
                 None => self.visible(kind, &client, access, &mut overview.notes).await?,
@@ -124,6 +131,7 @@ impl ObjectStatus {
             state: status.condition(ACTIVE).map(|condition| condition.reason.clone()),
             nodes: status.nodes,
             failures: status.failures,
+            warnings: Vec::deserialize(&object.data["status"]["warnings"]).unwrap_or_default(),
         }
     }
 }
@@ -151,6 +159,9 @@ impl fmt::Display for Overview {
             for NodeFailure { node, message, attempts, next_retry_time } in &object.failures {
                 writeln!(f, "  {node}: {message} (attempt {attempts}, next at {})", next_retry_time.0)?;
             }
+        }
+        for ObjectStatus { kind, name, warnings, .. } in &self.objects {
+            warnings.iter().try_for_each(|warning| writeln!(f, "warning: {kind}/{name}: {warning}"))?;
         }
         self.notes.iter().try_for_each(|note| writeln!(f, "note: {note}"))
     }

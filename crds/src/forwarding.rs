@@ -106,6 +106,9 @@ pub struct ForwardingPolicyStatus {
     /// Rules that can never match, because earlier rules cover them. At most the first 100.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub shadowed_rules: Vec<ShadowedRule>,
+    /// What is in force as written, and most likely not as meant, such as a misspelt principal. At most the first 20.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

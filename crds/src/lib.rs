@@ -28,3 +28,10 @@ pub use tenant::{ServiceStatus, Subscription, Tenant, TenantService, TenantSpec,
 pub const RETRY_ANNOTATION: &str = "postern.dev/retry";
 /// A node with this label takes part in private addressing.
 pub const ROLE_LABEL: &str = "postern.dev/role";
+
+/// The name of the Secret that the operator writes for a peer or a grant.
+pub fn secret_name(owner: &str, suffix: &str) -> String {
+    const MAX_OWNER_LENGTH: usize = 200;
+    let owner = if owner.len() <= MAX_OWNER_LENGTH { owner.to_owned() } else { internal::digest(owner) };
+    format!("{owner}-{suffix}")
+}

@@ -13,6 +13,8 @@ use crate::status::{Activity, Status};
 
 /// The key of a peer's Secret that holds its client configuration.
 pub const CONFIG_KEY: &str = "wg.conf";
+/// Ends the name of that Secret.
+pub const CONFIG_SECRET_SUFFIX: &str = "wireguard";
 /// The module of a subscription that entitles a tenant to peers.
 const MODULE: &str = "wireguard";
 

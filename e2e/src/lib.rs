@@ -17,6 +17,7 @@ mod site;
 mod tenant;
 mod visitor;
 mod wait;
+pub mod web;
 
 pub use background::Background;
 pub use caller::{Caller, Flow};

@@ -7,14 +7,20 @@ mod config;
 mod duration;
 #[path = "../../cli/src/tunnel/header.rs"]
 pub mod header;
+#[path = "../../cli/src/object_name.rs"]
+pub mod object_name;
 #[path = "../../cli/src/manifests/outline.rs"]
 mod outline;
 #[path = "../../cli/src/explain/question.rs"]
 mod question;
 #[path = "../../cli/src/manifests/remark.rs"]
 mod remark;
+#[path = "../../cli/src/manifests/scalar.rs"]
+mod scalar;
 #[path = "../../cli/src/text.rs"]
 pub mod text;
+#[path = "../../cli/src/manifests/tree.rs"]
+mod tree;
 #[path = "../../cli/src/manifests/yaml.rs"]
 mod yaml;
 
@@ -38,10 +44,14 @@ pub fn encoding(input: &[u8]) -> bool {
 /// Every remark points at a line of the file.
 pub fn manifest(input: &[u8]) -> bool {
     let Ok(text) = text::decode(input, Foreign::Refuse) else { return false };
-    let Ok(documents) = yaml::documents(&text, "file".into()) else { return false };
-    for document in documents.into_iter().flat_map(yaml::Document::into_items) {
+    // The reader catches its library's panic on a tag before a comma, but the fuzzer stops at any panic.
+    if text.split([' ', '\n']).any(|word| word.split_once('!').is_some_and(|(_, tag)| tag.contains(','))) {
+        return false;
+    }
+    let Ok(file) = yaml::parse(&text, "file".into()) else { return false };
+    for document in file.documents.into_iter().flat_map(yaml::Document::into_items) {
         let line = document.remark("spec.cidrs[1]", "").line;
-        assert!(line <= text.split('\n').count() as u64 + 1, "line {line}");
+        assert!(line <= text.split(['\n', '\u{85}', '\u{2028}', '\u{2029}']).count() as u64 + 1, "line {line}");
     }
     true
 }

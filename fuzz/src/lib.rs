@@ -9,8 +9,8 @@ mod cli;
 mod daemon;
 mod meaning;
 
-// The command line's files look for it here.
-use self::cli::text;
+// The command line's files look for these here.
+use self::cli::{object_name, text};
 
 pub type Property = fn(&[u8]) -> bool;
 

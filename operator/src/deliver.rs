@@ -61,8 +61,7 @@ impl Deliveries {
     /// The Secret's name once it is stored, and until then what is being waited for.
     pub fn deliver(&mut self, parcel: Parcel<'_>) -> Result<String, String> {
         let Header { id, request, status, .. } = parcel.owner;
-        let owner_name = if id.key.name.len() <= 200 { id.key.name.clone() } else { digest(&id.key.name) };
-        let name = format!("{owner_name}-{}", parcel.suffix);
+        let name = postern_crds::secret_name(&id.key.name, parcel.suffix);
         let wanted = digest(format!("{} {:?} {}", request.uid, request.retry, parcel.content));
         let reported = status.own.contains_key(parcel.status_field)
             && status.common.observed_generation == Some(request.generation);

@@ -39,6 +39,8 @@ pub struct Inputs {
     pub caches: Caches,
     /// The Tenants that ask for each UID.
     pub claims: BTreeMap<u32, BTreeSet<String>>,
+    /// How many Tenants have each scope.
+    pub scopes: BTreeMap<String, usize>,
     /// The Services that have a resolver's address.
     pub dns_services: BTreeSet<Key>,
     /// The Services that have a load balancer or `externalIPs`.
@@ -223,6 +225,39 @@ impl Inputs {
         stale.plans.insert(Subject::Tenant(name.clone()));
         // Its scopes decide which policies its escaping pods defeat.
         stale.all_policies |= self.escaping_pods.keys().any(|pod| pod.namespace == *name);
+        self.count_scopes(tenant, stale);
+    }
+
+    /// A policy warns of a principal that looks misspelt, unless it is some Tenant's scope.
+    fn count_scopes(&mut self, tenant: &Transition<UserObject<Tenant>>, stale: &mut Stale) {
+        let [old, new] = [&tenant.old, &tenant.new].map(|state| state.iter().flat_map(|it| it.object.spec.scopes()));
+        let mut first_or_last = BTreeSet::new();
+        for scope in new {
+            let count = self.scopes.entry(scope.clone()).or_default();
+            *count += 1;
+            if *count == 1 {
+                first_or_last.insert(scope);
+            }
+        }
+        for scope in old {
+            let Some(count) = self.scopes.get_mut(&scope) else { continue };
+            *count -= 1;
+            if *count == 0 {
+                self.scopes.remove(&scope);
+                first_or_last.insert(scope);
+            }
+        }
+        // A scope that is one Tenant's alone must not make every policy compile again, so only those that name it do.
+        if first_or_last.is_empty() {
+            return;
+        }
+        for (key, policy) in self.caches.policies.iter() {
+            let spec = &policy.object.spec;
+            let mut principals = spec.applies_to.iter().chain(spec.rules.iter().flat_map(|rule| &rule.principals));
+            if principals.any(|principal| first_or_last.contains(&principal.0)) {
+                stale.plans.insert(Subject::policy(&key.name));
+            }
+        }
     }
 
     fn node_changed(&mut self, node: &Transition<ClusterNode>, stale: &mut Stale) {

@@ -1,10 +1,12 @@
 //! Ordered policies over every kind of caller.
 
 mod shadow;
+mod warnings;
 
 use serde::{Deserialize, Serialize};
 
 pub use self::shadow::Shadowed;
+pub use self::warnings::Warning;
 use crate::{Caller, Cluster, Connection, HostPattern, Target, Transport};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

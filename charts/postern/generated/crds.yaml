@@ -951,6 +951,13 @@ spec:
                   - name
                   type: object
                 type: array
+              warnings:
+                description: >-
+                  What is in force as written, and most likely not as meant, such as a misspelt
+                  principal. At most the first 20.
+                items:
+                  type: string
+                type: array
             type: object
         required:
         - spec

@@ -2,6 +2,11 @@
 {{- if and $tls.clientCASecret (not $tls.secret) }}
 {{- fail "authz.tls.clientCASecret needs authz.tls.secret" }}
 {{- end }}
+{{- /* A replica of release 0.2.0 would refuse the field, so it is written only when it is set. */ -}}
+{{- $settings := .Values.authz.settings }}
+{{- if kindIs "invalid" $settings.overwrittenHeaders }}
+{{- $settings = omit $settings "overwrittenHeaders" }}
+{{- end }}
 {{- /* The pods carry no checksum of this: they read it again when it changes. */ -}}
 apiVersion: v1
 kind: ConfigMap
@@ -9,7 +14,7 @@ metadata:
   {{- include "postern.metadata" (list . "authz") | nindent 2 }}
 data:
   settings.yaml: |
-    {{- toYaml .Values.authz.settings | nindent 4 }}
+    {{- toYaml $settings | nindent 4 }}
 ---
 apiVersion: v1
 kind: Service

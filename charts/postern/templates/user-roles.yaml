@@ -22,3 +22,19 @@ rules:
     verbs: {{ toJson $verbs }}
 {{- end }}
 {{- end }}
+---
+{{- /* With a ClusterRoleBinding to this, a tenant's `postern explain` covers every layer. It shows all tenants' names. */}}
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: postern-explain
+  labels:
+    {{- include "postern.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [postern.dev]
+    resources: [tenants, forwardingpolicies, networkbridges]
+    verbs: [list]
+  - apiGroups: [postern.dev]
+    resources: [plans, rosters]
+    resourceNames: [cluster, cluster.addresses]
+    verbs: [get]

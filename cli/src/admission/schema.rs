@@ -109,7 +109,7 @@ impl Structure {
             let compile = || Regex::new(&pattern.replace(r"\S", r"[^\t\n\f\r ]"));
             let regex = self.patterns.entry(pattern.to_owned()).or_insert_with(compile);
             if !regex.as_ref().is_ok_and(|regex| regex.is_match(text)) {
-                self.refuse(path, format_args!("{text:?} does not match {pattern}"));
+                self.refuse(path, format_args!("{text:?} is not {}", in_words(pattern).unwrap_or("well formed")));
             }
         }
         if schema["format"] == "date-time" && !is_rfc_3339(text) {
@@ -138,6 +138,18 @@ impl Structure {
             self.refuse_outright(path, format_args!("has {size} {unit}, and may have at most {most}"));
         }
     }
+}
+
+/// What a pattern of the definitions asks for.
+fn in_words(pattern: &str) -> Option<&'static str> {
+    const BY_BEGINNING: [(&str, &str); 5] = [
+        ("^[-A-Za-z0-9_*]", "a host name: it has 1 to 63 letters, digits, '-', '_' or '*' between dots"),
+        ("^[A-Za-z0-9][", "an id: it begins with a letter or digit, and may also have '-', '_', '.' and ':'"),
+        ("^[a-z0-9](", "a name: it has lower-case letters, digits and '-', with a letter or digit at each end"),
+        (r"^\S+$", "one word: it has no spaces"),
+        ("^[0-9]{4}-", "a time in the form 2030-01-01T00:00:00Z, with a capital T and Z"),
+    ];
+    BY_BEGINNING.into_iter().find(|(beginning, _)| pattern.starts_with(beginning)).map(|(_, words)| words)
 }
 
 fn names(list: &Value) -> impl Iterator<Item = &str> {
@@ -172,6 +184,7 @@ mod tests {
                 schema["format"].as_str().is_none_or(|it| ["int32", "int64", "date-time"].contains(&it)),
                 "{schema}"
             );
+            assert!(schema["pattern"].as_str().is_none_or(|pattern| in_words(pattern).is_some()), "{schema}");
             schemas.extend(schema["properties"].as_object().into_iter().flat_map(Map::values));
             schemas.extend(schema.get("items").into_iter().chain(schema.get("additionalProperties")));
         }

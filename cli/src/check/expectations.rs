@@ -1,28 +1,60 @@
 //! Files of expected verdicts.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::explain::{Outcome, Question, Request};
+use crate::admission::Admission;
+use crate::errors::causes;
+use crate::explain::{Outcome, Question, Request, Source};
 use crate::inventory::Inventory;
 use crate::manifests::Remark;
 use crate::manifests::yaml::{self, Document};
 
-/// Returns how many expectations the file holds, and the ones that are not met.
-pub fn test(path: &Path, inventory: &Inventory, namespace: &str) -> Result<(usize, Vec<Remark>)> {
-    let cases: Vec<_> = match yaml::read(path)? {
-        Ok(documents) => documents.into_iter().flat_map(Document::into_items).collect(),
-        Err(malformed) => return Ok((0, vec![malformed])),
+#[derive(Debug, Default)]
+pub struct Results {
+    pub tested: usize,
+    pub failures: Vec<Remark>,
+    pub warnings: Vec<Remark>,
+}
+
+pub fn test(path: &Path, admission: &Admission, inventory: &Inventory, namespace: &str) -> Result<Results> {
+    let file = match yaml::read(path)? {
+        Ok(file) => file,
+        Err(malformed) => return Ok(Results { failures: vec![malformed], ..Results::default() }),
     };
-    ensure!(!cases.is_empty(), "{} holds no expected verdict", path.display());
-    let failures = cases.iter().filter_map(|case| {
-        let failure = test_one(&case.value, inventory, namespace).err()?;
-        Some(case.remark("", format_args!("{failure:#}")))
+    let mut results = Results { warnings: file.warnings, ..Results::default() };
+    let tenants = mentioned_tenants(admission, inventory);
+    for case in file.documents.into_iter().flat_map(Document::into_items) {
+        results.tested += 1;
+        if let Err(failure) = test_one(&case.value, inventory, namespace) {
+            results.failures.push(case.remark("", causes(&failure)));
+        }
+        let Ok(from) = Source::deserialize(&case.value["from"]) else { continue };
+        if let Some(tenant) = from.namespace(namespace).filter(|it| !tenants.contains(*it) && !inventory.is_exempt(it))
+        {
+            let doubt = format!("the manifests say nothing of {tenant}, so this may test nothing: is the name right?");
+            results.warnings.push(case.remark("from", doubt));
+        }
+    }
+    ensure!(results.tested > 0, "{} holds no expected verdict", path.display());
+    Ok(results)
+}
+
+/// The namespaces that the manifests make, put an object in, or name in a principal.
+fn mentioned_tenants<'a>(admission: &'a Admission, inventory: &'a Inventory) -> HashSet<&'a str> {
+    let documents = admission.admitted.iter().chain(&admission.others);
+    let of_objects = documents.filter_map(|document| match document.kind() {
+        "Tenant" | "Namespace" => Some(document.name()),
+        _ => document.namespace(),
     });
-    Ok((cases.len(), failures.collect()))
+    let principals = inventory.policies.iter().flat_map(|policy| {
+        policy.spec.applies_to.iter().chain(policy.spec.rules.iter().flat_map(|rule| &rule.principals))
+    });
+    of_objects.chain(principals.filter_map(|principal| principal.0.split([':', '/']).nth(1))).collect()
 }
 
 fn test_one(case: &Value, inventory: &Inventory, namespace: &str) -> Result<()> {

@@ -1,6 +1,6 @@
 //! What the operator would find in objects that the API server accepts.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use kube::ResourceExt;
 use postern_crds::federation::NetworkBridge;
@@ -68,7 +68,9 @@ fn of_policy(object: &ForwardingPolicy, inventory: &Inventory) -> Vec<InvalidFie
         let cause = format!("{} never matches: it is covered by {}", shadowed.rule.name, earlier.join(", "));
         InvalidField::new(format!("spec.rules[{index}]"), cause)
     });
-    shadowed.collect()
+    let scopes: HashSet<String> = inventory.tenants.iter().flat_map(|tenant| tenant.spec.scopes()).collect();
+    let doubts = policy.warnings(|principal| scopes.contains(principal));
+    doubts.into_iter().map(|warning| InvalidField::new(warning.field, warning.message)).chain(shadowed).collect()
 }
 
 /// Tenants are an administrator's, and so often kept apart from their peers. One that is not here proves nothing.

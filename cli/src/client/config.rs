@@ -13,9 +13,21 @@ use postern_policy::{Cidr, CidrList, PublicKey, SecretKey, is_endpoint};
 use crate::text::{self, Foreign, MIB};
 
 const SERVICES_MARKER: &str = "hosting-cli:services";
-/// They are about a kernel device, which this client does not make. Above all, it runs no commands.
-const IGNORED_KEYS: [&str; 9] =
-    ["listenport", "fwmark", "dns", "table", "preup", "postup", "predown", "postdown", "saveconfig"];
+/// They are about a kernel device, which this client does not make, or about Android's apps. Above all, it runs no
+/// commands.
+const IGNORED_KEYS: [&str; 11] = [
+    "listenport",
+    "fwmark",
+    "dns",
+    "table",
+    "preup",
+    "postup",
+    "predown",
+    "postdown",
+    "saveconfig",
+    "excludedapplications",
+    "includedapplications",
+];
 /// The least that IPv6 allows. It fits any path, so nothing depends on discovering the path's MTU.
 const DEFAULT_MTU: u16 = 1280;
 const LARGEST_MTU: u16 = 9000;
@@ -146,8 +158,10 @@ impl Draft {
         let is_word = !name.is_empty() && name.bytes().all(|c| c.is_ascii_alphanumeric() || b"-_.".contains(&c));
         let is_setting =
             ["address", "allowedips", "dns", "endpoint"].contains(&name.as_str()) && comment.contains(" =");
-        // Prose with an equals sign, or a setting that was commented out.
-        if !is_word || is_setting || !place.contains([':', '.']) {
+        let host = place.rsplit_once(':').map_or(&*place, |(host, _port)| host);
+        let has_address = [&place, host].iter().any(|it| it.trim_matches(['[', ']']).parse::<IpAddr>().is_ok());
+        // A note such as `owner=ops@example.com`, or a setting that was commented out.
+        if !is_word || is_setting || !has_address {
             return Ok(());
         }
         let default_port = DEFAULT_PORTS.iter().find(|(known, _)| *known == name).map(|&(_, port)| port);
@@ -210,6 +224,11 @@ mod tests {
             ("PrivateKey = ", "DNS = 10.0.0.1\nPostUp = echo a=b\n\tprivatekey="),
             ("/128, ", "/128\nADDRESS = "),
             ("/128, ", ","),
+            ("PrivateKey = ", "ExcludedApplications = com.example.a, b\nIncludedApplications =\nPrivateKey = "),
+            (
+                "# admin=[10.96.0.21]:80",
+                "# admin=[10.96.0.21]:80\n# owner=ops\n# mail=ops@example.com\n# made=2026-01-01T10:00\n# v=1.2",
+            ),
             ("fd00:6d16::/32, ", "fd00:6D16::7/32\nallowedips\t=\t"),
             (":51820", ":51820 # the office"),
             ("# mysql=fd00:6d16:101::1388", "\n#MySQL = [fd00:6d16:101::1388]:3306 # main\n# note that a=b"),

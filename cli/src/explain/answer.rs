@@ -103,6 +103,8 @@ pub fn paths<'a>(judged: impl Iterator<Item = (&'a Connection, (bool, Vec<Step>)
 pub struct Answer {
     /// Allowed only if it is on every path.
     pub verdict: Outcome,
+    /// False if the user may not read the objects of some layer, which may therefore deny.
+    complete: bool,
     from: String,
     to: String,
     protocol: String,
@@ -114,7 +116,7 @@ pub struct Answer {
 }
 
 impl Answer {
-    pub fn new(question: &Question, caller: &Caller, paths: Vec<Path>, mut notes: Vec<String>) -> Self {
+    pub fn new(question: &Question, caller: &Caller, paths: Vec<Path>, mut notes: Vec<String>, complete: bool) -> Self {
         let allowed = paths.iter().filter(|path| path.verdict == Outcome::Allowed).count();
         if (1..paths.len()).contains(&allowed) {
             notes.push("it depends on the endpoint, so some connections pass and others are refused".into());
@@ -123,6 +125,7 @@ impl Answer {
         notes.retain(|note| said.insert(note.clone()));
         Self {
             verdict: (allowed == paths.len()).into(),
+            complete,
             from: question.from.to_string(),
             to: question.to.0.to_string(),
             protocol: question.protocol.to_string(),
@@ -147,7 +150,9 @@ impl Answer {
 
 impl fmt::Display for Answer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "{}: {} -> {} ({})", self.verdict.to_string().to_uppercase(), self.from, self.to, self.protocol)?;
+        let (verdict, reach) =
+            (self.verdict.to_string().to_uppercase(), if self.complete { "" } else { " by what you may read" });
+        writeln!(f, "{verdict}{reach}: {} -> {} ({})", self.from, self.to, self.protocol)?;
         writeln!(f, "The caller counts as {}.", self.principals.join(", "))?;
         for path in &self.paths {
             if path.delivered_to != [self.to.as_str()] {

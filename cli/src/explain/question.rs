@@ -9,6 +9,8 @@ use clap::Args;
 use postern_policy::{Endpoint, HostName, Protocol, Transport};
 use serde::Deserialize;
 
+use crate::object_name::{ObjectName, is_name};
+
 #[derive(Debug, Args, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Question {
@@ -60,7 +62,7 @@ macro_rules! from_text {
         }
     )+};
 }
-from_text!(Source, ObjectName, Destination, IpProtocol, Resolution, TunnelTransport);
+from_text!(Source, Destination, IpProtocol, Resolution, TunnelTransport);
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
@@ -75,36 +77,6 @@ pub enum Source {
     Federation(String),
     /// Of a tunnel server, which asks the decision service.
     Client(String),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[serde(try_from = "String")]
-pub struct ObjectName {
-    namespace: Option<String>,
-    pub name: String,
-}
-
-impl ObjectName {
-    pub fn namespace<'a>(&'a self, default: &'a str) -> &'a str {
-        self.namespace.as_deref().unwrap_or(default)
-    }
-}
-
-impl FromStr for ObjectName {
-    type Err = anyhow::Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        match text.split_once('/').map_or((None, text), |(namespace, name)| (Some(namespace), name)) {
-            (namespace, name) if namespace.is_none_or(is_name) && is_name(name) => {
-                Ok(Self { namespace: namespace.map(Into::into), name: name.into() })
-            }
-            _ => bail!("{text:?} is not NAMESPACE/NAME or NAME, in lower case"),
-        }
-    }
-}
-
-fn is_name(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || b"-.".contains(&c))
 }
 
 impl Source {
@@ -177,7 +149,7 @@ impl FromStr for Destination {
             let (host, port) = text.rsplit_once(':').map_or((text, None), |(host, port)| (host, Some(port)));
             let Ok(port) = port.map(str::parse).transpose() else { bail!("a port is a number from 1 to 65535") };
             // No top-level domain is a number, so this is a mistyped address.
-            if host.contains(':') || host.bytes().all(|c| c.is_ascii_digit() || c == b'.') {
+            if host.contains(':') || host.parse::<HostName>().is_ok_and(|name| name.is_numeric()) {
                 bail!("{host:?} is not an address: IPv4 has four parts without leading zeros, and IPv6 goes in [ ]");
             }
             Endpoint { address: None, port, names: vec![host.parse()?] }
@@ -274,6 +246,7 @@ mod tests {
         for (typed, cause) in [
             ("010.0.0.1:443", "leading zeros"),
             ("10.0.1:443", "four parts"),
+            ("0x7f.0.0.1:443", "four parts"),
             ("192.0.2.1:70000", "1 to 65535"),
             ("192.0.2.1:0", "1 to 65535"),
             ("https://example.com/", "no scheme"),

@@ -10,8 +10,8 @@ use postern_policy::federation::{Access, Call, Case, Check, Path, Scope, Setting
 use serde::{Deserialize, Serialize};
 
 use super::answer::Outcome;
-use super::question::ObjectName;
 use crate::inventory::{Inventory, named};
+use crate::object_name::ObjectName;
 use crate::output::{cell, table};
 
 #[derive(Debug, Args, Deserialize)]
@@ -138,10 +138,11 @@ impl Request {
     }
 }
 
-fn ip_allowlist(Settings { ip_allowlist: list, .. }: &Settings, client: Option<IpAddr>) -> AxisRuling {
+fn ip_allowlist(settings: &Settings, client: Option<IpAddr>) -> AxisRuling {
+    let list = &settings.ip_allowlist;
     AxisRuling {
         axis: "ipAllowlist".into(),
-        verdict: (list.is_empty() || client.is_some_and(|client| list.contains(client))).into(),
+        verdict: settings.check_address(client).is_ok().into(),
         supplied: client.map(|client| client.to_string()),
         allowed: (!list.is_empty()).then(|| list.iter().map(String::from).collect()),
     }

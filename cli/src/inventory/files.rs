@@ -31,7 +31,7 @@ impl Inventory {
             bail!("the manifests are not valid\n{}", errors.join("\n"));
         }
         let (inventory, gaps) = Self::of_admitted(&admission, facts);
-        Ok(Self { gaps: gaps.iter().map(ToString::to_string).collect(), ..inventory })
+        Ok(Self { gaps: admission.warnings.iter().chain(&gaps).map(ToString::to_string).collect(), ..inventory })
     }
 
     /// Also returns what had to be left out.
@@ -74,6 +74,7 @@ impl Inventory {
             nodes: objects(others, &mut gaps),
             addresses: None,
             cluster_domain: facts.cluster_domain.clone(),
+            hidden: Vec::new(),
             gaps: Vec::new(),
         };
         let settings = others.iter().rfind(|it| it.kind() == "ConfigMap" && it.name() == DECISION_SETTINGS);

@@ -5,31 +5,40 @@ use std::fmt::Debug;
 
 use anyhow::{Context, Result};
 use k8s_openapi::api::core::v1::ConfigMap;
-use kube::{Api, Client, ResourceExt};
+use kube::{Api, Client, Resource, ResourceExt};
 use postern_crds::Tenant;
 use postern_crds::internal::{
     CLUSTER_ROSTER, ClusterAddresses, ClusterContent, Document, Plan, Roster, Subject, TenantContent,
 };
+use postern_crds::service::service_ports;
+use postern_policy::Cidr;
 use serde::de::DeserializeOwned;
 
 use super::{DECISION_SETTINGS, Facts, Inventory, has_lost_its_uid};
-use crate::cluster::{FORBIDDEN, list_all, namespaced, refusal};
-use crate::output::causes;
+use crate::cluster::{is_forbidden, list_all, namespaced};
+use crate::errors::causes;
 
 impl Inventory {
     /// Reads what belongs to no namespace.
     pub async fn fetch(client: &Client, facts: &Facts) -> Result<Self> {
-        let mut tenants: Vec<Tenant> = list_all(Api::all(client.clone())).await?;
+        let mut hidden = Vec::new();
+        let mut tenants: Vec<Tenant> = list_visible(client, &mut hidden).await?;
         let holders = uid_holders(client, &tenants).await;
         tenants.sort_by_cached_key(|it| {
             (!holders.contains(&it.name_any()), has_lost_its_uid(it), it.creation_timestamp())
         });
-        let policies = list_all(Api::all(client.clone())).await?;
-        let bridges = list_all(Api::all(client.clone())).await?;
+        let policies = list_visible(client, &mut hidden).await?;
+        let bridges = list_visible(client, &mut hidden).await?;
         let mut gaps = Vec::new();
+        if !hidden.is_empty() {
+            let kinds = hidden.join(", ");
+            gaps.push(format!(
+                "you may not list {kinds}, which may deny more: the ClusterRole postern-explain shows them"
+            ));
+        }
         let planned = read::<Plan, ClusterContent>(client, &Subject::Cluster.to_string()).await;
         let mut cluster = planned.map(|content| content.cluster).unwrap_or_else(|error| {
-            let cause = causes(&error);
+            let cause = if is_forbidden(&error) { "you may not read them".into() } else { causes(&error) };
             gaps.push(format!("the Service ranges, resolvers and clusterId are not the cluster's own: {cause}"));
             Facts::chart_defaults()
         });
@@ -43,6 +52,7 @@ impl Inventory {
             tenants,
             policies,
             bridges,
+            hidden,
             gaps,
             ..Self::default()
         })
@@ -79,7 +89,7 @@ impl Inventory {
     pub async fn fetch_services(&mut self, client: &Client, own: Option<&str>) -> Result<()> {
         let mut namespace = None;
         self.services = match list_all(namespaced(client, namespace)).await {
-            Err(error) if own.is_some() && error.downcast_ref().and_then(refusal) == Some(FORBIDDEN) => {
+            Err(error) if own.is_some() && is_forbidden(&error) => {
                 self.gaps.push("you may not list other namespaces' Services".into());
                 namespace = own;
                 list_all(namespaced(client, namespace)).await?
@@ -87,6 +97,11 @@ impl Inventory {
             listed => listed?,
         };
         self.endpoints = list_all(namespaced(client, namespace)).await?;
+        // Whoever may not read the cluster's ranges still knows the ClusterIPs that are in use.
+        if self.cluster.service_ranges.is_empty() {
+            let ports = self.services.iter().flat_map(service_ports);
+            self.cluster.service_ranges = ports.map(|port| Cidr::from(port.address)).collect();
+        }
         Ok(())
     }
 
@@ -99,6 +114,20 @@ impl Inventory {
                 Err(error) => self.gaps.push(format!("the address is taken to be no node's: {}", causes(&error))),
             }
         }
+    }
+}
+
+/// A namespace's own administrator may list no cluster-scoped kind. Each such kind is added to `hidden`.
+async fn list_visible<K>(client: &Client, hidden: &mut Vec<String>) -> Result<Vec<K>>
+where
+    K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned,
+{
+    match list_all(Api::all(client.clone())).await {
+        Err(error) if is_forbidden(&error) => {
+            hidden.push(K::plural(&()).into());
+            Ok(Vec::new())
+        }
+        listed => listed,
     }
 }
 

@@ -4,12 +4,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
-use serde::de::DeserializeOwned;
 use serde_json::Value;
-use serde_saphyr::{Spanned, UserMessageFormatter, budget, options};
 
 use super::outline::Outline;
 use super::remark::Remark;
+use super::tree::{Problem, Reader};
 use crate::text::{self, Foreign, MIB};
 
 const LARGEST_FILE: u64 = 64 * MIB;
@@ -21,36 +20,77 @@ pub struct Document {
     outline: Outline,
 }
 
+#[derive(Debug)]
+pub struct File {
+    pub documents: Vec<Document>,
+    /// What kubectl reads without a word, though it is most likely a mistake.
+    pub warnings: Vec<Remark>,
+}
+
 /// The outer error is a file that cannot be read, and the inner one a file that is not YAML.
-pub fn read(path: &Path) -> Result<Result<Vec<Document>, Remark>> {
-    Ok(documents(&text::read(path, LARGEST_FILE, Foreign::Refuse)?, path.display().to_string().into()))
+pub fn read(path: &Path) -> Result<Result<File, Remark>> {
+    Ok(parse(&text::read(path, LARGEST_FILE, Foreign::Replace)?, path.display().to_string().into()))
 }
 
-pub fn documents(text: &str, file: Arc<str>) -> Result<Vec<Document>, Remark> {
-    let documents = parse(text).and_then(|values| {
-        let outlines = parse::<Spanned<Outline>>(text)?.into_iter().map(Outline::placed);
-        Ok(values.into_iter().zip(outlines).map(|(value, outline)| Document::new(value, &file, outline)).collect())
-    });
-    documents.map_err(|error| Remark {
-        file: file.to_string(),
-        line: error.location().map_or(1, |location| location.line()),
-        object: None,
-        field: None,
-        message: error.render_with_formatter(&UserMessageFormatter),
-    })
+pub fn parse(text: &str, file: Arc<str>) -> Result<File, Remark> {
+    let remark =
+        |Problem { line, message }| Remark { file: file.to_string(), line, object: None, field: None, message };
+    let mut reader = Reader::default();
+    let (values, rest) = json_values(text, &mut reader);
+    let mut documents: Vec<_> =
+        values.into_iter().map(|(value, outline)| Document::new(value, &file, outline)).collect();
+    let lines_before = count_lines(&text[..text.len() - rest.len()]);
+    for (line, part) in parts(rest) {
+        let nodes = reader.documents(&part, lines_before + line).map_err(remark)?;
+        documents.extend(nodes.into_iter().map(|node| Document::new(node.value, &file, node.outline)));
+    }
+    documents.retain(|document| !document.value.is_null());
+    let is_foreign = |line: &str| line.split('#').next().is_some_and(|it| it.contains(char::REPLACEMENT_CHARACTER));
+    if let Some(index) = text.lines().position(is_foreign) {
+        let message = "this line is not UTF-8, so some of its characters are lost: save the file as UTF-8".into();
+        reader.warnings.push(Problem { line: index as u64 + 1, message });
+    }
+    Ok(File { documents, warnings: reader.warnings.into_iter().map(remark).collect() })
 }
 
-fn parse<T: DeserializeOwned>(text: &str) -> Result<Vec<T>, serde_saphyr::Error> {
-    // The file's size bounds these counts. The limits on depth and on aliases, which it does not bound, stay.
-    let many = LARGEST_FILE as usize;
-    let options = options! {
-        budget: budget! { max_documents: many, max_nodes: many, max_events: many, max_merge_keys: many, enforce_alias_anchor_ratio: false },
-        // Kubernetes reads YAML 1.1, where 0443 is 291.
-        legacy_octal_numbers: true,
-        // A snippet could show a Secret in the same file.
-        with_snippet: false,
+/// The JSON objects that a text begins with, and what follows them. They need nothing between them.
+fn json_values<'a>(text: &'a str, reader: &mut Reader) -> (Vec<(Value, Outline)>, &'a str) {
+    let (mut values, mut rest, mut line) = (Vec::new(), text, 1);
+    while rest.trim_start().starts_with('{') {
+        let mut stream = serde_json::Deserializer::from_str(rest).into_iter::<Value>();
+        let Some(Ok(value)) = stream.next() else { break };
+        let (source, after) = rest.split_at(stream.byte_offset());
+        // Only the YAML parser tells lines, and it does not know all of JSON's escapes.
+        let node = reader.documents(&format!("{source}\n"), line).ok().and_then(|mut nodes| nodes.pop());
+        values.push((value, node.map_or(Outline::on_line(line), |node| node.outline)));
+        (rest, line) = (after, line + count_lines(source));
+    }
+    (values, rest)
+}
+
+fn count_lines(text: &str) -> u64 {
+    text.matches('\n').count() as u64
+}
+
+/// The texts between the lines `---`, each with its first line. kubectl splits a file before it parses anything, and
+/// reads no further in a part than to a line `...`.
+fn parts(text: &str) -> Vec<(u64, String)> {
+    let is_marker = |line: &str, marker: &str| {
+        line.strip_prefix(marker).is_some_and(|rest| rest.trim().is_empty() || rest.trim().starts_with('#'))
     };
-    serde_saphyr::from_multiple_with_options(text, options)
+    let (mut parts, mut first_line, mut part, mut has_ended) = (Vec::new(), 1, String::new(), false);
+    for (number, line) in (1..).zip(text.lines()) {
+        // A directive such as `%YAML 1.1` belongs to the document after it.
+        if is_marker(line, "---") && !part.starts_with('%') {
+            parts.push((first_line, std::mem::take(&mut part)));
+            (first_line, has_ended) = (number + 1, false);
+        } else if !has_ended {
+            part.extend([line, "\n"]);
+            has_ended = is_marker(line, "...") && !part.starts_with('%');
+        }
+    }
+    parts.push((first_line, part));
+    parts
 }
 
 /// Kubernetes turns YAML into JSON first, which writes 443.0 as 443.
@@ -91,12 +131,9 @@ impl Document {
 
     /// Takes the items of the list in one field, each as a document of its own.
     pub fn take_items(&mut self, field: &str) -> Vec<Self> {
-        let outline = self.outline.fields.iter_mut().find(|(name, _)| name == field);
-        match self.value.get_mut(field).zip(outline) {
-            Some((value, (_, outline))) => {
-                Self { value: value.take(), file: Arc::clone(&self.file), outline: std::mem::take(outline) }
-                    .into_items()
-            }
+        let outline = self.outline.fields.remove(field).unwrap_or(Outline::on_line(self.outline.line));
+        match self.value.get_mut(field) {
+            Some(value) => Self { value: value.take(), file: Arc::clone(&self.file), outline }.into_items(),
             None => Vec::new(),
         }
     }
@@ -104,7 +141,8 @@ impl Document {
     /// The items of a document that is a list. Any other document is its own only item.
     pub fn into_items(self) -> Vec<Self> {
         let Value::Array(items) = self.value else { return vec![self] };
-        let items = items.into_iter().zip(self.outline.items);
+        let outlines = self.outline.items.into_iter().chain(std::iter::repeat(Outline::on_line(self.outline.line)));
+        let items = items.into_iter().zip(outlines);
         items.map(|(value, outline)| Self { value, file: Arc::clone(&self.file), outline }).collect()
     }
 

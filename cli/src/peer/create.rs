@@ -15,18 +15,21 @@ use postern_policy::SecretKey;
 use x25519_dalek::StaticSecret;
 
 use super::handover::{Handover, Recipient};
-use super::{key_section, peers, public_key, stored_config, with_private_key};
+use super::{key_section, peers, public_key, rights, stored_config, with_private_key};
 use crate::cluster::refusal;
-use crate::output::causes;
+use crate::errors::causes;
+use crate::object_name::ObjectName;
 use crate::rollout::Patience;
 use crate::{duration, signals};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
+const NO_ANSWER: &str = "the API server does not answer";
 
 #[derive(Debug, Args)]
 pub struct Create {
     /// The WireGuardPeer's name, such as laptop
-    name: String,
+    #[arg(value_name = "[NS/]NAME")]
+    pub peer: ObjectName,
     /// A name for people, such as "Work laptop"
     #[arg(long, value_name = "TEXT")]
     display_name: Option<String>,
@@ -44,10 +47,12 @@ pub struct Create {
 
 impl Create {
     pub async fn run(self, client: &Client, out: &mut dyn Write) -> Result<()> {
-        let name = &self.name;
+        let name = &self.peer.name;
         let key = SecretKey::new(StaticSecret::random().to_bytes());
         let peer = self.manifest(&key)?;
-        // Asking first tells a cluster that cannot be reached from one that may have made the peer.
+        // Asking first also tells a cluster that cannot be reached from one that may have made the peer.
+        let allowed = tokio::time::timeout(REQUEST_TIMEOUT, rights::check(client, name)).await;
+        allowed.context(NO_ANSWER)?.with_context(|| format!("cannot create the peer {name}"))?;
         let existing = within_time(peers(client).get_opt(name)).await;
         ensure!(
             existing.with_context(|| format!("cannot create the peer {name}"))?.is_none(),
@@ -101,7 +106,7 @@ impl Create {
             expires_at: expiry.context("--ttl is too long")?.map(Expiry),
             suspended: false,
         };
-        Ok(WireGuardPeer::new(&self.name, spec))
+        Ok(WireGuardPeer::new(&self.peer.name, spec))
     }
 
     async fn complete(
@@ -129,5 +134,5 @@ async fn withdraw(client: &Client, ours: &WireGuardPeer) -> kube::Result<()> {
 }
 
 async fn within_time<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T> {
-    Ok(tokio::time::timeout(REQUEST_TIMEOUT, request).await.context("the API server does not answer")??)
+    Ok(tokio::time::timeout(REQUEST_TIMEOUT, request).await.context(NO_ANSWER)??)
 }

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{Seek, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use clap::Args;
 use kube::ResourceExt;
 use postern_crds::WireGuardPeer;
@@ -17,12 +17,13 @@ use crate::output::Format;
 /// A code must be dark on light, whatever the terminal's own colours.
 const BLACK_ON_WHITE: &str = "\x1b[30;107m";
 const PLAIN: &str = "\x1b[0m";
+const MAX_INTERFACE_NAME: usize = 15;
 
 #[derive(Debug, Args)]
 pub struct Handover {
-    /// Write the configuration to this new file, with mode 0600, instead of printing it
-    #[arg(long = "output", value_name = "FILE")]
-    file: Option<PathBuf>,
+    /// Write the configuration to this new file, with mode 0600, instead of printing it; also json, text, or - to print it
+    #[arg(long, value_name = "FILE")]
+    output: Option<PathBuf>,
     /// Print it as a QR code, for the WireGuard app of a phone
     #[arg(long, conflicts_with = "format")]
     pub qr: bool,
@@ -38,13 +39,28 @@ pub struct Recipient<'a> {
 }
 
 impl Handover {
+    /// In other commands `--output` takes a format, so no format's name is taken for a file's.
+    fn file(&self) -> Result<Option<&Path>> {
+        match self.output.as_deref().and_then(Path::to_str) {
+            Some("-" | "json" | "text") => Ok(None),
+            Some(word @ ("yaml" | "wide" | "name")) => {
+                bail!("the formats are json and text; for a file of that name, write --output ./{word}")
+            }
+            _ => Ok(self.output.as_deref()),
+        }
+    }
+
+    fn format(&self) -> Format {
+        if self.output.as_deref().and_then(Path::to_str) == Some("json") { Format::Json } else { self.format }
+    }
+
     /// An existing file is never replaced: it may hold the only copy of another key.
     pub fn open(&self) -> Result<Recipient<'_>> {
         let mut options = File::options();
         options.write(true).create_new(true);
         #[cfg(unix)]
         std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-        let file = self.file.as_deref().map(|path| {
+        let file = self.file()?.map(|path| {
             options.open(path).map(|file| (file, path)).with_context(|| format!("cannot create {}", path.display()))
         });
         Ok(Recipient { handover: self, file: file.transpose()? })
@@ -61,8 +77,15 @@ impl Recipient<'_> {
 
     pub fn give(&mut self, peer: &WireGuardPeer, config: &str, out: &mut dyn Write) -> Result<()> {
         self.save(config)?;
-        let path = self.handover.file.as_deref();
-        match (self.handover.format, path) {
+        let path = self.handover.file()?;
+        if let Some(path) = path.filter(|path| !suits_wg_quick(path)) {
+            eprintln!(
+                "note: wg-quick will refuse {}: it needs NAME.conf, with a NAME of at most {MAX_INTERFACE_NAME} letters, \
+                 digits or _=+.-",
+                path.display()
+            );
+        }
+        match (self.handover.format(), path) {
             (Format::Json, _) => {
                 let (name, namespace, config) = (peer.name_any(), peer.namespace(), path.is_none().then_some(config));
                 let result = json!({"name": name, "namespace": namespace, "status": peer.status, "config": config, "file": path.map(|it| it.to_string_lossy())});
@@ -90,6 +113,14 @@ impl Drop for Recipient<'_> {
             let _ = fs::remove_file(path);
         }
     }
+}
+
+/// wg-quick names the interface after the file.
+fn suits_wg_quick(path: &Path) -> bool {
+    path.file_name().and_then(|name| name.to_str()?.strip_suffix(".conf")).is_some_and(|interface| {
+        (1..=MAX_INTERFACE_NAME).contains(&interface.len())
+            && interface.bytes().all(|c| c.is_ascii_alphanumeric() || b"_=+.-".contains(&c))
+    })
 }
 
 /// A phone has no use for the comments, and a smaller code is easier to scan.

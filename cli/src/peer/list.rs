@@ -11,7 +11,7 @@ use postern_crds::WireGuardPeer;
 use serde::Serialize;
 
 use crate::cluster::{list_all, namespaced};
-use crate::output::{Output, cell, table};
+use crate::output::{Output, cell, in_scope, table};
 use crate::status::Readiness;
 
 #[derive(Debug, Args)]
@@ -40,13 +40,20 @@ struct Row {
 }
 
 #[derive(Serialize)]
-struct Rows(Vec<Row>);
+#[serde(transparent)]
+struct Rows {
+    rows: Vec<Row>,
+    #[serde(skip)]
+    namespace: Option<String>,
+}
 
 impl List {
     pub async fn run(self, client: &Client, out: &mut dyn Write) -> Result<()> {
         let namespace = (!self.all_namespaces).then(|| client.default_namespace());
         let peers: Vec<WireGuardPeer> = list_all(namespaced(client, namespace)).await?;
-        self.output.format.print(out, &Rows(peers.into_iter().map(Row::of).collect()))
+        self.output
+            .format
+            .print(out, &Rows { rows: peers.into_iter().map(Row::of).collect(), namespace: namespace.map(Into::into) })
     }
 }
 
@@ -70,17 +77,22 @@ impl Row {
 
 impl fmt::Display for Rows {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let rows = self.0.iter().map(|row| {
+        let rows = self.rows.iter().map(|row| {
             [
                 cell(row.namespace.as_ref()),
                 row.name.clone(),
-                if row.readiness.ready { "Ready".into() } else { row.readiness.reason.clone() },
+                row.readiness.word(),
                 row.state.clone(),
                 cell(row.address.as_ref()),
                 cell(row.expires_at),
                 cell(row.last_handshake_time),
             ]
         });
-        table(f, ["NAMESPACE", "NAME", "STATUS", "STATE", "ADDRESS", "EXPIRES", "HANDSHAKE"], rows, "No peers.")
+        table(
+            f,
+            ["NAMESPACE", "NAME", "STATUS", "STATE", "ADDRESS", "EXPIRES", "HANDSHAKE"],
+            rows,
+            &in_scope("No peers", self.namespace.as_deref()),
+        )
     }
 }

@@ -70,7 +70,6 @@ fn input_that_cannot_be_checked_never_passes() {
     let desk = Desk::new();
     desk.write("empty/notes.txt", "");
     desk.write("broken.yaml", "a: 1\nb: [\n");
-    desk.write("twice.yaml", format!("{RULE}  cidrs: []\n"));
     desk.write("deep.yaml", "[".repeat(100_000));
     let laughs = (1..30).map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}, *a{0}]\n", n - 1));
     desk.write("laughs.yaml", format!("a0: &a0 x\n{}", laughs.collect::<String>()));
@@ -81,7 +80,6 @@ fn input_that_cannot_be_checked_never_passes() {
     desk.postern("check -f bare.json").gives(1, "takes no bare list");
     desk.postern("check -f empty").gives(2, "holds no .yaml");
     desk.postern("check -f broken.yaml").gives(1, "error: broken.yaml:");
-    desk.postern("check -f twice.yaml").gives(1, "error: twice.yaml:10: duplicate");
     desk.postern("check -f deep.yaml").gives(1, "error: deep.yaml:1:");
     desk.postern("check -f laughs.yaml").gives(1, "error: laughs.yaml:");
 }
@@ -134,6 +132,107 @@ fn an_object_that_verdicts_depend_on_and_that_cannot_be_read_is_a_warning() {
     desk.postern("check -f service.yaml --strict").gives(1, "warning: service.yaml:1: Service/web: was left out");
     desk.postern("check -f routes.yaml --strict").gives(1, "ConfigMap/postern-authz: was left out");
     assert!(desk.postern("graph -f service.yaml").gives(0, "").errors.contains("Service/web: was left out"));
+}
+
+#[test]
+fn every_form_that_kubectl_reads_is_read() {
+    let desk = Desk::new();
+    let forms = desk.read("forms.txt");
+    for form in forms.split("=== ").skip(1) {
+        let (name, text) = form.split_once('\n').unwrap();
+        desk.write("form.yaml", text);
+        let run = desk.postern("explain -f form.yaml --from tenant:default --to 192.0.2.1:443");
+        assert!(run.code == 0 && run.out.contains("TenantEgressRule/cdn"), "{name}: {run:?}");
+    }
+    let rule = RULE.replace(".7/24", ".7");
+    desk.write("comments.yaml", rule.replace("cidrs:\n", &format!("cidrs:\n{}", "    # why\n".repeat(5000))));
+    desk.write("latin.yaml", [b"# caf\xe9\n", rule.replace("cdn", "latin").as_bytes()].concat());
+    desk.write("deep.yaml", format!("kind: Other\nspec: {}{}", "[".repeat(200), "]".repeat(200)));
+    desk.postern("check --strict -f comments.yaml,lat*.yaml -f deep.yaml").gives(0, "2 objects checked, 1 of other");
+}
+
+#[test]
+fn what_kubectl_would_lose_without_a_word_is_a_warning() {
+    let desk = Desk::new();
+    desk.write("twice.yaml", format!("{RULE}  cidrs: [192.0.2.1]\n"));
+    desk.postern("check -f twice.yaml").gives(0, "warning: twice.yaml:10: the key \"cidrs\" is there twice");
+    desk.write("latin.yaml", [RULE.replace(".7/24", ".7").as_bytes(), b"  description: caf\xe9\n"].concat());
+    desk.postern("check -f latin.yaml").gives(0, "warning: latin.yaml:10: this line is not UTF-8");
+}
+
+#[test]
+fn a_message_says_what_to_write_and_shows_no_regular_expression() {
+    let desk = Desk::new();
+    for (hosts, advice) in [
+        ("[*.example.com]", "rule.yaml:10: YAML takes a leading * for an alias"),
+        ("[*db]", "put the value in quotes"),
+        ("[!tag, a]", "a tag needs a space"),
+        ("[a..example]", "\"a..example\" is not a host name: it has 1 to 63 letters"),
+    ] {
+        desk.write("rule.yaml", format!("{}  hosts: {hosts}\n", RULE.replace(".7/24", ".7")));
+        desk.postern("check -f rule.yaml").gives(1, advice);
+    }
+    assert!(!desk.postern("check -f refused.yaml").out.contains('^'));
+}
+
+#[test]
+fn a_principal_that_matches_nobody_is_a_warning_with_the_right_spelling() {
+    let desk = Desk::new();
+    let check = |rule: &str, more: &str| {
+        let head = "apiVersion: postern.dev/v1alpha1, kind: ForwardingPolicy, metadata: {name: guard}";
+        desk.write(
+            "policy.yaml",
+            format!("{{{head}, spec: {{default: Allow, rules: [{{action: Deny, {rule}}}]}}}}\n{more}"),
+        );
+        desk.postern("check --strict -f policy.yaml")
+    };
+    for line in desk.read("principals.txt").lines().filter(|line| !line.starts_with('#')) {
+        let (principal, advice) = line.split_once(' ').unwrap_or((line, ""));
+        let run = check(&format!("principals: ['{principal}']"), "");
+        if advice.is_empty() {
+            run.gives(0, "0 warnings");
+        } else {
+            run.gives(1, &format!("spec.rules[0].principals[0]: {principal} matches no pod, user or peer: {advice}"));
+        }
+    }
+    check("principals: [alice], transports: [Tcp, Iroh]", "").gives(0, "0 warnings");
+    let tenant = "---\n{apiVersion: postern.dev/v1alpha1, kind: Tenant, metadata: {name: a}, spec: {scopes: [gold]}}";
+    check("principals: [gold]", tenant).gives(0, "0 warnings");
+}
+
+#[test]
+fn a_policy_that_denies_every_pod_is_a_warning_until_it_is_confined() {
+    let desk = Desk::new();
+    for (spec, field) in [
+        ("default: Deny", "spec.default"),
+        ("default: Deny, rules: [{action: Allow, transports: [Tcp]}]", "spec.default"),
+        ("default: Allow, rules: [{action: Deny}]", "spec.rules[0]"),
+        ("default: Deny, mode: Audit", ""),
+        ("default: Deny, appliesTo: ['tenant:acme']", ""),
+        ("default: Deny, rules: [{action: Allow, principals: ['tenant:flux-system']}]", ""),
+        ("default: Allow, rules: [{action: Deny, transports: [Tcp, Tls, Iroh, WebTransport]}]", ""),
+    ] {
+        let head = "apiVersion: postern.dev/v1alpha1, kind: ForwardingPolicy, metadata: {name: guard}";
+        desk.write("policy.yaml", format!("{{{head}, spec: {{{spec}}}}}"));
+        let run = desk.postern("check --strict -f policy.yaml");
+        if field.is_empty() {
+            run.gives(0, "0 warnings")
+        } else {
+            run.gives(1, &format!("{field}: denies every pod"))
+        };
+    }
+}
+
+#[test]
+fn a_misspelt_group_and_a_verdict_for_an_unknown_tenant_are_warnings() {
+    let desk = Desk::new();
+    for group in ["postren.dev", "poster.io"] {
+        desk.write("rule.yaml", RULE.replace("postern.dev", group));
+        desk.postern("check --strict -f rule.yaml").gives(1, "so this was not checked: write postern.dev/v1alpha1");
+    }
+    desk.write("typo.yaml", "- {from: tenant:acne, to: 192.0.2.1:443, expect: allowed}");
+    desk.postern("check --strict -f cluster.yaml --expect typo.yaml")
+        .gives(1, "warning: typo.yaml:1: from: the manifests say nothing of acne");
 }
 
 #[test]

@@ -86,5 +86,19 @@ fn every_shell_gets_completions() {
 
 #[test]
 fn a_command_that_needs_a_cluster_says_that_it_found_none() {
-    Desk::new().postern("status").gives(2, "cannot tell which cluster to use");
+    Desk::new().postern("status").gives(2, "cannot tell which cluster to use: no kubeconfig has a context");
+}
+
+#[test]
+fn the_version_is_told_with_no_cluster() {
+    let client = format!("Client: {}\n", env!("CARGO_PKG_VERSION"));
+    assert_eq!(Desk::new().postern("version --client").out, client);
+    Desk::new().postern("version").gives(0, &format!("{client}Cluster: unknown (cannot tell"));
+}
+
+#[test]
+fn a_damaged_kubeconfig_is_never_quoted() {
+    let desk = Desk::new();
+    desk.write("no-kubeconfig", "users:\n- {name: a, user: {token: hunter2, exec: 1}}\n");
+    assert!(!desk.postern("status").gives(2, "is not a kubeconfig file").errors.contains("hunter2"));
 }

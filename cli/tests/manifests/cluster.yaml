@@ -84,3 +84,5 @@ items:
       - {addresses: [10.244.2.9]}
       - {addresses: [10.244.2.10]}
       - {addresses: [10.244.2.11], conditions: {ready: false}}
+---
+{apiVersion: v1, kind: Namespace, metadata: {name: other}}

@@ -62,3 +62,5 @@ data:
     ipAllowlist: [203.0.113.0/24]
     routes:
       - {path: "/api/{namespace}/skills/{id}", kind: skill}
+---
+{apiVersion: v1, kind: Namespace, metadata: {name: other}}

@@ -66,7 +66,7 @@ kind: TenantEgressRule
 metadata: {name: corpus-25}
 spec: {hosts: [192.0.2.1]}
 ---
-# spec.hosts[0]: "a..b" does not match
+# spec.hosts[0]: "a..b" is not
 apiVersion: postern.dev/v1alpha1
 kind: TenantEgressRule
 metadata: {name: corpus-26}
@@ -222,7 +222,7 @@ kind: ForwardingPolicy
 metadata: {name: corpus-51}
 spec: {default: Deny, rules: [{action: Allow, transports: [Pod, Pod, Pod, Pod, Pod, Pod, Pod, Pod, Pod]}]}
 ---
-# spec.appliesTo[0]: "tenant: acme" does not match
+# spec.appliesTo[0]: "tenant: acme" is not
 apiVersion: postern.dev/v1alpha1
 kind: ForwardingPolicy
 metadata: {name: corpus-52}

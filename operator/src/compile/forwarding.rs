@@ -20,6 +20,7 @@ pub fn compile(subject: &Subject, context: &Context<'_>) -> Compiled {
         Err(error) => (entry.object.closed(), Some(Problem::new(Reason::InvalidSpec, error))),
     };
     let mut source = Source::of(&entry.header);
+    let is_valid = invalid.is_none();
     source.problem = invalid;
     let has_hosts = policy.rules.iter().any(|rule| !rule.target.hosts.is_empty());
     source.needs = if has_hosts { &[Feature::Pods, Feature::Names] } else { &[Feature::Pods] };
@@ -30,6 +31,9 @@ pub fn compile(subject: &Subject, context: &Context<'_>) -> Compiled {
         source.note(problem);
     }
     source.show("shadowedRules", shadowed_rules(&policy, cluster));
+    if is_valid {
+        source.show("warnings", warnings(&policy, inputs));
+    }
     let sources = vec![source];
     Compiled { plan: Some(Draft::new(&PolicyContent { policy, retry: retry_token(&sources) })), sources }
 }
@@ -42,6 +46,11 @@ fn escaping_pod(policy: &Policy, inputs: &Inputs, cluster: &Cluster) -> Option<P
         let caller = Caller::pod(&key.namespace, &scopes.unwrap_or_default(), &pod.service_account);
         caller.is_among(&policy.applies_to).then(|| Problem::new(Reason::NotEnforced, message))
     })
+}
+
+fn warnings(policy: &Policy, inputs: &Inputs) -> Vec<String> {
+    let found = policy.warnings(|principal| inputs.scopes.contains_key(principal));
+    found.iter().take(20).map(|warning| format!("{}: {}", warning.field, warning.message)).collect()
 }
 
 fn shadowed_rules(policy: &Policy, cluster: &Cluster) -> Vec<ShadowedRule> {

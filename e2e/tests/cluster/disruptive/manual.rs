@@ -2,7 +2,8 @@
 //!
 //! A manifest is applied. A command runs on a laptop with an administrator's credentials, and must succeed; a `console`
 //! block must also print what it shows. A comment before a block changes that: `on HOST`, `on the laptop`,
-//! `on the machine`, `left running`, or `saved as FILE`. `make` only says what it would do.
+//! `on the machine`, `left running`, or `saved as FILE`. `make` only says what it would do. The block `with Docker` is
+//! left to `make test-quickstart`.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -91,7 +92,7 @@ impl Reader {
                 assert_eq!(on(&self.laptop.name, &format!("{command} || true"))?, shown);
             }
             ("json", _) => drop(serde_json::from_str::<serde_json::Value>(text)?),
-            ("mermaid", _) => {}
+            ("mermaid", _) | ("sh", ("with", "Docker")) => {}
             _ => bail!("there is no way to run such a block"),
         }
         Ok(())

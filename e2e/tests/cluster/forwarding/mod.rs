@@ -3,3 +3,4 @@
 mod changes;
 mod evaluation;
 mod visibility;
+mod warnings;

@@ -1,5 +1,6 @@
 //! Postern's objects as Helm, Flux and Argo CD handle them.
 
+mod flux;
 mod health;
 mod order;
 mod waiting;

@@ -45,6 +45,23 @@ fn the_chart_refuses_a_misspelt_or_mistyped_value() -> Result<()> {
 }
 
 #[test]
+fn as_a_subchart_it_is_rendered_or_left_out_by_enabled() -> Result<()> {
+    let parent = tempfile::tempdir()?;
+    let dependency = json!({"name": "postern", "version": "*", "condition": "postern.enabled"});
+    let chart = json!({"apiVersion": "v2", "name": "platform", "version": "1.0.0", "dependencies": [dependency]});
+    fs::write(parent.path().join("Chart.yaml"), chart.to_string())?;
+    let own = repository().join("charts/postern");
+    helm(&["package", &own.to_string_lossy(), "--destination", &parent.path().join("charts").to_string_lossy()])?;
+    let render = |values: &str| helm(&["template", &parent.path().to_string_lossy(), "--set", values]);
+
+    let enabled = render("postern.enabled=true,postern.clusterId=nested,global.team=platform")?;
+    assert!(enabled.contains("kind: CustomResourceDefinition") && enabled.contains("nested"));
+    assert_eq!(render("postern.enabled=false")?.trim(), "");
+    assert!(template(&["--set=enabled=false"]).is_err_and(|error| error.to_string().contains("condition")));
+    Ok(())
+}
+
+#[test]
 fn applying_the_installed_manifests_again_changes_nothing() -> Result<()> {
     let _turn = cluster::shared();
     let manifests = helm(&["get", "manifest", "postern", "--namespace", NAMESPACE])?;

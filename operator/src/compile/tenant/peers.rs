@@ -122,7 +122,7 @@ fn admit(
     };
     let parcel = Parcel {
         owner: &peer.header,
-        suffix: "wireguard",
+        suffix: postern_crds::peer::CONFIG_SECRET_SUFFIX,
         key: CONFIG_KEY,
         content: config.render(),
         status_field: SECRET_FIELD,

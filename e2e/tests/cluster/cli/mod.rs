@@ -1,5 +1,8 @@
 //! `postern` against the API server and the operator.
 
+mod connecting;
+mod rights;
+
 use std::fs;
 use std::process::Stdio;
 
@@ -47,6 +50,20 @@ fn check_and_the_api_server_agree_on_every_manifest_of_the_corpus() -> Result<()
                 ensure!(refusals.iter().any(|words| theirs.to_string().contains(words)), "{manifest}\n{theirs}");
             }
         }
+    }
+    Ok(())
+}
+
+#[test]
+fn kubectl_reads_each_unusual_form_as_check_does() -> Result<()> {
+    let _turn = cluster::shared();
+    let forms = fs::read_to_string(repository().join("cli/tests/manifests/forms.txt"))?;
+    for form in forms.split("=== ").skip(1) {
+        let (name, text) = form.split_once('\n').context("no text")?;
+        let apply = ["apply", "--dry-run=server", "--output=jsonpath={..spec}", "--filename=-"];
+        let specs = run(program("kubectl").args(apply), text).with_context(|| name.to_owned())?;
+        ensure!(specs.contains(r#""192.0.2.1""#), "{name}: {specs}");
+        ensure!(specs.matches("ort\":").count() == specs.matches("ort\":443").count(), "{name}: {specs}");
     }
     Ok(())
 }
@@ -120,7 +137,8 @@ fn retry_is_taken_up_by_the_operator_each_time() -> Result<()> {
             Ok(now)
         })?;
     }
-    says(2, &format!("retry ter/ghost -n {}", tenant.name), "\"ghost\" not found")
+    says(0, &format!("status ter/{}/cdn", tenant.name), "Applied")?;
+    says(2, &format!("retry ter/{}/ghost", tenant.name), "\"ghost\" not found")
 }
 
 #[test]
@@ -132,6 +150,7 @@ fn kubectl_runs_it_as_a_plugin_with_kubectls_own_flags() -> Result<()> {
     kubectl.args(["postern", "explain", "--from", "tenant:kube-system", "--to", "192.0.2.1:25"]);
     kubectl.arg("--kubeconfig").arg(state_dir().join("kubeconfig")).args(["--context", context.trim()]);
     ensure!(run(&mut kubectl, "")?.contains("its namespace is never a subject"));
+    says(0, "version", concat!("Cluster: ", env!("CARGO_PKG_VERSION")))?;
     says(2, "status --context elsewhere", "elsewhere")
 }
 
@@ -176,6 +195,27 @@ fn a_created_peer_gets_a_configuration_that_the_gateway_accepts() -> Result<()> 
 }
 
 #[test]
+fn output_never_takes_a_format_or_a_dash_for_a_file_and_tells_of_a_name_that_wg_quick_refuses() -> Result<()> {
+    let _turn = cluster::shared();
+    let ((tenant, _object), folder) = (entitled("output")?, tempfile::tempdir()?);
+    let create = |name: &str, output: &str| {
+        let mut postern = program("postern");
+        postern.args(["peer", "create", &format!("{}/{name}", tenant.name), "--output", output]);
+        let ended = postern.current_dir(&folder).output()?;
+        anyhow::Ok((String::from_utf8(ended.stdout)?, String::from_utf8(ended.stderr)?))
+    };
+    ensure!(serde_json::from_str::<Value>(&create("one", "json")?.0)?["namespace"] == tenant.name);
+    ensure!(create("two", "-")?.0.starts_with("[Interface]\nPrivateKey"));
+    ensure!(create("three", "yaml")?.1.contains("--output ./yaml"));
+    ensure!(fs::read_dir(&folder)?.next().is_none(), "a file was written");
+    ensure!(create("four", "my-own-work-laptop.conf")?.1.contains("wg-quick will refuse"));
+    let (_, refusal) = create("five.", "-")?;
+    ensure!(refusal.contains("lower case alphanumeric") && !refusal.contains("[a-z"), "{refusal}");
+    says(0, &format!("peer config {}/one", tenant.name), "[Peer]")?;
+    says(0, &format!("peer delete {}/one", tenant.name), "deleted")
+}
+
+#[test]
 fn a_peer_that_cannot_be_handed_over_is_not_left_behind() -> Result<()> {
     let _turn = cluster::shared();
     let (tenant, _object) = entitled("no-peer")?;
@@ -212,12 +252,15 @@ fn a_bridge_moves_only_as_each_verb_says_and_its_grant_follows() -> Result<()> {
         postern(denied, &request)?;
     }
 
-    let token = postern(0, &format!("grant token wide -n {name}"))?;
+    let bridges = json(0, "bridge list")?;
+    ensure!(bridges.as_array().into_iter().flatten().any(|it| it["name"] == *name && it["state"] == "Active"));
+    says(0, &format!("grant list -n {name}"), "skill/*")?;
+    let token = postern(0, &format!("grant token {name}/wide"))?;
     let secret = format!("secret/{}", cluster::text(&grant.status()?["tokenSecret"])?);
     let stored = tenant.kubectl(&["get", &secret, "--output=go-template={{.data.token | base64decode}}"])?;
     ensure!(token.starts_with("fg-") && token.trim() == stored);
     says(1, &format!("grant findings -n {name}"), "grant_unrestricted_scope")?;
-    postern(0, &format!("grant revoke wide -n {name}"))?;
+    postern(0, &format!("grant revoke {name}/wide"))?;
     says(1, &request, "denied by its validity")?;
     says(2, &format!("grant token wide -n {name}"), "revoked")?;
     says(0, &format!("grant findings -n {name}"), "No findings")?;
