@@ -1,6 +1,6 @@
 # Cargo profile of the programs and the image.
 PROFILE ?= release
-generate lint test test-platforms test-upgrade e2e e2e-kind: PROFILE = dev
+generate lint check test test-platforms test-upgrade test-flux e2e e2e-kind demo: PROFILE = dev
 export PROFILE
 
 # State folder of the local cluster. Clusters in different folders run side by side.
@@ -9,21 +9,21 @@ export CLUSTER_DIR
 
 # The pods' network of `cluster-up` and `demo`: ptp, bridge, cloud, redirect, flannel, cilium or cilium-bpf.
 export NETWORK
-test test-upgrade chaos bench bench-vpn: override NETWORK = ptp
+test test-upgrade test-flux chaos bench bench-vpn: override NETWORK = ptp
 
 CLUSTER := e2e/cluster/cluster.sh
 
 .NOTPARALLEL:
-.PHONY: help deps build generate lint test test-platforms test-upgrade e2e e2e-kind chaos fuzz deny image dist demo bench bench-vpn cluster-up cluster-down
+.PHONY: help deps build generate lint check test test-platforms test-upgrade test-flux test-quickstart e2e e2e-kind chaos fuzz deny image dist demo bench bench-vpn cluster-up cluster-down
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-15s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 deps: ## Install missing system packages; put Kubernetes, Helm, CoreDNS and the proxies into the user's cache
 	@scripts/packages.sh all
-	@scripts/tools.sh
 	@scripts/proxies.sh >/dev/null
 	@scripts/integrations.sh >/dev/null
+	@scripts/tools.sh
 
 build: ## Build the programs (PROFILE=release|dev)
 	@scripts/packages.sh build
@@ -33,10 +33,20 @@ generate: ## Regenerate the CRDs, the API reference and the page of chart values
 	@scripts/packages.sh build
 	@scripts/generate.sh
 
-lint: deps ## Check formatting, lints, the chart and the generated files
+lint: ## Check formatting, lints, the chart, the workflows and the generated files
+	@scripts/packages.sh lint
 	@scripts/lint.sh
 
-test: lint build ## Run everything: lint, the crates' tests, and the end-to-end suite on a fresh cluster
+check: lint ## Lint, and run every test that needs neither root nor a cluster
+	@scripts/unprivileged-tests.sh
+
+# What can fail for want of a package comes before anything long.
+.PHONY: guest-kernels
+guest-kernels:
+	@scripts/packages.sh all
+	@scripts/guest-tests.sh --prepare
+
+test: guest-kernels deps lint build ## Run everything: lint, the crates' tests, and the end-to-end suite on a fresh cluster
 	cargo test --workspace --locked
 	@scripts/guest-tests.sh
 	@CLUSTER_DIR=$(CLUSTER_DIR)/test $(CLUSTER) run e2e/suite.sh
@@ -47,6 +57,13 @@ test-platforms: deps build ## Run the conformance suite on every network, and on
 
 test-upgrade: deps build ## Upgrade from release 0.2.0 under traffic
 	@e2e/upgrade.sh
+
+test-flux: deps build ## Let Flux's kustomize-controller apply Postern's objects to a fresh cluster
+	@scripts/tools.sh flux
+	@CLUSTER_DIR=$(CLUSTER_DIR)/flux $(CLUSTER) run e2e/suite.sh flux::
+
+test-quickstart: deps ## Follow the README's commands for Docker and kind, with an engine of its own
+	@CLUSTER_DIR=$(CLUSTER_DIR)/quickstart $(CLUSTER) run-engine e2e/quickstart.sh
 
 e2e: build ## Run the end-to-end suite on the cluster that is up (ONLY=part_of_a_name)
 	@e2e/suite.sh $(ONLY)
@@ -69,11 +86,12 @@ bench: deps build ## Measure the kernel, the decision service and clusters, and 
 image: build ## Write the image postern:dev to dist/postern.tar
 	@image/archive.sh dist/postern.tar
 
-dist: build ## Write the chart, install.yaml, the image and the CLI to dist/
-	@scripts/tools.sh kubernetes
+dist: build ## Write the chart, install.yaml, the image, the CLI and an SBOM to dist/ (IMAGE=repository)
 	@scripts/dist.sh dist
 
-demo: deps build ## Show an egress rule at work on a cluster that lasts as long as the demo, on kind if Docker works
+demo: ## Show an egress rule at work on a cluster that lasts as long as the demo, on kind if Docker works
+	@scripts/packages.sh cluster
+	cargo build --workspace --locked --profile $(PROFILE) --bins
 	@CLUSTER_DRIVER=$(or $(CLUSTER_DRIVER),auto) CLUSTER_DIR=$(CLUSTER_DIR)/demo $(CLUSTER) run scripts/demo.sh
 
 bench-vpn: deps build ## Compare the userspace gateway and `postern proxy` with wireguard-go, on a fresh cluster

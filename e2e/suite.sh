@@ -38,8 +38,8 @@ if [[ $network != ptp ]]; then
   exit
 fi
 
-# This one starts from an older release, which upgrade.sh installs.
-skipped+=(--skip upgrade::)
+# These have targets of their own. One starts from an older release, and the other needs Flux built.
+skipped+=(--skip upgrade:: --skip flux::)
 
 # These need a cluster to themselves, but mostly wait and measure no time. So they get a second one, and share the machine.
 patient=(disruptive::{limits,manual,crowd,gateway,way_out}:: disruptive::{nodes::ready_waits,daemon::a_daemon_notices,leaving::uninstalling})

@@ -5,9 +5,23 @@
 add_program() {
   local rootfs=$1 program=$2 library
   install -D -m 755 "$program" "$rootfs/usr/local/bin/$(basename "$program")"
+  if [[ ${CARGO_BUILD_TARGET:-} && ${CARGO_BUILD_TARGET%%-*} != "$(uname -m)" ]]; then
+    add_foreign_libraries "$rootfs" "$program"
+    return
+  fi
   # ldd fails on a static program, which needs nothing more.
   for library in $(ldd "$program" 2>/dev/null | grep -o '/[^ ]*' || true); do
     install -D -m 755 "$library" "$rootfs$library"
+  done
+}
+
+# ldd cannot run another architecture's program. Its libraries are where Debian's cross compilers have them.
+add_foreign_libraries() {
+  local rootfs=$1 program=$2 libraries=/usr/${CARGO_BUILD_TARGET%%-*}-linux-gnu/lib loader name
+  loader=$(readelf --program-headers "$program" | sed -n 's/.*interpreter: \(.*\)]/\1/p')
+  install -D -m 755 "$libraries/${loader##*/}" "$rootfs$loader"
+  for name in $(readelf --dynamic "$program" | sed -n 's/.*(NEEDED).*\[\(.*\)]/\1/p'); do
+    install -D -m 755 "$libraries/$name" "$rootfs/lib/$name"
   done
 }
 
@@ -19,10 +33,10 @@ pack_image() (
   work=$(mktemp -d)
   trap 'rm -rf "$work"' EXIT
 
-  case $(uname -m) in
-    x86_64) architecture=amd64 ;;
-    aarch64) architecture=arm64 ;;
-    *) architecture=$(uname -m) ;;
+  architecture=${CARGO_BUILD_TARGET:-$(uname -m)}
+  case $architecture in
+    x86_64*) architecture=amd64 ;;
+    aarch64*) architecture=arm64 ;;
   esac
 
   chmod -R a+rX "$rootfs"

@@ -18,7 +18,7 @@ add_own_licences() {
 
 add_crate_licences() {
   mkdir -p "$licences/crates"
-  cargo metadata --manifest-path "$ROOT/Cargo.toml" --locked --format-version 1 --filter-platform "$(rustc --print host-tuple)" |
+  cargo metadata --manifest-path "$ROOT/Cargo.toml" --locked --format-version 1 --filter-platform "$(build_target)" |
     jq -r '.packages[] | select(.source) | .manifest_path | rtrimstr("/Cargo.toml")' |
     while read -r crate; do
       for file in "$crate"/{LICEN[CS]E,COPYING,NOTICE}*; do

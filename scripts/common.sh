@@ -13,12 +13,15 @@ die() {
   exit 1
 }
 
-# Prints the folder in which Cargo puts the programs of $PROFILE.
+# Prints the folder in which Cargo puts the programs of $PROFILE, for $CARGO_BUILD_TARGET if that is set.
 programs_dir() {
   local target
   target=$(workspace_metadata | jq -r .target_directory)
-  echo "$target/${PROFILE/#dev/debug}"
+  echo "$target/${CARGO_BUILD_TARGET:+$CARGO_BUILD_TARGET/}${PROFILE/#dev/debug}"
 }
+
+# Prints the system that the programs are built for, such as x86_64-unknown-linux-gnu.
+build_target() { echo "${CARGO_BUILD_TARGET:-$(rustc --print host-tuple)}"; }
 
 workspace_metadata() { cargo metadata --manifest-path "$ROOT/Cargo.toml" --format-version 1 --no-deps; }
 
@@ -44,6 +47,19 @@ tools_dir() {
   local hash
   hash=$(cat "$ROOT/e2e/tools/$1"/go.{mod,sum} | sha256sum)
   echo "$CACHE/tools/$1-${hash:0:16}"
+}
+
+# Prints the path of kubectl or helm: the pinned one if Kubernetes has been built, or else the machine's. With neither,
+# it builds that one program.
+client_program() {
+  local dir
+  dir=$(tools_dir kubernetes)
+  if [[ -d $dir ]]; then
+    echo "$dir/$1"
+  elif ! type -P "$1"; then
+    "$ROOT/scripts/tools.sh" "kubernetes/$1" >&2
+    echo "$dir-$1/$1"
+  fi
 }
 
 product_version() { sed -n 's/^appVersion: //p' "$ROOT/charts/postern/Chart.yaml"; }
@@ -72,9 +88,13 @@ unpack_program() {
     return
   fi
   command -v apt-get >/dev/null || die "install $1"
-  apt-get download -qq "$2" || die "cannot download $2: run 'apt-get update'"
-  dpkg-deb --extract "$2"_*.deb "$2"
-  mv "$2/$3" ..
+  local package=$2
+  # Debian 13 has promtool in a package of its own name, and Debian 12 in that of the server.
+  [[ $(apt-cache policy "$1") != *"Candidate: "[0-9]* ]] || package=$1
+  apt-get download -qq "$package" || die "cannot download $package: run 'apt-get update'"
+  dpkg-deb --extract "$package"_*.deb "$package"
+  [[ -e $package/$3 ]] || die "the package $package has no $1: install it yourself"
+  mv "$package/$3" ..
 }
 
 # need_cargo_tool NAME VERSION: puts a Cargo subcommand on the PATH, building it into the user's cache the first time.

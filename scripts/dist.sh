@@ -1,22 +1,31 @@
 #!/usr/bin/env bash
 # Writes what a release consists of into a folder, from the programs built with $PROFILE.
-# Usage: dist.sh FOLDER [chart|manifests|image|cli]...   (default: all)
+# Usage: dist.sh FOLDER [chart|manifests|image|cli|sbom]...   (default: all)
+# The chart and the manifests name the image $IMAGE, if that is set.
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 
 out=$(realpath -m "${1:?usage: dist.sh FOLDER [PART]...}")
 shift
-(($#)) || set -- chart manifests image cli
+(($#)) || set -- chart manifests image cli sbom
 version=$(product_version)
 namespace=postern-system
+repository=${IMAGE:-postern}
 
-helm() { "$(tools_dir kubernetes)/helm" "$@"; }
+helm() { "$(client_program helm)" "$@"; }
 
 render() {
-  helm template postern "$ROOT/charts/postern" --namespace $namespace "$@" | sed '/managed-by: Helm$/d'
+  helm template postern "$ROOT/charts/postern" --namespace $namespace --set-string "image.repository=$repository" "$@" |
+    sed '/managed-by: Helm$/d'
 }
 
-chart() { helm package "$ROOT/charts/postern" --destination "$out" >/dev/null; }
+chart() (
+  work=$(mktemp -d)
+  trap 'rm -rf "$work"' EXIT
+  cp -r "$ROOT/charts/postern" "$work"
+  sed -i "s|^  repository: postern$|  repository: $repository|" "$work/postern/values.yaml"
+  helm package "$work/postern" --destination "$out" >/dev/null
+)
 
 manifests() {
   cat - <(render --no-hooks) >"$out/install.yaml" <<YAML
@@ -35,20 +44,25 @@ kind: Kustomization
 resources: [install.yaml]
 images:
   # Set newName to where you pushed the image.
-  - {name: postern, newName: postern, newTag: "$version"}
+  - {name: $repository, newName: $repository, newTag: "$version"}
 YAML
 }
 
 image() { "$ROOT/image/archive.sh" "$out/postern.tar"; }
 
-cli() (
+cli() { "$ROOT/scripts/pack-cli.sh" "$out"; }
+
+# One CycloneDX document for each program, with the crates of every system.
+sbom() (
+  need_cargo_tool cargo-cyclonedx 0.5.7
+  # It writes beside each manifest, so it gets a copy of the workspace.
   work=$(mktemp -d)
   trap 'rm -rf "$work"' EXIT
-  install -m 755 "$(programs_dir)/postern" "$work/"
-  ln -s postern "$work/kubectl-postern"
-  install -m 644 "$ROOT/LICENSE" "$work/"
-  tar -C "$work" --owner=0 --group=0 -czf "$out/postern-cli-$version-$(uname -sm | tr '[:upper:] ' '[:lower:]-').tar.gz" \
-    postern kubectl-postern LICENSE
+  git -C "$ROOT" ls-files -z | tar -C "$ROOT" --null --files-from - -cf - | tar -C "$work" -xf -
+  cargo cyclonedx --quiet --manifest-path "$work/Cargo.toml" --format json --spec-version 1.5 --describe binaries --target all
+  for program in $(shipped_programs); do
+    sed "s|$work|.|g" "$work"/*/"${program}_bin.cdx.json" >"$out/$program-$version.cdx.json"
+  done
 )
 
 mkdir -p "$out"
@@ -58,6 +72,7 @@ for part in "$@"; do
     manifests) manifests ;;
     image) image ;;
     cli) cli ;;
+    sbom) sbom ;;
     *) die "$part is no part of a release" ;;
   esac
 done

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs the node daemon's tests that need another kernel: one with WireGuard, one that cannot lock tables, and one
-# that lacks a module.
+# that lacks a module. With --prepare it only fetches the kernels.
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 cd "$ROOT"
@@ -9,6 +9,11 @@ if [[ ${GUEST_TESTS:-} == off ]]; then
   step "GUEST_TESTS=off: kernel WireGuard, and kernels that cannot lock tables, are NOT tested"
   exit
 fi
+
+# One at a time, since apt takes a lock.
+scripts/guest.sh 6.1
+scripts/guest.sh 6.12
+[[ ${1:-} != --prepare ]] || exit 0
 
 tests=$(cargo test --workspace --locked --test kernel --no-run --message-format json |
   jq -r 'select(.target.name == "kernel" and .executable != null).executable')
@@ -19,9 +24,6 @@ run_on() {
   scripts/guest.sh "$1" "$tests" --include-ignored --test-threads 1 "${@:2}"
 }
 
-# One at a time, since apt takes a lock.
-scripts/guest.sh 6.1
-scripts/guest.sh 6.12
 run_on 6.12 guest::with_wireguard lookups:: &
 newer=$!
 status=0

@@ -15,7 +15,8 @@ fetch_kernel() {
   step "Fetching Debian 12's kernel $series"
   apt-cache show "$newest" &>/dev/null || apt-get update -q
   package=$(apt-cache depends "$newest" | awk '/Depends: linux-image/ { print $2; exit }')
-  [[ $package == "linux-image-$series."* ]] || die "apt offers no kernel $series: the guest tests need Debian 12's packages"
+  [[ $package == "linux-image-$series."* ]] ||
+    die "apt offers no kernel $series. The tests in QEMU need Debian 12's packages: GUEST_TESTS=off leaves them out"
   rm -rf "$kernel.new"
   mkdir -p "$kernel.new"
   (cd "$kernel.new" && apt-get download -q "$package" && dpkg-deb --extract ./*.deb . && rm ./*.deb)

@@ -12,7 +12,7 @@ MODULES=(
   "github.com/prometheus-operator/prometheus-operator@v0.95.2 h1:34HaXsNvu5XvAtm0cjzSeRLZOtNugag/HBOfL7lsjXE= example/prometheus-operator-crd/monitoring.coreos.com_servicemonitors.yaml example/prometheus-operator-crd/monitoring.coreos.com_prometheusrules.yaml"
 )
 
-pins=$(sha256sum <<<"${MODULES[*]}")
+pins=$(sha256sum <"$0")
 dir=$CACHE/tools/integrations-${pins:0:16}
 
 fetch_crds() {
@@ -27,9 +27,19 @@ fetch_crds() {
   done
 }
 
+# kustomize-controller does not start unless the cluster knows every kind of source.
+add_flux_crds() {
+  local module
+  mkdir ../flux-crds
+  for module in "${MODULES[@]}"; do
+    [[ $module != */fluxcd/* ]] || install -m 644 "$(go env GOMODCACHE)/${module%% *}"/config/crd/bases/*.yaml ../flux-crds/
+  done
+}
+
 fetch() {
   unpack_program promtool prometheus usr/bin/promtool
   fetch_crds
+  add_flux_crds
 }
 
 fetch_once "$dir" "promtool, and the CRDs of Argo CD, Flux and the Prometheus Operator" fetch

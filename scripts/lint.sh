@@ -12,7 +12,12 @@ find .ci/run e2e image scripts -type f \( -name '*.sh' -o -path .ci/run \) \
   -exec shellcheck --external-sources --source-path=SCRIPTDIR {} +
 
 step "helm lint"
-"$(tools_dir kubernetes)/helm" lint --strict charts/*
+helm=$(client_program helm)
+"$helm" lint --strict charts/*
+
+step "actionlint"
+scripts/tools.sh actionlint
+"$(tools_dir actionlint)/actionlint"
 
 step "promtool"
 promtool=$(scripts/integrations.sh)/promtool

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Builds the Go programs pinned under e2e/tools into the user's cache folder, unless they are there already.
-# Arguments name the modules (default: those of the local cluster).
+# Arguments name the modules (default: those of the local cluster). `kubernetes/helm` builds one program of a module.
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 
@@ -24,12 +24,14 @@ complete_cilium() {
 
 declare -A DURATION=(
   [kubernetes]="15 minutes" [coredns]="3 minutes" [kind]="a minute" [flannel]="2 minutes" [cilium]="5 minutes"
-  [kubeadm]="2 minutes"
+  [kubeadm]="2 minutes" [flux]="5 minutes" [actionlint]="a minute" [kubernetes/helm]="3 minutes"
+  [kubernetes/kubectl]="2 minutes"
 )
 
 build() (
-  local module=$1 duration=${DURATION[$1]} dir ldflags="-s -w" cgo=0
+  local module=${1%/*} duration=${DURATION[$1]} dir ldflags="-s -w" cgo=0 packages=tool
   dir=$(tools_dir "$module")
+  [[ $1 != */* ]] || dir+=-${1#*/}
   [[ ! -d $dir ]] || return 0
   command -v go >/dev/null || die "go is not on PATH: install it from https://go.dev/dl"
 
@@ -38,13 +40,16 @@ build() (
   flock 9
   [[ ! -d $dir ]] || return 0
 
-  step "Building $module from source into $dir (once; about $duration on two cores)"
+  step "Building $1 from source into $dir (once; about $duration on two cores)"
   cd "$ROOT/e2e/tools/$module"
   [[ $module != kube@(rnetes|adm) ]] || ldflags+=" $(kubernetes_version_flags)"
   # flannel's UDP backend is written in C.
   [[ $module != flannel ]] || cgo=1
+  [[ $1 != */* ]] || packages=$(go list tool | grep "/${1#*/}$")
   rm -rf "$dir.partial"
-  CGO_ENABLED=$cgo go build -v -trimpath -ldflags "$ldflags" -o "$dir.partial/" tool 2>&1 |
+  # The linker would drop the debugging information anyway, and the compiler is quicker when it collects less garbage.
+  CGO_ENABLED=$cgo GOGC=400 GOMEMLIMIT=2GiB go build -v -trimpath -gcflags all=-dwarf=false -ldflags "$ldflags" \
+    -o "$dir.partial/" "$packages" 2>&1 |
     awk '/[: ]/ { print; fflush(); next } ++n % 200 == 0 { print "    " n " packages compiled"; fflush() }'
   # Go names a program after its module path, which for etcd ends in "server".
   [[ ! -e $dir.partial/server ]] || mv "$dir.partial/server" "$dir.partial/etcd"

@@ -18,12 +18,13 @@ usage() {
   cat <<USAGE
 Usage: cluster.sh COMMAND
 
-  up                   start the cluster and install Postern; if it is up, load the new build and restart Postern
-  bare                 start the cluster without Postern
-  run COMMAND...       run a command against a fresh cluster that ends with it
-  run-bare COMMAND...  the same without Postern
-  logs                 print the state of the cluster and the end of its logs
-  down                 stop the cluster and remove its state
+  up                     start the cluster and install Postern; if it is up, load the new build and restart Postern
+  bare                   start the cluster without Postern
+  run COMMAND...         run a command against a fresh cluster that ends with it
+  run-bare COMMAND...    the same without Postern
+  run-engine COMMAND...  run a command beside a Docker engine of its own, which has kind's node image
+  logs                   print the state of the cluster and the end of its logs
+  down                   stop the cluster and remove its state
 
 Environment: CLUSTER_DIR (default .cluster), PROFILE (release, dev), KUBE_PROXY_MODE (nftables, iptables),
              CLUSTER_SITE (0; 1 for two nodes and other ranges), CLUSTER_DRIVER (local, kind, auto), KIND_NODE_IMAGE
@@ -63,11 +64,20 @@ check_network() {
 
 # Until `release` is called, the cluster ends when this script or its caller does, even by SIGKILL.
 start() {
-  stop
-  remove_state
   if [[ $DRIVER == auto ]] && kind_is_possible; then DRIVER=kind; fi
   [[ $DRIVER == kind ]] || DRIVER=local
+  [[ $DRIVER == kind ]] || "$ROOT/scripts/tools.sh" kubernetes coredns
   step "Starting a $DRIVER cluster of ${#NODES[@]} nodes in $STATE"
+  start_keeper
+  if [[ $DRIVER == kind ]]; then start_kind; else start_local; fi
+  load_probe_image
+  touch "$STATE/run/started"
+}
+
+# The keeper makes the outer namespaces, with the switch and `outside`.
+start_keeper() {
+  stop
+  remove_state
   mkdir -p "$STATE"/{run,logs,dns}
   process_name $$ >"$STATE/run/owners"
   process_name $PPID >>"$STATE/run/owners" || true
@@ -81,9 +91,6 @@ start() {
     CLUSTER_SITE="$SITE" CLUSTER_DRIVER="$DRIVER" PATH="$STATE/bin:$(tools_dir kubernetes):$(tools_dir coredns):$PATH:/usr/sbin:/sbin" \
     setsid --fork "$HARNESS/keeper.sh" </dev/null &>"$STATE/logs/keeper.log"
   wait_for 20 test -s "$STATE/run/port" || die "the cluster did not start"
-  if [[ $DRIVER == kind ]]; then start_kind; else start_local; fi
-  load_probe_image
-  touch "$STATE/run/started"
 }
 
 start_local() {
@@ -140,13 +147,17 @@ finish() {
   if ((status == 0 || status > 128)); then remove_state; else echo "All logs are in $STATE/logs" >&2; fi
 }
 
-start_bound() {
+bind_to_script() {
   check_machine
   check_network
   prepare_network
   trap finish EXIT
   trap 'exit 130' INT
   trap 'exit 143' TERM
+}
+
+start_bound() {
+  bind_to_script
   start
 }
 
@@ -171,6 +182,14 @@ case ${1:-} in
     start_bound
     [[ $1 == run-bare ]] || install_postern
     CLUSTER_DIR=$STATE KUBECONFIG=$STATE/kubeconfig KUBECACHEDIR=$STATE/cache PATH=$STATE/bin:$PATH "${@:2}"
+    ;;
+  run-engine)
+    DRIVER=kind
+    bind_to_script
+    start_keeper
+    start_engine
+    add_node_image
+    CLUSTER_DIR=$STATE "${@:2}"
     ;;
   logs) print_logs ;;
   down)

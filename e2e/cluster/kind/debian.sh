@@ -1,11 +1,13 @@
 #!/usr/bin/env bash
-# Puts the Debian system on which the node image is built into the user's cache folder, and prints that folder.
+# Puts a Debian system into the user's cache folder, and prints that folder.
+# Usage: debian.sh [PACKAGE,...]   (default: those on which the node image is built)
 set -euo pipefail
 source "$(dirname "$0")/../../../scripts/common.sh"
 
 SUITE=bookworm
 PACKAGES=systemd,containerd,runc,containernetworking-plugins,iptables,nftables,conntrack,iproute2,ethtool,kmod,mount
 PACKAGES+=,procps,jq,curl,busybox-static
+PACKAGES=${1:-$PACKAGES}
 
 hash=$(sha256sum <<<"$PACKAGES")
 dir=$CACHE/tools/debian-$SUITE-${hash:0:16}
@@ -26,5 +28,5 @@ bootstrap() {
   rm ../mmdebstrap ../rootfs/etc/apt/apt.conf.d/99mmdebstrap
 }
 
-fetch_once "$dir" "Debian for kind's nodes" bootstrap
+fetch_once "$dir" "Debian $SUITE" bootstrap
 echo "$dir/rootfs"

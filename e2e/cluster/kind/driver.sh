@@ -64,17 +64,16 @@ create_network() {
   "$STATE/exec" switch ip link set docker up master switch
 }
 
-# Prints cluster.yaml with the folders that each node shares with this machine: its pods' logs, and the proxies, which
-# the tests of the decision service mount from the node.
+# Prints cluster.yaml with the folders that each node shares with this machine: its pods' logs, and the cached tools,
+# among which are the proxies that the tests of the decision service mount from the node.
 kind_config() {
-  local config proxies node mounts
+  local config node mounts
   config=$(<"$HARNESS/kind/cluster.yaml")
-  proxies=$("$ROOT/scripts/proxies.sh")
   for node in "${NODES[@]}"; do
     mkdir -p "$STATE/run/$node" "$STATE/logs/$node/pods"
-    mounts=$(jq -cn --arg proxies "$proxies" --arg logs "$STATE/logs/$node/pods" '[
+    mounts=$(jq -cn --arg tools "$CACHE/tools" --arg logs "$STATE/logs/$node/pods" '[
       {containerPath: "/var/log/pods", hostPath: $logs},
-      {containerPath: $proxies, hostPath: $proxies, readOnly: true}
+      {containerPath: $tools, hostPath: $tools, readOnly: true}
     ]')
     config=${config/"@MOUNTS:$node@"/"$mounts"}
   done

@@ -32,13 +32,19 @@ start_engine() {
   wait_for 60 docker info || die "the Docker engine did not start; its logs are in $STATE/logs/engine"
 }
 
-# Importing the files would copy a gigabyte at every start. So an empty image is imported, and they are mounted as its layer.
+# add_folder_as_image FOLDER NAME [OPTION...]: importing the files would copy a gigabyte at every start. So an image is
+# imported that holds only a file of its name, which makes its layer its own, and the folder is mounted over that layer.
+add_folder_as_image() {
+  local layer
+  touch "$STATE/run/engine/$2"
+  tar --directory "$STATE/run/engine" --create "./$2" | docker import "${@:3}" \
+    --change 'ENV container=docker PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin' - "$2" >/dev/null
+  layer=$(docker image inspect --format '{{.GraphDriver.Data.UpperDir}}' "$2")
+  with_engine mount --bind --options ro "$1" "$layer"
+}
+
 add_node_image() {
-  local files layer
+  local files
   files=$("$HARNESS/kind/node-image.sh")
-  tar --create --files-from /dev/null | docker import --change 'ENTRYPOINT ["/postern/entrypoint.sh"]' \
-    --change 'ENV container=docker PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin' \
-    - $SEALED_IMAGE >/dev/null
-  layer=$(docker image inspect --format '{{.GraphDriver.Data.UpperDir}}' $SEALED_IMAGE)
-  with_engine mount --bind --options ro "$files" "$layer"
+  add_folder_as_image "$files" $SEALED_IMAGE --change 'ENTRYPOINT ["/postern/entrypoint.sh"]'
 }

@@ -15,8 +15,12 @@ install_programs() {
 }
 
 install_tools() {
+  local name program
   install_programs "$(programs_dir)" probe
-  ln -sf "$(tools_dir kubernetes)"/{kubectl,helm} "$STATE/bin/"
+  for name in kubectl helm; do
+    program=$(client_program $name)
+    ln -sf "$(realpath "$program")" "$STATE/bin/$name"
+  done
 }
 
 node_manifest() {
@@ -57,7 +61,7 @@ wait_for_dns() {
 
 # POSTERN_CHART and POSTERN_PROGRAMS name the folders of another release, to install that one.
 install_postern() {
-  local programs running
+  local programs running force=(--force-conflicts)
   mapfile -t programs < <(shipped_programs)
   install_programs "${POSTERN_PROGRAMS:-$(programs_dir)}" "${programs[@]}"
   [[ ! -e $STATE/bin/postern ]] || ln -sf postern "$STATE/bin/kubectl-postern"
@@ -65,8 +69,10 @@ install_postern() {
   load_postern_image
   step "Installing the chart"
   kubectl apply --server-side --filename "$HARNESS/manifests/namespace.yaml" >/dev/null
+  # Helm 3 does not apply on the server, and so knows no conflicts.
+  [[ $(helm version --short) != v3.* ]] || force=()
   helm upgrade --install postern "${POSTERN_CHART:-$ROOT/charts/postern}" --namespace postern-system \
-    --values "$HARNESS/config/values.yaml" --force-conflicts >/dev/null
+    --values "$HARNESS/config/values.yaml" "${force[@]}" >/dev/null
   # The tag stays the same, so only a new pod runs the new image.
   ((${#running[@]} == 0)) || kubectl --namespace postern-system delete --ignore-not-found "${running[@]}" >/dev/null
   kubectl --namespace postern-system rollout status --timeout=120s deployments,daemonsets ||
