@@ -1,6 +1,8 @@
 //! Look-ups and withdrawals on a node with 200,000 flows, beside a tenant at every limit who floods the resolver.
 
 use std::net::IpAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
@@ -93,7 +95,7 @@ fn time_withdrawals(api: &Api, rule: &Object, spec: impl Fn(bool) -> Value, pods
         samples.push(change(false)?);
         let (received, sent) = (server.received()?, flows[0].progress()?.sent);
         while flows[0].progress()?.sent < sent + 5 {
-            std::thread::sleep(postern_e2e::protocol::TICK);
+            thread::sleep(postern_e2e::protocol::TICK);
         }
         server.has_heard_nothing_since(received)?;
         flows.iter().try_for_each(|flow| flow.stop())?;
@@ -107,10 +109,35 @@ fn time_withdrawals(api: &Api, rule: &Object, spec: impl Fn(bool) -> Value, pods
     Ok(json!({"p50Ms": p50, "longestMs": longest, "watchP50Ms": watch, "ratio": p50 / watch}))
 }
 
+/// Looks a known name up, again and again, for as long as the withdrawals take.
+fn time_lookups_during(withdrawals: impl FnOnce() -> Result<Value>, asker: &Caller, domain: &str) -> Result<Value> {
+    let is_over = AtomicBool::new(false);
+    thread::scope(|scope| {
+        let asking = scope.spawn(|| {
+            let (mut longest, mut lost) = (0.0_f64, 0);
+            while !is_over.load(Ordering::Relaxed) {
+                match asker.query(dns::CLUSTER_DNS, &format!("same.{domain}"))? {
+                    Some(reply) => longest = longest.max(milliseconds(reply.elapsed)),
+                    None => lost += 1,
+                }
+                thread::sleep(postern_e2e::protocol::TICK);
+            }
+            anyhow::Ok((longest, lost))
+        });
+        let row = withdrawals();
+        is_over.store(true, Ordering::Relaxed);
+        let (mut row, (longest, lost)) = (row?, asking.join().expect("the look-ups panicked")?);
+        println!("  a look-up meanwhile: longest {longest:.1} ms; lost {lost}");
+        row["lookups"] = json!({"longestMs": longest, "lost": lost});
+        Ok(row)
+    })
+}
+
 pub fn measure(api: &Api) -> Result<Value> {
     let [plain, quiet, loud] = [Tenant::new("plain")?, Tenant::new("quiet")?, Tenant::new("loud")?];
     let pods = cluster::NODES.iter().map(|node| quiet.pod(node, node)).collect::<Result<Vec<_>>>()?;
     let (baseline, flooder, domain) = (plain.pod("web", NODE)?, loud.pod("web", NODE)?, "quiet.example");
+    let asker = quiet.pod("asker", NODE)?;
     let spec = |open: bool| json!({"hosts": [format!("*.{domain}")], "cidr": if open { "192.0.2.0/24" } else { "203.0.113.0/24" }});
     let rule = quiet.allow("rule", spec(false))?;
     let rotating =
@@ -119,7 +146,8 @@ pub fn measure(api: &Api) -> Result<Value> {
     let measure = |first: u16| {
         dns::publish(&format!("rotating.{domain}"), &rotating(first, 2 * LOOKUPS as u16))?;
         let lookups = time_lookups(&baseline, &pods[0], domain)?;
-        anyhow::Ok(json!({"lookups": lookups, "withdrawal": time_withdrawals(api, &rule, spec, &pods)?}))
+        let withdrawal = time_lookups_during(|| time_withdrawals(api, &rule, spec, &pods), &asker, domain)?;
+        anyhow::Ok(json!({"lookups": lookups, "withdrawal": withdrawal}))
     };
     println!("a quiet node:");
     let alone = measure(10_000)?;
