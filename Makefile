@@ -14,7 +14,7 @@ test test-upgrade test-flux chaos bench bench-vpn: override NETWORK = ptp
 CLUSTER := e2e/cluster/cluster.sh
 
 .NOTPARALLEL:
-.PHONY: help deps build generate lint check test test-platforms test-upgrade test-flux test-quickstart e2e e2e-kind chaos fuzz deny image dist demo bench bench-vpn cluster-up cluster-down
+.PHONY: help deps build generate lint check test test-platforms test-upgrade test-flux test-quickstart test-debian-13 e2e e2e-kind chaos fuzz deny image dist demo bench bench-vpn cluster-up cluster-down
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -64,6 +64,9 @@ test-flux: deps build ## Let Flux's kustomize-controller apply Postern's objects
 
 test-quickstart: deps ## Follow the README's commands for Docker and kind, with an engine of its own
 	@CLUSTER_DIR=$(CLUSTER_DIR)/quickstart $(CLUSTER) run-engine e2e/quickstart.sh
+
+test-debian-13: ## Run the package steps of `make deps` in a fresh Debian 13
+	@e2e/debian-13.sh
 
 e2e: build ## Run the end-to-end suite on the cluster that is up (ONLY=part_of_a_name)
 	@e2e/suite.sh $(ONLY)

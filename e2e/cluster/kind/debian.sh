@@ -1,10 +1,10 @@
 #!/usr/bin/env bash
 # Puts a Debian system into the user's cache folder, and prints that folder.
-# Usage: debian.sh [PACKAGE,...]   (default: those on which the node image is built)
+# Usage: [SUITE=trixie] debian.sh [PACKAGE,...]   (default: those on which the node image is built)
 set -euo pipefail
 source "$(dirname "$0")/../../../scripts/common.sh"
 
-SUITE=bookworm
+SUITE=${SUITE:-bookworm}
 PACKAGES=systemd,containerd,runc,containernetworking-plugins,iptables,nftables,conntrack,iproute2,ethtool,kmod,mount
 PACKAGES+=,procps,jq,curl,busybox-static
 PACKAGES=${1:-$PACKAGES}
