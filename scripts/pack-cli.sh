@@ -27,4 +27,6 @@ case $target in
 esac
 install -m 755 "$built/postern" .
 ln -s postern kubectl-postern
-tar --owner=0 --group=0 -czf "$out/$name-$system-${target%%-*}.tar.gz" postern kubectl-postern LICENSE
+owner=(--owner=0 --group=0)
+[[ $(uname) != Darwin ]] || owner=(--uid 0 --gid 0)
+tar "${owner[@]}" -czf "$out/$name-$system-${target%%-*}.tar.gz" postern kubectl-postern LICENSE

@@ -2,6 +2,7 @@
 
 mod question;
 
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use axum::Json;
@@ -10,7 +11,7 @@ use axum::extract::{Extension, State};
 use axum::http::StatusCode;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use postern_policy::forwarding::{Action, Decision};
-use postern_policy::{Caller, Cluster, Connection, Layers};
+use postern_policy::{Caller, Cluster, Connection, Endpoint, Layers};
 use serde::Serialize;
 
 use crate::Service;
@@ -53,7 +54,12 @@ pub(crate) async fn check(
     let question = read(body, socket).await.and_then(|body| question::parse(&body).map_err(malformed));
     let (caller, connection) = question.inspect_err(|refusal| count(refusal.code))?;
 
-    let answer = judge(&service, &caller, &connection);
+    let mut answer = judge(&service, &caller, &connection);
+    if answer.allowed
+        && let Some(real) = over_loopback(&connection)
+    {
+        answer = judge(&service, &caller, &real);
+    }
     let denial = (!answer.allowed).then_some((&answer.decided_by, "denied"));
     for (decider, outcome) in answer.audited.iter().map(|decider| (decider, "audited")).chain(denial) {
         tracing::warn!(
@@ -87,6 +93,16 @@ async fn read(body: Body, socket: Socket) -> Result<Bytes, Refusal> {
         Err(_) => (StatusCode::REQUEST_TIMEOUT, "timeout", "the body did not arrive in time".into()),
     };
     Err(Refusal { status, code, message })
+}
+
+/// A socket that is connected to `0.0.0.0` or `::` reaches loopback, so both addresses must be allowed.
+fn over_loopback(connection: &Connection) -> Option<Connection> {
+    let loopback: IpAddr = match connection.dialled.address? {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+        _ => return None,
+    };
+    Some(Connection::direct(connection.protocol, Endpoint { address: Some(loopback), ..connection.dialled.clone() }))
 }
 
 fn judge(service: &Service, caller: &Caller, connection: &Connection) -> Answer {

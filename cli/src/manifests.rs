@@ -49,7 +49,15 @@ impl Manifests {
 
     fn add(&mut self, mut document: Document) {
         if document.kind().ends_with("List") && document.value["items"].is_array() {
-            document.take_items("items").into_iter().for_each(|item| self.add(item));
+            let kind = document.kind().strip_suffix("List").unwrap_or_default().to_owned();
+            for mut item in document.take_items("items") {
+                // The items of a list of one kind need not say what they are.
+                if item.value.is_object() && item.kind().is_empty() && item.api_version().is_empty() {
+                    item.value["kind"] = kind.as_str().into();
+                    item.value["apiVersion"] = document.api_version().into();
+                }
+                self.add(item);
+            }
         } else if document.value.is_object() {
             self.objects.push(document);
         } else if document.value[0]["apiVersion"].is_string() && document.value[0]["metadata"].is_object() {

@@ -21,6 +21,7 @@ const TARGETS: [Header; 3] = [
 pub(super) const FORWARDED_URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
 pub(super) const ORIGINAL_URL: HeaderName = HeaderName::from_static("x-original-url");
 const ORIGINAL_METHOD: HeaderName = HeaderName::from_static("x-original-method");
+const ENVOY_INTERNAL: HeaderName = HeaderName::from_static("x-envoy-internal");
 const REQUEST_LINE: &str = "the request line";
 
 /// Why it is not known what the client asked for.
@@ -42,11 +43,14 @@ pub(super) fn read<'a, B>(
     from: OriginalRequest,
     endpoint: &str,
 ) -> Result<(&'a str, &'a str), Unclear> {
-    let (own_method, own_target) = match from {
-        OriginalRequest::ForwardedHeaders => (None, None),
-        OriginalRequest::RequestLine => (Some(http.method().as_str()), http.uri().path().strip_prefix(endpoint)),
+    let (headers, sub_path) = (http.headers(), http.uri().path().strip_prefix(endpoint).unwrap_or_default());
+    // Envoy's own description is its request line, whatever the settings say.
+    let is_envoy = headers.contains_key(ENVOY_INTERNAL) && !sub_path.is_empty();
+    let (own_method, own_target) = if from == OriginalRequest::RequestLine || is_envoy {
+        (Some(http.method().as_str()), Some(sub_path))
+    } else {
+        (None, None)
     };
-    let headers = http.headers();
     let method = agreed(own_method, headers, &METHODS, |one, other| one == other)?;
     let target = agreed(own_target, headers, &TARGETS, is_same_path)?;
     // ingress-nginx hands the API the path as the client wrote it, and the API might not resolve it as we do.

@@ -1,6 +1,6 @@
 //! What a tunnel server asks.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 
 use postern_policy::{Caller, Connection, Endpoint, HostName, Protocol, Transport};
 use serde::Deserialize;
@@ -61,14 +61,10 @@ impl Question {
     }
 }
 
-/// Where a socket would connect: to an IPv4-mapped address over IPv4, and to the unspecified address over loopback.
+/// A socket connects an IPv4-mapped address over IPv4, so it is judged as that.
 fn address(text: &str) -> Option<IpAddr> {
     let bare = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
-    Some(match bare.parse::<IpAddr>().ok()?.to_canonical() {
-        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
-        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
-        address => address,
-    })
+    bare.parse::<IpAddr>().ok().map(|address| address.to_canonical())
 }
 
 fn name(field: &str, text: &str) -> Result<HostName, String> {

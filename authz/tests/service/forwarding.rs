@@ -93,6 +93,10 @@ fn no_spelling_of_loopback_slips_past_a_deny_of_it() {
         assert!(!service.allows(json!({"host": host})), "{host}");
     }
     assert!(["127.example", "0xford", "cafe"].iter().all(|host| service.allows(json!({"host": host}))));
+
+    let rules = json!([{"action": "Deny", "target": {"cidrs": ["0.0.0.0/8"]}}]);
+    service.policy("inside", json!({"default": "Allow", "rules": rules}));
+    assert!(!service.allows(json!({"host": "0.0.0.0"})));
 }
 
 #[test]

@@ -46,7 +46,9 @@ spec:
     {{- end }}
     - expression: >-
         size(variables.appliesTo) > 0 || object.spec.default == 'Allow' || object.spec.mode == 'Audit' ||
-        variables.rulesOfNodes.exists(r, r.action == 'Allow' && !has(r.target) &&
+        variables.rulesOfNodes.exists(r, r.action == 'Allow' &&
+        size(r.?target.?cidrs.orValue([])) + size(r.?target.?hosts.orValue([])) + size(r.?target.?ports.orValue([])) == 0 &&
+        (size(r.?principals.orValue([])) == 0 || r.principals.exists(p, p.matches('^(tenant|serviceaccount):'))) &&
         (size(r.?transports.orValue([])) == 0 || 'Pod' in r.transports))
       message: >-
         spec.default denies every pod outside the exempt namespaces whatever no rule allows, GitOps controllers and

@@ -158,8 +158,10 @@ impl Draft {
         let is_word = !name.is_empty() && name.bytes().all(|c| c.is_ascii_alphanumeric() || b"-_.".contains(&c));
         let is_setting =
             ["address", "allowedips", "dns", "endpoint"].contains(&name.as_str()) && comment.contains(" =");
-        let host = place.rsplit_once(':').map_or(&*place, |(host, _port)| host);
-        let has_address = [&place, host].iter().any(|it| it.trim_matches(['[', ']']).parse::<IpAddr>().is_ok());
+        let is_host_and_port = |(host, port): (&str, &str)| host.contains('.') && port.parse::<u32>().is_ok();
+        let has_address = place.starts_with('[')
+            || place.parse::<IpAddr>().is_ok()
+            || place.rsplit_once(':').is_some_and(is_host_and_port);
         // A note such as `owner=ops@example.com`, or a setting that was commented out.
         if !is_word || is_setting || !has_address {
             return Ok(());
@@ -248,6 +250,7 @@ mod tests {
             ("PrivateKey = ", "# ", "[Interface] has no PrivateKey"),
             (":51820", "", "line 8: Endpoint is HOST:PORT"),
             ("# web=10.96.0.20:80", "# web=10.96.0.20", "line 15: a service is written"),
+            ("# web=10.96.0.20:80", "# web=10.96.0.300:80", "line 15: a service is written"),
             ("# hosting-cli", "[Peer]\n#", "line 12: a second [Peer]"),
         ] {
             let error = format!("{:#}", CLEAN.replace(clean, edited).parse::<Config>().unwrap_err());

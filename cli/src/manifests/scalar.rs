@@ -32,7 +32,9 @@ fn untagged(text: String) -> Result<Value, &'static str> {
 
 /// `0443` is octal, and `1_000` is a thousand.
 fn number(text: &str) -> Option<Value> {
-    if !text.starts_with(|first: char| first.is_ascii_digit() || matches!(first, '+' | '-' | '.')) {
+    if text.starts_with("._")
+        || !text.starts_with(|first: char| first.is_ascii_digit() || matches!(first, '+' | '-' | '.'))
+    {
         return None;
     }
     let text = text.replace('_', "").to_ascii_lowercase();

@@ -3,6 +3,7 @@
 //! The parser is a port of libyaml, as kubectl's is, so the two take the same texts. Parsers of YAML 1.2 are stricter
 //! about indentation and tabs.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -16,6 +17,10 @@ const MAX_DEPTH: usize = 256;
 /// How much memory the anchors and aliases of one file may stand for, and what a node counts as besides its text.
 const MAX_COPIED_BYTES: usize = 256 * 1024 * 1024;
 const NODE_BYTES: usize = 128;
+/// Each [`repair`] parses the document again.
+const MAX_REPAIRS: usize = 256;
+/// A code point that Unicode reserves for a program's own use.
+const HIDDEN_COLON: &str = "\u{fdd0}";
 const UNQUOTED_WILDCARD: &str = "YAML takes a leading * for an alias, and there is no such anchor: put the value in quotes, as in \"*.example.com\"";
 
 #[derive(Clone, Debug)]
@@ -47,17 +52,43 @@ struct Part<'a> {
     /// That of the latest event.
     line: u64,
     anchors: HashMap<String, Node>,
+    repair: Option<(usize, &'static str)>,
 }
 
 impl Reader {
     /// The documents of a text that starts on `first_line` of the file and ends with a newline.
     pub fn documents(&mut self, text: &str, first_line: u64) -> Result<Vec<Node>, Problem> {
-        let mut parser = Parser::new();
-        parser.set_input(text.as_bytes());
-        let mut part = Part { reader: self, parser, first_line, line: first_line, anchors: HashMap::new() };
-        // The parser panics on a tag that a comma follows directly.
-        let documents = catch_unwind(AssertUnwindSafe(|| part.documents()));
-        documents.unwrap_or_else(|_| Err(part.problem("a tag needs a space after it")))
+        let (mut text, warnings) = (Cow::Borrowed(text), self.warnings.len());
+        let mut repairs = 0;
+        loop {
+            let mut parser = Parser::new();
+            parser.set_input(text.as_bytes());
+            let mut part =
+                Part { reader: self, parser, first_line, line: first_line, anchors: HashMap::new(), repair: None };
+            // The parser panics on a tag that a comma follows directly.
+            let documents = catch_unwind(AssertUnwindSafe(|| part.documents()));
+            let documents = documents.unwrap_or_else(|_| Err(part.problem("a tag needs a space after it")));
+            let is_as_expected =
+                |at: usize| text.get(at..).is_some_and(|rest| rest.starts_with(':') || rest.starts_with("\\'"));
+            let Some((at, replacement)) = part.repair.filter(|&(at, _)| repairs < MAX_REPAIRS && is_as_expected(at))
+            else {
+                return documents;
+            };
+            text.to_mut().replace_range(at..=at, replacement);
+            self.warnings.truncate(warnings);
+            repairs += 1;
+        }
+    }
+}
+
+/// kubectl's parser takes two things that libyaml refuses: a colon that ends a plain text in a flow list, as in
+/// `[fd00::]`, and `\'` in double quotes. Returns the byte to replace before another try, and its replacement.
+fn repair(error: &libyaml_safer::Error) -> Option<(usize, &'static str)> {
+    let at = usize::try_from(error.problem_mark()?.index).ok()?;
+    match error.problem() {
+        "found unexpected ':'" => Some((at, HIDDEN_COLON)),
+        "found unknown escape character" => Some((at, "")),
+        _ => None,
     }
 }
 
@@ -75,6 +106,7 @@ impl Part<'_> {
 
     fn next(&mut self) -> Result<EventData, Problem> {
         let event = self.parser.parse().map_err(|error| {
+            self.repair = repair(&error);
             self.line = error.problem_mark().map_or(self.line, |mark| self.first_line + mark.line);
             match error.context() {
                 Some("while scanning an alias") => self.problem(UNQUOTED_WILDCARD),
@@ -98,7 +130,8 @@ impl Part<'_> {
         let anchor = match event {
             EventData::Scalar { anchor, tag, value, style, .. } => {
                 node.bytes += value.len();
-                let resolved = scalar::resolve(value, tag.as_deref(), style == ScalarStyle::Plain);
+                let resolved =
+                    scalar::resolve(value.replace(HIDDEN_COLON, ":"), tag.as_deref(), style == ScalarStyle::Plain);
                 node.value = resolved.map_err(|cause| self.problem(cause))?;
                 anchor
             }

@@ -206,6 +206,7 @@ fn a_policy_that_denies_every_pod_is_a_warning_until_it_is_confined() {
     for (spec, field) in [
         ("default: Deny", "spec.default"),
         ("default: Deny, rules: [{action: Allow, transports: [Tcp]}]", "spec.default"),
+        ("default: Deny, rules: [{action: Allow, principals: ['relay:connect']}]", "spec.default"),
         ("default: Allow, rules: [{action: Deny}]", "spec.rules[0]"),
         ("default: Deny, mode: Audit", ""),
         ("default: Deny, appliesTo: ['tenant:acme']", ""),

@@ -25,7 +25,7 @@ impl Policy {
             lists.push((format!("spec.rules[{index}].principals"), &rule.principals, rule.is_for_tunnels()));
         }
         let mut warnings = Vec::new();
-        if let Some(field) = self.denial_of_every_pod() {
+        if let Some(field) = self.denial_of_every_pod(&is_scope) {
             warnings.push(Warning { field, message: EVERY_POD.into() });
         }
         for (field, principals, is_for_tunnels) in lists {
@@ -40,10 +40,11 @@ impl Policy {
     }
 
     /// The field that denies all pods everything else, unless the author has first let some of them through.
-    fn denial_of_every_pod(&self) -> Option<String> {
+    fn denial_of_every_pod(&self, is_scope: impl Fn(&str) -> bool) -> Option<String> {
         if !self.applies_to.is_empty() || self.mode == Mode::Audit {
             return None;
         }
+        let is_of_pods = |it: &String| it.starts_with("tenant:") || it.starts_with("serviceaccount:") || is_scope(it);
         for (index, rule) in self.rules.iter().enumerate() {
             if rule.target != Target::default()
                 || !rule.has_transport(Transport::Pod)
@@ -52,9 +53,9 @@ impl Policy {
                 continue;
             }
             match rule.action {
-                Action::Allow => return None,
+                Action::Allow if rule.principals.is_empty() || rule.principals.iter().any(is_of_pods) => return None,
                 Action::Deny if rule.principals.is_empty() => return Some(format!("spec.rules[{index}]")),
-                Action::Deny => {}
+                Action::Allow | Action::Deny => {}
             }
         }
         (self.default == Action::Deny).then(|| "spec.default".into())

@@ -72,13 +72,16 @@ fn a_word_is_no_longer_doubted_once_it_is_a_tenants_scope() -> Result<()> {
 #[test]
 fn a_default_deny_of_every_pod_is_warned_of_at_apply_and_a_policy_for_tunnels_is_not() -> Result<()> {
     let _turn = cluster::shared();
-    assert!(warnings_at_apply(json!({"default": "Deny"}))?.contains("GitOps controllers"));
+    for rules in [json!([]), json!([{"action": "Allow", "principals": ["relay:connect"]}])] {
+        assert!(warnings_at_apply(json!({"default": "Deny", "rules": rules}))?.contains("GitOps controllers"));
+    }
     let tunnels = json!([
         {"action": "Allow", "transports": ["Tcp"], "principals": ["alice"]},
         {"action": "Deny", "transports": ["Tcp", "Tls", "Iroh", "WebTransport"]},
     ]);
     for confined in [
         json!({"default": "Allow", "rules": tunnels}),
+        json!({"default": "Deny", "rules": [{"action": "Allow", "target": {}}]}),
         json!({"default": "Deny", "appliesTo": ["tenant:acme"]}),
         json!({"default": "Deny", "rules": [{"action": "Allow", "principals": ["tenant:flux-system"]}]}),
     ] {

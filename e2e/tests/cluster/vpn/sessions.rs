@@ -1,13 +1,25 @@
 //! A client's session, while things change around it.
 
 use anyhow::{Result, ensure};
-use postern_e2e::cluster::{self, NODES, on_host, text};
+use postern_e2e::cluster::{self, NODES, Undo, on_host, text};
 use postern_e2e::eventually;
 use postern_e2e::protocol::{Protocol, Style};
 
 use super::{Laptop, declare_peer, expose, service};
 use crate::SECOND;
 use crate::private::{Estate, server_on};
+
+/// The kernel forgets a UDP flow 30 seconds after its only exchange, and the gateway's translation with it. On a busy
+/// machine a test takes longer. The setting is the node's own, and an entry keeps the time that it was given.
+fn with_lasting_udp_entries<T>(open: impl FnOnce() -> Result<T>) -> Result<T> {
+    let set = |seconds: u32| {
+        let script = format!("echo {seconds} >/proc/sys/net/netfilter/nf_conntrack_udp_timeout");
+        ["gateway-1", "db-1"].into_iter().try_for_each(|node| cluster::shell(node, &script).map(drop))
+    };
+    let _usual = Undo(|| set(30));
+    set(600)?;
+    open()
+}
 
 #[test]
 fn peers_come_and_go_without_loss_to_another_and_one_that_roams_is_found_at_its_new_address() -> Result<()> {
@@ -16,7 +28,7 @@ fn peers_come_and_go_without_loss_to_another_and_one_that_roams_is_found_at_its_
     let quiet_target = estate.list("db-1", &quiet_server)?;
     let (steady, roamer) = (Laptop::new(&estate.tenant, "steady")?, Laptop::new(&estate.tenant, "roamer")?);
     let flows = steady.flows(Style::Steady, [estate.database])?;
-    let quiet = roamer.flow(Protocol::Udp, Style::Quiet, quiet_target)?;
+    let quiet = with_lasting_udp_entries(|| roamer.flow(Protocol::Udp, Style::Quiet, quiet_target))?;
 
     roamer.host.roam()?;
     roamer.comes_to_reach([estate.database])?;

@@ -133,6 +133,14 @@ fn behind_forward_auth_alone_a_clients_own_headers_gain_it_nothing() -> Result<(
 }
 
 #[test]
+fn behind_an_envoy_that_passes_on_other_proxies_headers_they_gain_a_client_nothing() -> Result<()> {
+    let mut objects = objects_of("envoy-gateway")?;
+    let passed_on = ["x-forwarded-for", "x-forwarded-method", "x-forwarded-uri", "x-original-method", "x-original-url"];
+    objects[0]["spec"]["extAuth"]["headersToExtAuth"] = json!(passed_on);
+    obvious_set_up_is_right_or_refuses("envoy", yields::envoy_gateway(&objects)?)
+}
+
+#[test]
 fn the_allowlist_guards_an_ordinary_application_behind_auth_url() -> Result<()> {
     let _turn = cluster::shared();
     let site = obvious_site("nginx", only_auth_url("/v1/allowlist")?)?;
