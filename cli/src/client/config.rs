@@ -144,7 +144,8 @@ impl Draft {
             }
             (Section::Peer, "persistentkeepalive") if value.eq_ignore_ascii_case("off") => self.keepalive = None,
             (Section::Peer, "persistentkeepalive") => {
-                self.keepalive = Some(value.parse().context("PersistentKeepalive is a number of seconds, or off")?);
+                self.keepalive =
+                    Some(value.parse().ok().context("PersistentKeepalive is a number of seconds, or off")?);
             }
             (Section::Peer, _) => bail!("not a setting of [Peer], such as PublicKey, Endpoint or AllowedIPs"),
         }

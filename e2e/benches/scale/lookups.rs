@@ -137,7 +137,9 @@ pub fn measure(api: &Api) -> Result<Value> {
     let [plain, quiet, loud] = [Tenant::new("plain")?, Tenant::new("quiet")?, Tenant::new("loud")?];
     let pods = cluster::NODES.iter().map(|node| quiet.pod(node, node)).collect::<Result<Vec<_>>>()?;
     let (baseline, flooder, domain) = (plain.pod("web", NODE)?, loud.pod("web", NODE)?, "quiet.example");
-    let asker = quiet.pod("asker", NODE)?;
+    let bystander = Tenant::new("bystander")?;
+    let asker = bystander.pod("web", NODE)?;
+    bystander.allow("rule", json!({"hosts": [format!("*.{domain}")]}))?;
     let spec = |open: bool| json!({"hosts": [format!("*.{domain}")], "cidr": if open { "192.0.2.0/24" } else { "203.0.113.0/24" }});
     let rule = quiet.allow("rule", spec(false))?;
     let rotating =
