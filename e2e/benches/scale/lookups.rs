@@ -43,7 +43,8 @@ fn go_to_the_limits(api: &Api, loud: &Tenant) -> Result<Object> {
     let grants = (0..MOST).map(|number| of("FederationGrant", number, grant.clone()));
     let peers = (0..MOST).map(|number| of("WireGuardPeer", number, json!({"publicKey": KeyPair::any_public()})));
     api.send_all(rules.chain(peers).chain(grants).map(|object| Call::create(&object)), WRITERS)?;
-    tenants::wait_until_ready("TenantEgressRule", MOST + 1)?;
+    // The quiet tenant and the bystander have one each.
+    tenants::wait_until_ready("TenantEgressRule", MOST + 2)?;
     ["WireGuardPeer", "FederationGrant"].into_iter().try_for_each(|kind| tenants::wait_until_ready(kind, MOST))?;
     Ok(object)
 }
