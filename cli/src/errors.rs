@@ -19,7 +19,7 @@ pub fn causes(error: &anyhow::Error) -> String {
         if cause.is::<watcher::Error>() && cause.source().is_some() {
             continue;
         }
-        let cause = without_number(&cause.to_string()).to_owned();
+        let cause = without_number(&cause.to_string());
         if !said.iter().any(|earlier| earlier.contains(&cause)) {
             said.push(cause);
         }
@@ -50,7 +50,7 @@ fn of_client(error: &kube::Error) -> String {
             format!("cannot reach the API server through the proxy: {}", root.trim_start_matches("tunnel error: "))
         }
         (kube::Error::Service(_) | kube::Error::HyperError(_), _) => format!("cannot reach the API server: {root}"),
-        _ => root.into(),
+        _ => root,
     }
 }
 
@@ -61,8 +61,9 @@ fn is_of_proxy(error: &(dyn Error + 'static)) -> bool {
 }
 
 /// Drops the `(os error 2)` that follows the system's own words.
-fn without_number(text: &str) -> &str {
-    text.split_once(" (os error ").map_or(text, |(words, _)| words)
+fn without_number(text: &str) -> String {
+    let Some((words, rest)) = text.split_once(" (os error ") else { return text.into() };
+    format!("{words}{}", rest.split_once(')').map_or("", |(_number, advice)| advice))
 }
 
 /// The API server follows its description of a name with the regular expression that it checks the name by.
