@@ -21,9 +21,10 @@ use super::lifecycle::restore;
 use crate::vpn::start_mariadb;
 
 /// In an order in which each finds what it builds on.
-const PAGES: [&str; 13] = [
+const PAGES: [&str; 14] = [
     "README.md",
     "docs/egress.md",
+    "docs/forwarding.md",
     "docs/emergency.md",
     "docs/testing.md",
     "docs/private-addresses.md",
