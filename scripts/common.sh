@@ -45,7 +45,7 @@ cni_dir() {
 # Prints the cache folder of the Go tools pinned in e2e/tools/$1. It changes whenever the pins do.
 tools_dir() {
   local hash
-  hash=$(cat "$ROOT/e2e/tools/$1"/go.{mod,sum} | sha256sum)
+  hash=$(cat "$ROOT/e2e/tools/$1"/* | sha256sum)
   echo "$CACHE/tools/$1-${hash:0:16}"
 }
 

@@ -23,7 +23,7 @@ complete_cilium() {
 }
 
 declare -A DURATION=(
-  [kubernetes]="15 minutes" [coredns]="3 minutes" [kind]="a minute" [flannel]="2 minutes" [cilium]="5 minutes"
+  [kubernetes]="10 minutes" [coredns]="2 minutes" [kind]="a minute" [flannel]="2 minutes" [cilium]="5 minutes"
   [kubeadm]="2 minutes" [flux]="5 minutes" [actionlint]="a minute" [kubernetes/helm]="3 minutes"
   [kubernetes/kubectl]="2 minutes"
 )
