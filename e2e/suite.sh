@@ -17,8 +17,11 @@ network=ptp
 "$CLUSTER_DIR/bin/kubectl" --kubeconfig "$CLUSTER_DIR/kubeconfig" --cache-dir "$CLUSTER_DIR/cache" \
   delete postern,namespaces --selector e2e.postern.dev/suite --wait=false >/dev/null
 
+log=$CLUSTER_DIR/logs/suite.log
+: >"$log"
+
 # --workspace keeps the features, and so the compiled dependencies, those of every other build.
-suite() { cargo test --workspace --locked --profile "$PROFILE" --test cluster -- "${skipped[@]}" "$@"; }
+suite() { cargo test --workspace --locked --profile "$PROFILE" --test cluster -- "${skipped[@]}" "$@" | tee -a "$log"; }
 
 # The chaos run reaches into the local cluster's control plane.
 skipped=()
@@ -70,6 +73,7 @@ if [[ $second ]]; then
   step "Tests on a second cluster"
   wait "$second" || status=$?
   cat "$CLUSTER_DIR/logs/second.log"
+  [[ ! -e $CLUSTER_DIR/second/logs/suite.log ]] || cat "$CLUSTER_DIR/second/logs/suite.log" >>"$log"
 fi
 step "Tests that need the cluster to themselves"
 suite --test-threads 1 conformance:: disruptive:: || status=$?

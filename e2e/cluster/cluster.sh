@@ -142,7 +142,11 @@ print_logs() {
 finish() {
   local status=$?
   trap '' INT TERM
-  ((status == 0 || status > 128)) || print_logs >&2
+  if ((status != 0 && status <= 128)); then
+    print_logs >&2
+    # CI systems show the end of the output, so the failed tests' own messages come last.
+    [[ ! -e $STATE/logs/suite.log ]] || sed -n '/^failures:$/,/^test result:/p' "$STATE/logs/suite.log" >&2
+  fi
   stop
   if ((status == 0 || status > 128)); then remove_state; else echo "All logs are in $STATE/logs" >&2; fi
 }

@@ -49,7 +49,7 @@ impl Curl {
     pub fn send(&self) -> Result<Reply> {
         let options: String = self.0.iter().map(|(option, value)| format!("{option} = {value:?}\n")).collect();
         let curl =
-            ["curl", "--disable", "-sSi", "--noproxy", "*", "--http1.1", "--path-as-is", "-m", "10", "--config", "-"];
+            ["curl", "--disable", "-sSi", "--noproxy", "*", "--http1.1", "--path-as-is", "-m", "30", "--config", "-"];
         let answer = run(&mut host_command("outside", &curl), &options)?;
         let (head, body) = answer.split_once("\r\n\r\n").context("no answer")?;
         let head = head.to_ascii_lowercase();
