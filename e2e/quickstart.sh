@@ -4,7 +4,7 @@
 set -euo pipefail
 source "$(dirname "$0")/../scripts/common.sh"
 HARNESS=$ROOT/e2e/cluster
-source "$ROOT/image/files.sh"
+source "$HARNESS/lib/images.sh"
 STATE=${CLUSTER_DIR:?run it with make test-quickstart}
 source "$ROOT/e2e/cluster/lib/process.sh"
 source "$ROOT/e2e/cluster/kind/sealed.sh"
@@ -32,9 +32,7 @@ add_rust_image() {
 
 # The nodes cannot pull it either, so the README's `kind load` brings it along with Postern's.
 add_busybox_image() {
-  add_program "$scratch/busybox" "$(command -v busybox)"
-  mkdir "$scratch/busybox/bin"
-  for applet in $(busybox --list); do ln -s /usr/local/bin/busybox "$scratch/busybox/bin/$applet"; done
+  add_busybox "$scratch/busybox"
   pack_image "$scratch/busybox" "$(grep -o 'busybox:[0-9.]*' "$ROOT/examples/quickstart/pods.yaml" | head -n 1)" "$scratch/busybox.tar"
   docker load --input "$scratch/busybox.tar" >/dev/null
 }

@@ -8,7 +8,7 @@ use std::fmt::Debug;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::Args;
 use k8s_openapi::NamespaceResourceScope;
 use kube::api::ListParams;
@@ -62,8 +62,9 @@ impl Access {
             Some(file) if self.context.is_some() || !file.contexts.is_empty() => {
                 let name = self.context.as_ref().or(file.current_context.as_ref()).filter(|name| !name.is_empty());
                 let name = name.context("the kubeconfig has no current context: give --context")?;
-                ensure!(file.contexts.iter().any(|it| it.name == *name), "the kubeconfig has no context {name}");
-                let proxy_url = kubeconfig::proxy_url(&file, self.context.as_deref());
+                let context = file.contexts.iter().find(|it| it.name == *name);
+                let context = context.with_context(|| format!("the kubeconfig has no context {name}"))?;
+                let proxy_url = kubeconfig::proxy_url(&file, context);
                 let options = KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
                 (Config::from_custom_kubeconfig(file, &options).await?, proxy_url)
             }

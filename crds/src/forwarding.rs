@@ -120,6 +120,14 @@ pub struct ShadowedRule {
     pub covered_by: Vec<String>,
 }
 
+impl ForwardingPolicySpec {
+    /// Every principal that it names, in `appliesTo` or in a rule.
+    pub fn principals(&self) -> impl Iterator<Item = &str> {
+        let of_rules = self.rules.iter().flat_map(|rule| &rule.principals);
+        self.applies_to.iter().chain(of_rules).map(|principal| principal.0.as_str())
+    }
+}
+
 impl ForwardingPolicy {
     /// What the policy means. One that cannot be compiled is [`closed`](Self::closed) instead.
     pub fn policy(&self) -> Result<meaning::Policy, InvalidField> {

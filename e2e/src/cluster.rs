@@ -115,6 +115,11 @@ pub fn get(arguments: &[&str]) -> Result<Value> {
     Ok(serde_json::from_str(&kubectl(&[&["get", "--output=json"], arguments].concat())?)?)
 }
 
+/// The administrator's kubeconfig, with its keys.
+pub fn kubeconfig() -> Result<Value> {
+    Ok(serde_json::from_str(&kubectl(&["config", "view", "--raw", "--minify", "--output=json"])?)?)
+}
+
 pub fn list(arguments: &[&str]) -> Result<Vec<Value>> {
     Ok(serde_json::from_value(get(arguments)?["items"].take())?)
 }

@@ -26,24 +26,23 @@ mod yaml;
 
 use self::config::Config;
 use self::question::{Destination, IpProtocol, Resolution, Source, TunnelTransport};
-use self::text::Foreign;
 
 /// Text reads the same in each encoding that an editor may save it in.
 pub fn encoding(input: &[u8]) -> bool {
-    let Ok(read) = text::decode(input, Foreign::Refuse) else { return false };
+    let Ok(read) = text::decode(input) else { return false };
     assert!(!read.contains('\r'));
     let clean = format!("# {}", read.replace('\u{feff}', ""));
     let saved = format!("\u{feff}{}", clean.replace('\n', "\r\n"));
     let utf16 = |order: fn(u16) -> [u8; 2]| Vec::from_iter(saved.encode_utf16().flat_map(order));
     for bytes in [saved.as_bytes().to_vec(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
-        assert_eq!(text::decode(&bytes, Foreign::Refuse).ok().as_ref(), Some(&clean));
+        assert_eq!(text::decode(&bytes).ok().as_ref(), Some(&clean));
     }
     true
 }
 
 /// Every remark points at a line of the file.
 pub fn manifest(input: &[u8]) -> bool {
-    let Ok(text) = text::decode(input, Foreign::Refuse) else { return false };
+    let Ok(text) = text::decode(input) else { return false };
     // The reader catches its library's panic on a tag before a comma, but the fuzzer stops at any panic.
     if text.split([' ', '\n']).any(|word| word.split_once('!').is_some_and(|(_, tag)| tag.contains(','))) {
         return false;

@@ -252,9 +252,7 @@ impl Inputs {
             return;
         }
         for (key, policy) in self.caches.policies.iter() {
-            let spec = &policy.object.spec;
-            let mut principals = spec.applies_to.iter().chain(spec.rules.iter().flat_map(|rule| &rule.principals));
-            if principals.any(|principal| first_or_last.contains(&principal.0)) {
+            if policy.object.spec.principals().any(|principal| first_or_last.contains(principal)) {
                 stale.plans.insert(Subject::policy(&key.name));
             }
         }

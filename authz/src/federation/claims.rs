@@ -15,6 +15,8 @@ const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto")
 /// Stands for a value that the client may have written. It is no id, so it fails its check, where a missing network
 /// might pass. The denial shows it as what was supplied.
 const UNVOUCHED: &str = "(a header that is not among the decision service's overwrittenHeaders)";
+/// The same for Traefik's or Envoy's certificate header behind ingress-nginx, which no setting can vouch for.
+const OTHER_PROXYS: &str = "(a certificate header that is not ingress-nginx's, in a request with X-Original-URL)";
 
 pub(super) fn network<'a>(headers: &'a HeaderMap, settings: &Settings) -> Option<&'a str> {
     let network = single(headers, NETWORK)?;
@@ -27,7 +29,10 @@ pub(super) fn instance<'a>(headers: &'a HeaderMap, settings: &Settings) -> Optio
         InstanceFrom::Header => is_overwritten(TrustHeader::Instance, headers, settings),
         InstanceFrom::Nginx => is_overwritten(TrustHeader::NginxCertificate, headers, settings),
         // Traefik and Envoy drop a client's own by default. ingress-nginx passes on both proxies' headers.
-        InstanceFrom::Traefik | InstanceFrom::Envoy => !headers.contains_key(ORIGINAL_URL),
+        InstanceFrom::Traefik | InstanceFrom::Envoy if headers.contains_key(ORIGINAL_URL) => {
+            return Some(OTHER_PROXYS.into());
+        }
+        InstanceFrom::Traefik | InstanceFrom::Envoy => true,
     };
     Some(if is_proxys_own { instance } else { UNVOUCHED.into() })
 }

@@ -51,10 +51,8 @@ fn mentioned_tenants<'a>(admission: &'a Admission, inventory: &'a Inventory) -> 
         "Tenant" | "Namespace" => Some(document.name()),
         _ => document.namespace(),
     });
-    let principals = inventory.policies.iter().flat_map(|policy| {
-        policy.spec.applies_to.iter().chain(policy.spec.rules.iter().flat_map(|rule| &rule.principals))
-    });
-    of_objects.chain(principals.filter_map(|principal| principal.0.split([':', '/']).nth(1))).collect()
+    let principals = inventory.policies.iter().flat_map(|policy| policy.spec.principals());
+    of_objects.chain(principals.filter_map(|principal| principal.split([':', '/']).nth(1))).collect()
 }
 
 fn test_one(case: &Value, inventory: &Inventory, namespace: &str) -> Result<()> {

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use postern_policy::gateway::DEFAULT_PORTS;
 use postern_policy::{Cidr, CidrList, PublicKey, SecretKey, is_endpoint};
 
-use crate::text::{self, Foreign, MIB};
+use crate::text::{self, MIB};
 
 const SERVICES_MARKER: &str = "hosting-cli:services";
 /// They are about a kernel device, which this client does not make, or about Android's apps. Above all, it runs no
@@ -53,7 +53,7 @@ pub struct Service {
 }
 
 pub fn read(path: &Path) -> Result<String> {
-    text::read(path, MIB, Foreign::Replace)
+    text::read(path, MIB)
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

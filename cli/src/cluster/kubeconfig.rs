@@ -4,7 +4,7 @@ use std::env;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
-use kube::config::{Kubeconfig, KubeconfigError};
+use kube::config::{Kubeconfig, KubeconfigError, NamedContext};
 
 /// `None`: there is no file, so this may be a pod. As in kubectl, only a file that a flag names must exist.
 pub fn read(chosen: Option<&Path>) -> Result<Option<Kubeconfig>> {
@@ -32,9 +32,8 @@ fn read_file(path: &Path) -> Result<Kubeconfig> {
 }
 
 /// The `proxy-url` of a context's cluster.
-pub fn proxy_url(kubeconfig: &Kubeconfig, context: Option<&str>) -> Option<String> {
-    let name = context.or(kubeconfig.current_context.as_deref())?;
-    let context = kubeconfig.contexts.iter().find(|it| it.name == name)?.context.as_ref()?;
+pub fn proxy_url(kubeconfig: &Kubeconfig, context: &NamedContext) -> Option<String> {
+    let context = context.context.as_ref()?;
     let cluster = kubeconfig.clusters.iter().find(|it| it.name == context.cluster)?.cluster.as_ref()?;
     cluster.proxy_url.clone().filter(|url| !url.is_empty())
 }

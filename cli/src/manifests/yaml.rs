@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::outline::Outline;
 use super::remark::Remark;
 use super::tree::{Problem, Reader};
-use crate::text::{self, Foreign, MIB};
+use crate::text::{self, MIB};
 
 const LARGEST_FILE: u64 = 64 * MIB;
 
@@ -29,7 +29,7 @@ pub struct File {
 
 /// The outer error is a file that cannot be read, and the inner one a file that is not YAML.
 pub fn read(path: &Path) -> Result<Result<File, Remark>> {
-    Ok(parse(&text::read(path, LARGEST_FILE, Foreign::Replace)?, path.display().to_string().into()))
+    Ok(parse(&text::read(path, LARGEST_FILE)?, path.display().to_string().into()))
 }
 
 pub fn parse(text: &str, file: Arc<str>) -> Result<File, Remark> {

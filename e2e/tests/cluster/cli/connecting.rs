@@ -13,10 +13,6 @@ use postern_e2e::{Background, Tenant, Visitor, eventually, web};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-fn admins_kubeconfig() -> Result<Value> {
-    Ok(serde_json::from_str(&kubectl(&["config", "view", "--raw", "--minify", "--output=json"])?)?)
-}
-
 /// What a user reads is in our own words, not in those of each layer that an error has passed.
 fn is_plain(message: &str) -> bool {
     !["Error", "error (", "os error", "{", "s3cr"].iter().any(|jargon| message.contains(jargon))
@@ -46,7 +42,7 @@ fn it_goes_through_the_proxy_that_kubectl_would_choose() -> Result<()> {
         (closed, "", Some(socks), true),
         (http, "*", Some(closed), false),
     ] {
-        let mut config = admins_kubeconfig()?;
+        let mut config = cluster::kubeconfig()?;
         config["clusters"][0]["cluster"]["server"] = json!(format!("https://{server}:6443"));
         config["clusters"][0]["cluster"]["proxy-url"] = json!(proxy_url);
         fs::write(&kubeconfig, config.to_string())?;
@@ -82,7 +78,7 @@ fn viewers_token(tenant: &Tenant) -> Result<String> {
 
 /// `postern peer list` as this user, whose file comes after one that does not exist.
 fn list_peers_as(user: Value, tenant: &Tenant, folder: &Path) -> Result<Command> {
-    let mut config = admins_kubeconfig()?;
+    let mut config = cluster::kubeconfig()?;
     config["users"][0]["user"] = user;
     fs::write(folder.join("kubeconfig"), config.to_string())?;
     let mut command = program("postern");

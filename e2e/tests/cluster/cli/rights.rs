@@ -14,7 +14,7 @@ use crate::{LISTED, UNLISTED};
 /// A kubeconfig of a user who is named after the tenant, and who has this ClusterRole in its namespace.
 fn user_with(tenant: &Tenant, role: &str) -> Result<(NamedTempFile, String)> {
     tenant.kubectl(&["create", "rolebinding", "user", "--clusterrole", role, "--user", &tenant.name])?;
-    let mut config: Value = serde_json::from_str(&kubectl(&["config", "view", "--raw", "--minify", "--output=json"])?)?;
+    let mut config = cluster::kubeconfig()?;
     config["users"][0]["user"]["as"] = json!(tenant.name);
     config["contexts"][0]["context"]["namespace"] = json!(tenant.name);
     let file = NamedTempFile::new()?;

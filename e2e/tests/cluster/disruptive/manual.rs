@@ -53,8 +53,7 @@ impl Reader {
             symlink(repository().join(folder), home.path().join(folder))?;
         }
         symlink(cluster::state_dir(), home.path().join(".cluster"))?;
-        let mut config: serde_json::Value =
-            serde_json::from_str(&kubectl(&["config", "view", "--raw", "--output=json"])?)?;
+        let mut config = cluster::kubeconfig()?;
         let server = cluster::get(&["endpointslice", "kubernetes"])?["endpoints"][0]["addresses"][0].take();
         config["clusters"][0]["cluster"]["server"] = json!(format!("https://{}:6443", text(&server)?));
         fs::write(home.path().join("kubeconfig"), config.to_string())?;

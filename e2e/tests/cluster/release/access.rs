@@ -101,7 +101,7 @@ fn the_daemon_can_neither_read_secrets_nor_change_rules_or_plans() -> Result<()>
 /// A kubeconfig with a token such as the pod's own.
 fn credentials_of(pod: &Instance) -> Result<NamedTempFile> {
     let bound = ["create", "token", &pod.service_account, "--bound-object-kind=Pod", "--bound-object-name", &pod.name];
-    let mut config: Value = serde_json::from_str(&kubectl(&["config", "view", "--raw", "--minify", "--output=json"])?)?;
+    let mut config = cluster::kubeconfig()?;
     config["users"][0]["user"] = json!({"token": postern::system_kubectl(&bound)?.trim()});
     let mut file = NamedTempFile::new()?;
     file.write_all(config.to_string().as_bytes())?;
