@@ -4,7 +4,7 @@
 set -euo pipefail
 source "$(dirname "$0")/../scripts/common.sh"
 HARNESS=$ROOT/e2e/cluster
-source "$HARNESS/lib/images.sh"
+source "$ROOT/e2e/cluster/lib/images.sh"
 STATE=${CLUSTER_DIR:?run it with make test-quickstart}
 source "$ROOT/e2e/cluster/lib/process.sh"
 source "$ROOT/e2e/cluster/kind/sealed.sh"
