@@ -10,22 +10,23 @@ mod names;
 mod question;
 mod request;
 mod services;
+mod subject;
 
 use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 use clap::{Args, Subcommand};
-use kube::{Client, ResourceExt};
+use kube::Client;
 
 use self::answer::Answer;
 pub use self::answer::Outcome;
-use self::caller::Subject;
 pub use self::caller::why_barred;
 pub use self::question::{Question, Source};
 pub use self::request::Request;
+use self::subject::Subject;
 use crate::cluster::Access;
-use crate::inventory::{Facts, Inventory};
+use crate::inventory::{Compilation, Facts, Inventory};
 use crate::output::Output;
 
 #[derive(Debug, Args)]
@@ -89,7 +90,7 @@ impl Question {
     /// Adds what the answer needs from the cluster's namespaces.
     async fn fetch(&self, inventory: &mut Inventory, client: &Client) -> Result<()> {
         let tenant = match &self.from {
-            Source::Uid(uid) => inventory.holder_of(*uid).map(ResourceExt::name_any),
+            Source::Uid(uid) => Compilation::of(inventory).preview.holder_of(*uid).map(String::from),
             source => source.namespace(client.default_namespace()).map(String::from),
         };
         match (&self.from, tenant.as_deref()) {

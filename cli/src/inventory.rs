@@ -1,9 +1,12 @@
 //! The objects that verdicts are worked out from, whether they come from a cluster or from files.
 
+mod compile;
 mod files;
 mod live;
 pub mod pod;
 
+use std::cell::OnceCell;
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::PathBuf;
 
@@ -12,14 +15,15 @@ use clap::Args;
 use k8s_openapi::api::core::v1::{ConfigMap, Node, Pod, Service};
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::{Client, Resource, ResourceExt};
-use postern_crds::federation::{self, FederationGrant, NetworkBridge};
-use postern_crds::internal::ClusterAddresses;
-use postern_crds::status::{READY, Reason};
+use postern_compiler::Preview;
+use postern_crds::federation::{FederationGrant, NetworkBridge};
+use postern_crds::internal::{ClusterAddresses, Fabric};
 use postern_crds::{ForwardingPolicy, Tenant, TenantEgressRule, WireGuardPeer};
-use postern_policy::federation::{Bridges, Settings};
+use postern_policy::federation::Settings;
 use postern_policy::private::AddressPlan;
 use postern_policy::{Cidr, Cluster, HostName, NameScope};
 
+pub use self::compile::Compilation;
 use crate::cluster::Access;
 
 /// The ConfigMap with the decision service's settings, and its key.
@@ -31,8 +35,9 @@ pub struct Inventory {
     pub cluster: Cluster,
     /// Whether an object that is not here does not exist. Files may be only a part of what a cluster holds.
     pub is_live: bool,
-    /// Those that have their UIDs first, and then by age.
     pub tenants: Vec<Tenant>,
+    /// Of the UIDs that several Tenants ask for, those that a Plan was seen to have.
+    pub uid_holders: BTreeMap<u32, String>,
     pub rules: Vec<TenantEgressRule>,
     pub policies: Vec<ForwardingPolicy>,
     pub peers: Vec<WireGuardPeer>,
@@ -46,12 +51,16 @@ pub struct Inventory {
     pub nodes: Vec<Node>,
     /// What the operator tells the nodes, if that could be read.
     pub addresses: Option<ClusterAddresses>,
+    pub fabric: Option<Fabric>,
+    /// That of the flag, or else the cluster's.
+    pub gateway_ipv4_pool: Option<Cidr>,
     /// That of the flag, or else the cluster's.
     pub cluster_domain: Option<HostName>,
     /// The cluster-scoped kinds that the user may not list.
     pub hidden: Vec<String>,
     /// What could not be read, in words for the user.
     pub gaps: Vec<String>,
+    pub compilation: OnceCell<Compilation>,
 }
 
 /// What only a cluster knows. Each replaces what it says, or else the chart's default.
@@ -70,6 +79,9 @@ pub struct Facts {
     /// The chart's clusterId, which private addresses are made from [default: postern]
     #[arg(long, value_name = "ID")]
     cluster_id: Option<String>,
+    /// The chart's gateway.ipv4Pool, which no bridge may claim [default: 10.250.0.0/16]
+    #[arg(long, value_name = "CIDR")]
+    gateway_ipv4_pool: Option<Cidr>,
     /// A namespace that is never a subject, besides kube-system [default: postern-system]
     #[arg(long = "exempt-namespace", value_name = "NAME", value_delimiter = ',')]
     exempt_namespaces: Vec<String>,
@@ -77,9 +89,10 @@ pub struct Facts {
 
 impl Facts {
     fn chart_defaults() -> Cluster {
+        let defaults = postern_compiler::Settings::default();
         Cluster {
-            exempt_namespaces: ["kube-system".into(), "postern-system".into()].into(),
-            private: Some(AddressPlan::new("postern")),
+            exempt_namespaces: defaults.all_exempt_namespaces(),
+            private: Some(AddressPlan::new(&defaults.cluster_id)),
             ..Cluster::default()
         }
     }
@@ -110,13 +123,13 @@ impl Inventory {
         }
     }
 
-    /// In a cluster the operator has compared their ranges with the pods' and the nodes', which files do not tell.
-    pub fn bridges(&self) -> Bridges {
-        if self.is_live {
-            federation::reported_bridges(&self.bridges)
-        } else {
-            federation::bridges(&self.bridges, &self.cluster.service_ranges)
-        }
+    /// The objects are compiled on the first call, so all of them must have been fetched by then.
+    pub fn compilation(&self) -> &Compilation {
+        self.compilation.get_or_init(|| Compilation::of(self))
+    }
+
+    pub fn preview(&self) -> &Preview {
+        &self.compilation().preview
     }
 
     fn take_decision_settings(&mut self, object: &ConfigMap) -> Result<(), String> {
@@ -136,14 +149,6 @@ impl Inventory {
         }
     }
 
-    /// Whether an allowlist or an enforced policy restricts any caller of this namespace.
-    pub fn is_subject(&self, namespace: &str) -> bool {
-        let tenant = self.tenant(namespace).map(|tenant| &tenant.spec);
-        let mut policies = self.policies.iter();
-        let has_rules = in_namespace(&self.rules, namespace).next().is_some();
-        !self.is_exempt(namespace) && (has_rules || policies.any(|it| it.restricts_any_of(namespace, tenant)))
-    }
-
     pub fn is_exempt(&self, namespace: &str) -> bool {
         self.cluster.exempt_namespaces.contains(namespace)
     }
@@ -157,21 +162,9 @@ impl Inventory {
         self.tenant(tenant).map(|tenant| tenant.spec.scopes()).unwrap_or_default()
     }
 
-    /// Of two Tenants that ask for one UID, the one that had it first keeps it. If neither had, the older gets it.
     pub fn holder_of(&self, uid: u32) -> Option<&Tenant> {
-        self.tenants.iter().find(|tenant| tenant.spec.uid() == Ok(Some(uid)) && !self.is_exempt(&tenant.name_any()))
+        self.tenant(self.preview().holder_of(uid)?)
     }
-
-    pub fn uid_of(&self, tenant: &str) -> Option<u32> {
-        let asked = self.tenant(tenant)?.spec.uid().ok()??;
-        (self.holder_of(asked)?.name_any() == tenant).then_some(asked)
-    }
-}
-
-/// Whether the operator has said that another Tenant has its UID. That stays true when the spec changes: a UID cannot.
-fn has_lost_its_uid(tenant: &Tenant) -> bool {
-    let ready = tenant.status.as_ref().and_then(|status| status.common.condition(READY));
-    ready.is_some_and(|ready| ready.reason == Reason::Conflict.to_string())
 }
 
 pub fn in_namespace<'a, K: Resource>(objects: &'a [K], namespace: &str) -> impl Iterator<Item = &'a K> {

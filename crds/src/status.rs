@@ -41,6 +41,12 @@ impl Status {
     pub fn condition(&self, kind: &str) -> Option<&Condition> {
         self.conditions.iter().find(|condition| condition.type_ == kind)
     }
+
+    /// The reason of the `Ready` condition, whichever generation that speaks of.
+    pub fn ready_reason(&self) -> Option<Reason> {
+        let written = &self.condition(READY)?.reason;
+        Reason::ALL.into_iter().find(|reason| reason.name() == written)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -112,6 +118,31 @@ impl fmt::Display for Activity {
 }
 
 impl Reason {
+    const ALL: [Self; 8] = [
+        Self::Applied,
+        Self::Progressing,
+        Self::ApplyFailed,
+        Self::NodeNotReporting,
+        Self::NotEnforced,
+        Self::InvalidSpec,
+        Self::Conflict,
+        Self::NotEntitled,
+    ];
+
+    /// As a condition has it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Applied => "Applied",
+            Self::Progressing => "Progressing",
+            Self::ApplyFailed => "ApplyFailed",
+            Self::NodeNotReporting => "NodeNotReporting",
+            Self::NotEnforced => "NotEnforced",
+            Self::InvalidSpec => "InvalidSpec",
+            Self::Conflict => "Conflict",
+            Self::NotEntitled => "NotEntitled",
+        }
+    }
+
     /// Whether no retry can cure it.
     pub fn needs_a_person(self) -> bool {
         matches!(self, Self::NotEnforced | Self::InvalidSpec | Self::Conflict | Self::NotEntitled)
@@ -124,6 +155,6 @@ impl Reason {
 
 impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Debug::fmt(self, f)
+        f.write_str(self.name())
     }
 }

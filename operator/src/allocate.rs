@@ -1,7 +1,7 @@
-//! Gives out node indices, peer numbers and grants' expiries, and remembers them in Allocations.
+//! Stores node indices, peer numbers and grants' expiries in Allocations.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::RangeInclusive;
+mod table;
+
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -9,224 +9,95 @@ use futures::stream::BoxStream;
 use kube::api::{DeleteParams, PostParams, Preconditions};
 use kube::runtime::watcher::Config;
 use kube::{Api, Client, ResourceExt};
-use postern_crds::internal::{Allocation, AllocationSpec, digest};
+use postern_crds::internal::{Allocation, AllocationSpec};
 use postern_runtime::{Change, watch};
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
+pub use self::table::{AllocationTable, Holder};
+use self::table::{StoredAllocation, Write};
+use crate::errors::is_outdated;
 use crate::metrics::Metrics;
-use crate::objects::is_outdated;
-use crate::turns::Turns;
+use crate::write_limiter::WriteLimiter;
 
-/// An Allocation whose holder was never seen may be part of a restore that is under way, and a node may come back.
-const ORPHAN_LIFETIME: Duration = Duration::from_secs(60 * 60);
+/// How long the watch has to show a new Allocation. One that is deleted again while the watch is away would never show.
+const WATCH_TIMEOUT: Duration = Duration::from_secs(30);
+const CREATE_RETRY_DELAY: Duration = Duration::from_secs(1);
+const DELETE_RETRY_DELAY: Duration = Duration::from_secs(2);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Pool {
-    Node,
-    Peer,
-    Grant,
-}
-
-impl Pool {
-    fn name(self, what: impl std::fmt::Display) -> String {
-        format!("{}.{what}", ["node", "peer", "grant"][self as usize])
-    }
-
-    fn of(name: &str) -> Option<Self> {
-        [Self::Node, Self::Peer, Self::Grant].into_iter().find(|pool| name.starts_with(&pool.name("")))
-    }
-}
-
-pub type Holder = (Pool, String);
-
-#[derive(Debug, PartialEq, Eq)]
-pub enum Claim<T> {
-    Held(T),
-    /// The holder is named by [`Allocator::changed`] when it is worth asking again.
-    Pending,
-    Exhausted,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-enum State {
-    Creating,
-    /// With the object's UID.
-    Stored(String),
-    Releasing(String),
-}
-
-struct Entry {
-    spec: AllocationSpec,
-    state: State,
-    orphaned_since: Option<Instant>,
-}
-
+/// Keeps an [`AllocationTable`] and the API server in step.
 pub struct Allocator {
     api: Api<Allocation>,
     metrics: Metrics,
-    changes: BoxStream<'static, Change<(String, AllocationSpec)>>,
-    synced: bool,
-    entries: BTreeMap<String, Entry>,
-    by_holder: BTreeSet<(Holder, String)>,
-    by_key: BTreeSet<(String, String)>,
+    changes: BoxStream<'static, Change<StoredAllocation>>,
+    table: AllocationTable,
     /// A creation ends with its name, once the watch has had time to show it.
     writes: JoinSet<Option<String>>,
-    turns: Turns,
-    /// Peer numbers are given out in turn, so that an address is not reused while nodes may still know its last holder.
-    last_peer: u16,
-    /// Whether a claim has found its pool full. Whoever clears this has the holders ask again.
-    pub has_refused: bool,
-}
-
-fn number(name: &str) -> Option<u16> {
-    name.split_once('.')?.1.parse().ok()
-}
-
-/// A node counts as a tenant of its own.
-fn tenant(holder: &str) -> &str {
-    holder.split_once('/').map_or(holder, |(namespace, _)| namespace)
+    limiter: WriteLimiter,
 }
 
 impl Allocator {
     pub fn new(client: &Client, metrics: &Metrics) -> Self {
         let api: Api<Allocation> = Api::all(client.clone());
+        let keep = |object: Allocation| StoredAllocation { uid: object.uid().unwrap_or_default(), spec: object.spec };
         Self {
-            changes: watch(api.clone(), Config::default(), |it| (it.uid().unwrap_or_default(), it.spec)).boxed(),
+            changes: watch(api.clone(), Config::default(), keep).boxed(),
             api,
             metrics: metrics.clone(),
-            synced: false,
-            entries: BTreeMap::new(),
-            by_holder: BTreeSet::new(),
-            by_key: BTreeSet::new(),
+            table: AllocationTable::default(),
             writes: JoinSet::new(),
-            turns: Turns::default(),
-            last_peer: 0,
-            has_refused: false,
+            limiter: WriteLimiter::default(),
         }
     }
 
-    pub fn is_synced(&self) -> bool {
-        self.synced
+    pub fn table(&self) -> &AllocationTable {
+        &self.table
     }
 
-    /// A number within `range` that stays with `spec` for as long as it fits.
-    pub fn number(&mut self, pool: Pool, spec: AllocationSpec, range: RangeInclusive<u16>) -> Claim<u16> {
-        let fits = |name: &str, entry: &Entry| entry.spec == spec && number(name).is_some_and(|it| range.contains(&it));
-        match self.held(&(pool, spec.holder.clone()), fits) {
-            Some(Claim::Held(name)) => return number(&name).map_or(Claim::Pending, Claim::Held),
-            Some(_) => return Claim::Pending,
-            None => {}
-        }
-        let after = if pool == Pool::Peer { self.last_peer } else { 0 };
-        let mut in_turn = (after.saturating_add(1).max(*range.start())..=*range.end()).chain(range.clone());
-        let Some(free) = in_turn.find(|it| !self.entries.contains_key(&pool.name(it))) else {
-            self.has_refused = true;
-            return Claim::Exhausted;
-        };
-        if pool == Pool::Peer {
-            self.last_peer = free;
-        }
-        self.create(pool.name(free), spec);
-        Claim::Pending
-    }
-
-    /// What is remembered of a grant. If nothing is, that becomes `spec`.
-    pub fn remembered(&mut self, spec: AllocationSpec) -> Option<&AllocationSpec> {
-        let name = Pool::Grant.name(digest(&spec.holder));
-        if !self.entries.contains_key(&name) {
-            self.create(name.clone(), spec);
-        }
-        self.entries.get(&name).filter(|entry| matches!(entry.state, State::Stored(_))).map(|entry| &entry.spec)
-    }
-
-    /// The peers that have an Allocation for this key.
-    pub fn key_holders<'a>(&'a self, key: &'a str) -> impl Iterator<Item = &'a str> {
-        let names = self.by_key.range((key.to_owned(), String::new())..).take_while(move |(found, _)| found == key);
-        let entries = names.filter_map(|(_, name)| self.entries.get(name));
-        entries.filter(|entry| !matches!(entry.state, State::Releasing(_))).map(|entry| entry.spec.holder.as_str())
-    }
-
-    pub fn holds(&self, holder: &Holder) -> bool {
-        let is_kept = |name| self.entries.get(name).is_some_and(|entry| !matches!(entry.state, State::Releasing(_)));
-        self.names_of(holder).any(is_kept)
-    }
-
-    pub fn release(&mut self, holder: &Holder) {
-        self.held(holder, |_, _| false);
-    }
-
-    /// Releases what has been without its holder for long.
-    pub fn collect(&mut self, exists: impl Fn(&Holder) -> bool) {
-        let now = Instant::now();
-        for (holder, name) in self.by_holder.clone() {
-            let Some(entry) = self.entries.get_mut(&name) else { continue };
-            entry.orphaned_since = entry.orphaned_since.or(Some(now)).filter(|_| !exists(&holder));
-            if entry.orphaned_since.is_some_and(|since| now >= since + ORPHAN_LIFETIME) {
-                self.release(&holder);
+    /// Changes the table, and starts the writes that follow from that.
+    pub fn update<T>(&mut self, change: impl FnOnce(&mut AllocationTable) -> T) -> T {
+        let result = change(&mut self.table);
+        for write in self.table.take_writes() {
+            match write {
+                Write::Create { name, spec } => self.create(name, spec),
+                Write::Delete { name, uid, holder } => self.delete(name, uid, &holder),
             }
         }
+        result
     }
 
     /// Waits for holders whose Allocations have changed. It can be cancelled without loss.
     pub async fn changed(&mut self) -> Vec<Holder> {
         tokio::select! {
-            Some(change) = self.changes.next() => self.observe(change),
-            Some(Ok(failed)) = self.writes.join_next() => {
-                let failed = failed.filter(|name| self.entries.get(name).is_some_and(|it| it.state == State::Creating));
-                failed.and_then(|name| self.remove(&name)).into_iter().collect()
+            Some(change) = self.changes.next() => self.table.observe(change),
+            Some(Ok(created)) = self.writes.join_next() => {
+                Vec::from_iter(created.and_then(|name| self.table.abandon_if_unseen(&name)))
             }
         }
     }
 
-    fn names_of<'a>(&'a self, holder: &Holder) -> impl Iterator<Item = &'a String> {
-        let own = self.by_holder.range((holder.clone(), String::new())..).take_while(move |(found, _)| found == holder);
-        own.map(|(_, name)| name)
-    }
-
-    /// The name of the holder's first Allocation that `fits`. All its others are released.
-    fn held(&mut self, holder: &Holder, fits: impl Fn(&str, &Entry) -> bool) -> Option<Claim<String>> {
-        let mut claim = None;
-        for name in Vec::from_iter(self.names_of(holder).cloned()) {
-            let Some(entry) = self.entries.get(&name) else { continue };
-            match entry.state.clone() {
-                State::Releasing(_) => {}
-                State::Creating => claim = claim.or(Some(Claim::Pending)),
-                State::Stored(_) if !matches!(claim, Some(Claim::Held(_))) && fits(&name, entry) => {
-                    claim = Some(Claim::Held(name))
-                }
-                State::Stored(uid) => self.delete(name, uid),
-            }
-        }
-        claim
-    }
-
-    /// It counts once the watch shows it.
     fn create(&mut self, name: String, spec: AllocationSpec) {
-        let object = Allocation::new(&name, spec.clone());
-        let (api, metrics, turn) = (self.api.clone(), self.metrics.clone(), self.turns.take(tenant(&spec.holder)));
-        self.insert(name.clone(), spec, State::Creating);
+        let (api, metrics, permit) =
+            (self.api.clone(), self.metrics.clone(), self.limiter.acquire(tenant(&spec.holder)));
+        let object = Allocation::new(&name, spec);
         self.writes.spawn(async move {
-            let turn = turn.await;
+            let permit = permit.await;
             let result = api.create(&PostParams::default(), &object).await;
-            drop(turn);
+            drop(permit);
             metrics.count_write("Allocation", &result);
             if let Err(error) = &result {
                 tracing::warn!(name, %error, "creating an Allocation failed");
             }
-            // Also after a success: an object that is deleted again while the watch is away would never show.
-            sleep(Duration::from_secs(if result.is_ok() { 30 } else { 1 })).await;
+            sleep(if result.is_ok() { WATCH_TIMEOUT } else { CREATE_RETRY_DELAY }).await;
             Some(name)
         });
     }
 
-    fn delete(&mut self, name: String, uid: String) {
-        self.entries.entry(name.clone()).and_modify(|entry| entry.state = State::Releasing(uid.clone()));
+    fn delete(&mut self, name: String, uid: String, holder: &str) {
         let params = DeleteParams::default().preconditions(Preconditions { uid: Some(uid), resource_version: None });
-        let holder = self.entries.get(&name).map_or("", |entry| &entry.spec.holder);
-        let (api, metrics, turn) = (self.api.clone(), self.metrics.clone(), self.turns.take(tenant(holder)));
+        let (api, metrics, permit) = (self.api.clone(), self.metrics.clone(), self.limiter.acquire(tenant(holder)));
         self.writes.spawn(async move {
-            let _turn = turn.await;
+            let _permit = permit.await;
             loop {
                 let result = api.delete(&name, &params).await;
                 metrics.count_write("Allocation", &result);
@@ -236,52 +107,13 @@ impl Allocator {
                     }
                     _ => return None,
                 }
-                sleep(Duration::from_secs(2)).await;
+                sleep(DELETE_RETRY_DELAY).await;
             }
         });
     }
+}
 
-    fn observe(&mut self, change: Change<(String, AllocationSpec)>) -> Vec<Holder> {
-        let (present, gone) = match change {
-            Change::Upsert(key, found) => (vec![(key, found)], Vec::new()),
-            Change::Remove(key, _) => (Vec::new(), vec![key.name]),
-            Change::Replace(all) => {
-                let listed: BTreeSet<&String> = all.iter().map(|(key, _)| &key.name).collect();
-                if !std::mem::replace(&mut self.synced, true) {
-                    let peers = listed.iter().filter(|name| Pool::of(name) == Some(Pool::Peer));
-                    self.last_peer = peers.filter_map(|name| number(name)).max().unwrap_or(0);
-                }
-                let gone = self
-                    .entries
-                    .iter()
-                    .filter(|(name, entry)| entry.state != State::Creating && !listed.contains(name));
-                let gone = gone.map(|(name, _)| name.clone()).collect();
-                (all, gone)
-            }
-        };
-        let mut holders = Vec::from_iter(gone.iter().filter_map(|name| self.remove(name)));
-        for (key, (uid, spec)) in present {
-            if !self.entries.get(&key.name).is_some_and(|entry| entry.state == State::Releasing(uid.clone())) {
-                holders.extend(self.remove(&key.name));
-                holders.extend(self.insert(key.name, spec, State::Stored(uid)));
-            }
-        }
-        holders
-    }
-
-    fn insert(&mut self, name: String, spec: AllocationSpec, state: State) -> Option<Holder> {
-        let holder = (Pool::of(&name)?, spec.holder.clone());
-        self.by_holder.insert((holder.clone(), name.clone()));
-        self.by_key.extend(spec.public_key.clone().map(|key| (key, name.clone())));
-        self.entries.insert(name, Entry { spec, state, orphaned_since: None });
-        Some(holder)
-    }
-
-    fn remove(&mut self, name: &str) -> Option<Holder> {
-        let spec = self.entries.remove(name)?.spec;
-        let holder = (Pool::of(name)?, spec.holder);
-        self.by_holder.remove(&(holder.clone(), name.to_owned()));
-        self.by_key.remove(&(spec.public_key.unwrap_or_default(), name.to_owned()));
-        Some(holder)
-    }
+/// Whose share of the writes a holder uses. A node counts as a tenant of its own.
+fn tenant(holder: &str) -> &str {
+    holder.split_once('/').map_or(holder, |(namespace, _)| namespace)
 }

@@ -8,41 +8,38 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::api::{ObjectMeta, PostParams};
 use kube::runtime::watcher::Config;
 use kube::{Api, Client};
+use postern_compiler::{GatewayKeys, Keys};
 use postern_crds::federation::{AUTHZ_SECRET, AUTHZ_SECRET_KEY};
+use postern_policy::SecretKey;
 use postern_policy::federation::TokenKey;
-use postern_policy::gateway::GatewaySecret;
-use postern_policy::{PublicKey, SecretKey};
 use postern_runtime::{Change, watch};
 use x25519_dalek::StaticSecret;
 
 const GATEWAY_SECRET: &str = "postern-gateway";
 const GATEWAY_SECRET_KEY: &str = "key";
 
-pub struct GatewayKeys {
-    pub secret: GatewaySecret,
-    pub vpn: PublicKey,
-    pub bridges: PublicKey,
-}
-
-pub struct Keys {
-    pub gateway: Option<GatewayKeys>,
-    pub token: Option<TokenKey>,
+pub struct KeyStore {
+    keys: Keys,
     /// The Secrets that have not been looked for yet.
     unknown: Vec<&'static str>,
     changes: BoxStream<'static, (&'static str, Option<SecretKey>)>,
 }
 
-impl Keys {
+impl KeyStore {
     pub fn new(client: &Client, namespace: &str) -> Self {
         let api = Api::namespaced(client.clone(), namespace);
         let both = stream::select(
             keep(api.clone(), GATEWAY_SECRET, GATEWAY_SECRET_KEY),
             keep(api, AUTHZ_SECRET, AUTHZ_SECRET_KEY),
         );
-        Self { gateway: None, token: None, unknown: vec![GATEWAY_SECRET, AUTHZ_SECRET], changes: both.boxed() }
+        Self { keys: Keys::default(), unknown: vec![GATEWAY_SECRET, AUTHZ_SECRET], changes: both.boxed() }
     }
 
-    pub fn are_synced(&self) -> bool {
+    pub fn current(&self) -> &Keys {
+        &self.keys
+    }
+
+    pub fn is_synced(&self) -> bool {
         self.unknown.is_empty()
     }
 
@@ -51,13 +48,9 @@ impl Keys {
         let Some((name, key)) = self.changes.next().await else { return std::future::pending().await };
         self.unknown.retain(|unknown| *unknown != name);
         if name == AUTHZ_SECRET {
-            self.token = key.map(TokenKey);
+            self.keys.token = key.map(TokenKey);
         } else {
-            self.gateway = key.map(GatewaySecret).map(|secret| GatewayKeys {
-                vpn: secret.vpn_key().public_key(),
-                bridges: secret.bridge_key().public_key(),
-                secret,
-            });
+            self.keys.gateway = key.map(GatewayKeys::new);
         }
     }
 }

@@ -9,7 +9,7 @@ use postern_runtime::Readiness;
 use tokio::time::{sleep, timeout};
 
 use crate::metrics::Metrics;
-use crate::settings::Settings;
+use crate::options::Options;
 
 const LEASE: &str = "postern-operator";
 /// A dead leader is replaced this many seconds after its last renewal.
@@ -22,7 +22,7 @@ const RENEW_SECONDS_EARLY: u64 = 4;
 /// its writes names the version that it replaces.
 pub async fn campaign<F: Future<Output = ()>>(
     client: &Client,
-    settings: &Settings,
+    options: &Options,
     metrics: &Metrics,
     readiness: &Readiness,
     terminated: impl Future<Output = ()>,
@@ -30,7 +30,7 @@ pub async fn campaign<F: Future<Output = ()>>(
 ) {
     let mut terminated = pin!(terminated);
     let manager = tokio::select! {
-        manager = join(client, settings) => manager,
+        manager = join(client, options) => manager,
         () = &mut terminated => return,
     };
     // A replica that stands by is ready too, or a rolling update would never finish.
@@ -52,11 +52,11 @@ pub async fn campaign<F: Future<Output = ()>>(
     }
 }
 
-async fn join(client: &Client, settings: &Settings) -> LeaseManager {
+async fn join(client: &Client, options: &Options) -> LeaseManager {
     loop {
         let builder = LeaseManagerBuilder::new(client.clone(), LEASE)
-            .with_namespace(&settings.namespace)
-            .with_identity(&settings.identity)
+            .with_namespace(&options.namespace)
+            .with_identity(&options.identity)
             .with_duration(LEASE_SECONDS)
             .with_grace(RENEW_SECONDS_EARLY);
         match builder.build().await {

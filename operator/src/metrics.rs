@@ -1,5 +1,7 @@
 //! The operator's metrics.
 
+use postern_compiler::ObjectHeader;
+use postern_crds::status::Reason;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -23,8 +25,11 @@ impl Metrics {
         metrics
     }
 
-    pub fn count_objects(&self, kind: &str, reason: &str, change: i64) {
-        self.objects.get_or_create(&[("kind", kind.to_owned()), ("reason", reason.to_owned())]).inc_by(change);
+    pub fn count_objects(&self, object: &ObjectHeader, change: i64) {
+        let reason = object.status.reason().map_or("Unknown", Reason::name);
+        self.objects
+            .get_or_create(&[("kind", object.id.kind.resource().kind), ("reason", reason.to_owned())])
+            .inc_by(change);
     }
 
     pub fn count_write<T, E>(&self, kind: &str, result: &Result<T, E>) {

@@ -1,8 +1,9 @@
 //! Makes the stored Plans, or Rosters, equal to the wanted ones.
 
+mod known;
 mod write;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Debug;
 use std::time::Duration;
 
@@ -10,17 +11,20 @@ use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt};
 use kube::runtime::watcher::Config;
 use kube::{Api, Client};
-use postern_crds::internal::{Document, digest};
+use postern_crds::internal::Document;
 use postern_runtime::{Change, UNKNOWN_VERSION, jittered_backoff, watch};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::task::JoinSet;
 
+use self::known::KnownObjects;
 pub use self::write::Draft;
 use self::write::{Outcome, Stored};
 use crate::metrics::Metrics;
 
-const CONCURRENT_WRITES: usize = 32;
+const MAX_CONCURRENT_WRITES: usize = 32;
+const FIRST_RETRY_DELAY: Duration = Duration::from_millis(50);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(3);
 
 pub trait Published: Document + Clone + Debug + Serialize + DeserializeOwned + Send + Sync + 'static {}
 impl<K: Document + Clone + Debug + Serialize + DeserializeOwned + Send + Sync + 'static> Published for K {}
@@ -54,18 +58,16 @@ struct Wanted {
 
 enum Done {
     Written(Outcome),
-    Rested,
+    BackedOff,
 }
 
+/// The caller says with [`Self::want`] what a document should be, and learns from [`Self::advance`] when it is. At most
+/// one write of a document is under way, and it is retried until the stored document equals the newest draft.
 pub struct Publisher<K> {
     api: Api<K>,
     metrics: Metrics,
     changes: BoxStream<'static, Change<Stored>>,
-    synced: bool,
-    /// The newest that is known of each object, from the watch or from our own write.
-    stored: BTreeMap<String, Stored>,
-    /// The versions that we deleted, until the watch says so too. It may yet deliver older ones.
-    deleted: BTreeMap<String, i64>,
+    known: KnownObjects,
     /// Unsettled documents. Each is in `queue` or has a task.
     wanted: BTreeMap<String, Wanted>,
     queue: VecDeque<String>,
@@ -81,9 +83,7 @@ impl<K: Published> Publisher<K> {
             changes: watch(api.clone(), Config::default(), Stored::of).boxed(),
             api,
             metrics: metrics.clone(),
-            synced: false,
-            stored: BTreeMap::new(),
-            deleted: BTreeMap::new(),
+            known: KnownObjects::default(),
             wanted: BTreeMap::new(),
             queue: VecDeque::new(),
             tasks: JoinSet::new(),
@@ -93,12 +93,12 @@ impl<K: Published> Publisher<K> {
     }
 
     pub fn is_synced(&self) -> bool {
-        self.synced
+        self.known.is_synced()
     }
 
     /// Each stored object that has `label`, with its value.
     pub fn labelled<'a>(&'a self, label: &'a str) -> impl Iterator<Item = (&'a str, &'a str)> {
-        self.stored.iter().filter_map(move |(name, stored)| Some((name.as_str(), stored.labels.get(label)?.as_str())))
+        self.known.labelled(label)
     }
 
     /// Whether the document is on its way to being stored, with no failure so far.
@@ -125,7 +125,7 @@ impl<K: Published> Publisher<K> {
     /// Starts the writes that are due, and hands over the news. `Settled` is true of what is wanted now, so the
     /// caller must act on it before it wants anything else.
     pub fn advance(&mut self) -> Vec<(String, Progress)> {
-        while self.writing < CONCURRENT_WRITES
+        while self.writing < MAX_CONCURRENT_WRITES
             && let Some(name) = self.queue.pop_front()
         {
             let draft = self.wanted.get(&name).and_then(|wanted| wanted.draft.clone());
@@ -134,7 +134,7 @@ impl<K: Published> Publisher<K> {
                 self.news.push((name, settled));
                 continue;
             }
-            let stored = self.objects_of(&name).map(|(name, stored)| (name.clone(), stored.version)).collect();
+            let stored = self.known.versions(&name);
             let write = write::write(self.api.clone(), name.clone(), draft, stored, self.metrics.clone());
             self.tasks.spawn(write.map(|outcome| (name, Done::Written(outcome))));
             self.writing += 1;
@@ -148,108 +148,37 @@ impl<K: Published> Publisher<K> {
             Some(change) = self.changes.next() => self.observe(change),
             Some(Ok((name, done))) = self.tasks.join_next() => match done {
                 Done::Written(outcome) => self.written(name, outcome),
-                Done::Rested => self.queue.push_back(name),
+                Done::BackedOff => self.queue.push_back(name),
             },
         }
     }
 
-    /// The head of a document and all continuations that were ever written for it.
-    fn objects_of<'a>(&'a self, name: &str) -> impl Iterator<Item = (&'a String, &'a Stored)> + use<'a, K> {
-        let prefix = postern_crds::internal::continuation_prefix(name);
-        let continuations =
-            self.stored.range(prefix.clone()..).take_while(move |(other, _)| other.starts_with(&prefix));
-        self.stored.get_key_value(name).into_iter().chain(continuations)
-    }
-
+    /// The news for a document, if it is stored as `draft` has it.
     fn settled(&self, name: &str, draft: Option<&Draft>) -> Option<Progress> {
-        let found: BTreeSet<(&String, &String)> = self.objects_of(name).map(|(name, it)| (name, &it.digest)).collect();
-        let expected: Vec<(String, String)> =
-            draft.iter().flat_map(|draft| draft.objects(name)).map(|(name, spec)| (name, fingerprint(&spec))).collect();
-        let same = found == expected.iter().map(|(name, digest)| (name, digest)).collect();
-        same.then(|| Progress::stored_at(self.stored.get(name).map(|stored| stored.version)))
+        self.known.matches(name, draft).then(|| Progress::stored_at(self.known.version(name)))
     }
 
     fn observe(&mut self, change: Change<Stored>) {
-        match change {
-            Change::Upsert(key, stored) => self.saw(key.name, stored),
-            Change::Remove(key, last) => {
-                self.deleted.retain(|name, version| *name != key.name || *version > last.version);
-                if self.stored.get(&key.name).is_some_and(|stored| stored.version <= last.version) {
-                    self.saw_gone(&key.name);
-                }
+        for document in self.known.observe(change) {
+            // One that is wanted is compared with what is stored before it counts as settled.
+            if !self.wanted.contains_key(&document) {
+                self.news.push((document, Progress::Disturbed));
             }
-            Change::Replace(all) => {
-                self.synced = true;
-                let present: BTreeSet<&String> = all.iter().map(|(key, _)| &key.name).collect();
-                self.deleted.clear();
-                let gone: Vec<String> = self.stored.keys().filter(|name| !present.contains(name)).cloned().collect();
-                gone.iter().for_each(|name| self.saw_gone(name));
-                // A list is believed even where its versions are lower: after a restore of etcd they all are.
-                for (key, stored) in all {
-                    if self.stored.get(&key.name).is_some_and(|known| known.version > stored.version) {
-                        self.stored.remove(&key.name);
-                    }
-                    self.saw(key.name, stored);
-                }
-            }
-        }
-    }
-
-    fn is_news(&self, name: &str, version: i64) -> bool {
-        let known = self.stored.get(name).map(|stored| &stored.version).max(self.deleted.get(name));
-        known.is_none_or(|&known| version > known)
-    }
-
-    fn saw(&mut self, name: String, stored: Stored) {
-        if self.is_news(&name, stored.version) {
-            self.disturb(&stored.document);
-            self.stored.insert(name, stored);
-        }
-    }
-
-    fn saw_gone(&mut self, name: &str) {
-        if let Some(stored) = self.stored.remove(name) {
-            self.disturb(&stored.document);
-        }
-    }
-
-    fn disturb(&mut self, document: &str) {
-        if !self.wanted.contains_key(document) {
-            self.news.push((document.to_owned(), Progress::Disturbed));
         }
     }
 
     fn written(&mut self, name: String, outcome: Outcome) {
         self.writing -= 1;
-        for (object, stored) in outcome.stored {
-            if self.stored.get(&object).is_none_or(|known| known.version <= stored.version) {
-                self.stored.insert(object, stored);
-            }
-        }
-        for (object, version) in outcome.deleted {
-            if self.stored.get(&object).is_some_and(|known| known.version == version) {
-                self.stored.remove(&object);
-                self.deleted.insert(object, version);
-            }
-        }
-        let (Some(error), Some(wanted)) = (outcome.error, self.wanted.get_mut(&name)) else {
+        let (Some(error), Some(wanted)) = (self.known.record(&name, outcome), self.wanted.get_mut(&name)) else {
+            // Another draft may have come meanwhile, so the next `advance` compares again.
             return self.queue.push_front(name);
         };
         tracing::warn!(kind = %K::kind(&()), name, %error, "write failed");
-        // The write may have landed all the same, so what is stored must not pass for any draft.
-        if let Some(stored) = self.stored.get_mut(&name) {
-            stored.digest.clear();
-        }
         wanted.failures += 1;
-        let rest =
-            tokio::time::sleep(jittered_backoff(wanted.failures, Duration::from_millis(50), Duration::from_secs(3)));
+        let delay = tokio::time::sleep(jittered_backoff(wanted.failures, FIRST_RETRY_DELAY, MAX_RETRY_DELAY));
         self.news.push((name.clone(), Progress::Failed(error.to_string())));
-        self.tasks.spawn(rest.map(|()| (name, Done::Rested)));
+        self.tasks.spawn(delay.map(|()| (name, Done::BackedOff)));
     }
-}
-
-fn fingerprint(spec: &postern_crds::internal::DocumentSpec) -> String {
-    digest([digest(&spec.content), spec.continued_in.join(",")].concat())
 }
 
 #[cfg(test)]

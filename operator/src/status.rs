@@ -2,8 +2,8 @@
 
 mod conditions;
 mod fleet;
-mod lanes;
-mod review;
+mod queue;
+mod scan;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use kube::Client;
+use postern_compiler::{AnyStatus, Caches, CompiledObject, ObjectHeader, ObjectId};
 use postern_crds::internal::Subject;
 use postern_crds::status::Reason;
 use tokio::task::JoinSet;
@@ -18,33 +19,31 @@ use tokio::time::Instant;
 
 use self::conditions::{Assessment, Rollout};
 pub use self::fleet::{Fleet, Health};
-use self::lanes::{Lane, Lanes};
-use self::review::Review;
+use self::queue::{Priority, StatusQueue};
+use self::scan::StatusScan;
 use self::write::{Update, Writer};
-use crate::compile::Source;
-use crate::inputs::Inputs;
+use crate::errors::is_outdated;
 use crate::metrics::Metrics;
-use crate::objects::{AnyStatus, Header, ObjectId, is_outdated};
-use crate::turns::{CONCURRENT_WRITES, TENANTS_SHARE};
+use crate::write_limiter::{MAX_CONCURRENT_WRITES, MAX_WRITES_PER_TENANT};
 
-/// A slice of a review is followed by a rest this many times as long. It still outruns the writes that it leads to.
-const REST_FACTOR: u32 = 4;
-const LONGEST_REST: Duration = Duration::from_millis(20);
+/// A slice of a scan is followed by a pause this many times as long. It still outruns the writes that it leads to.
+const SCAN_PAUSE_FACTOR: u32 = 4;
+const MAX_SCAN_PAUSE: Duration = Duration::from_millis(20);
 
 struct Tracked {
     subject: Subject,
-    source: Source,
+    compiled: CompiledObject,
     rollout: Rollout,
     /// Our last write and the version that it made, until the watch has caught up.
     written: Option<(i64, AnyStatus)>,
     /// Whether a fault was announced, and the recovery is still to be.
-    troubled: bool,
+    owes_recovery_event: bool,
     /// Whether it has a new generation, at which it has not been Ready yet.
-    awaited: bool,
+    is_awaited: bool,
 }
 
 impl Tracked {
-    fn stored<'a>(&'a self, header: &'a Header) -> (i64, &'a AnyStatus) {
+    fn stored<'a>(&'a self, header: &'a ObjectHeader) -> (i64, &'a AnyStatus) {
         let written = self.written.as_ref().filter(|(version, _)| *version > header.version);
         written.map_or((header.version, &header.status), |(version, status)| (*version, status))
     }
@@ -59,9 +58,9 @@ pub struct Statuses {
     /// Objects that some node's report has yet to reach.
     rolling: BTreeSet<ObjectId>,
     stale: BTreeSet<ObjectId>,
-    review: Review,
+    scan: StatusScan,
     next_slice: Instant,
-    lanes: Lanes,
+    queue: StatusQueue,
     writing: BTreeSet<ObjectId>,
     writes: JoinSet<(Update, kube::Result<i64>)>,
 }
@@ -75,9 +74,9 @@ impl Statuses {
             by_subject: BTreeMap::new(),
             rolling: BTreeSet::new(),
             stale: BTreeSet::new(),
-            review: Review::default(),
+            scan: StatusScan::default(),
             next_slice: Instant::now(),
-            lanes: Lanes::new(Instant::now()),
+            queue: StatusQueue::new(Instant::now()),
             writing: BTreeSet::new(),
             writes: JoinSet::new(),
         }
@@ -85,39 +84,39 @@ impl Statuses {
 
     /// For when every object must be written, and soon.
     pub fn unpaced(mut self) -> Self {
-        self.lanes.paced = false;
+        self.queue.stop_pacing();
         self
     }
 
     pub fn is_idle(&self) -> bool {
-        self.writing.is_empty() && self.lanes.next_due(&[]).is_none() && self.review.is_done()
+        self.writing.is_empty() && self.queue.next_due(&[]).is_none() && self.scan.is_done()
     }
 
     /// Replaces a subject's objects. One that is as it was keeps its progress, so that a change of one rule leaves
     /// the status of its siblings alone.
-    pub fn compiled(&mut self, subject: &Subject, sources: Vec<Source>) {
+    pub fn compiled(&mut self, subject: &Subject, objects: Vec<CompiledObject>) {
         let before = self.by_subject.remove(subject).unwrap_or_default();
         let mut before: BTreeMap<ObjectId, Tracked> =
             before.iter().filter_map(|id| self.objects.remove_entry(id)).collect();
-        for source in sources {
-            let id = source.id.clone();
-            let tracked = match before.remove(&id).filter(|old| old.source.request.uid == source.request.uid) {
+        for compiled in objects {
+            let id = compiled.id.clone();
+            let tracked = match before.remove(&id).filter(|old| old.compiled.revision.uid == compiled.revision.uid) {
                 Some(mut old) => {
-                    if (old.source.request.generation, &old.source.context)
-                        != (source.request.generation, &source.context)
+                    if old.compiled.revision.generation != compiled.revision.generation
+                        || old.compiled.contribution != compiled.contribution
                     {
                         old.rollout.since = None;
                     }
                     old.rollout.latest = None;
-                    Tracked { source, ..old }
+                    Tracked { compiled, ..old }
                 }
                 None => Tracked {
                     subject: subject.clone(),
-                    source,
+                    compiled,
                     rollout: Rollout::default(),
                     written: None,
-                    troubled: false,
-                    awaited: false,
+                    owes_recovery_event: false,
+                    is_awaited: false,
                 },
             };
             self.by_subject.entry(subject.clone()).or_default().push(id.clone());
@@ -151,51 +150,57 @@ impl Statuses {
         }
     }
 
-    /// A Plan is being written.
-    pub fn give_way(&mut self) {
-        self.lanes.give_way(Instant::now());
+    /// Leaves the API server to a Plan that is being written.
+    pub fn pause_background_writes(&mut self) {
+        self.queue.pause(Instant::now());
     }
 
     pub fn set_fleet(&mut self, fleet: Fleet) {
-        self.review.everything |= !fleet.only_advanced_from(&self.fleet);
+        if !fleet.only_advanced_from(&self.fleet) {
+            self.scan.include_everything();
+        }
         self.stale.append(&mut self.rolling);
         self.fleet = fleet;
     }
 
     /// Looks at the objects that may have changed, and starts the writes that are due.
-    pub fn advance(&mut self, inputs: &Inputs, mut changed: BTreeSet<ObjectId>) {
+    pub fn advance(&mut self, caches: &Caches, mut changed: BTreeSet<ObjectId>) {
         let now = Instant::now();
         changed.append(&mut self.stale);
-        self.review.at_once(changed).into_iter().for_each(|id| self.queue(id, inputs, now));
-        if !self.review.is_done() && self.next_slice <= now {
-            let started = Instant::now();
-            self.review.slice(self.objects.keys()).into_iter().for_each(|id| self.queue(id, inputs, now));
-            self.next_slice = Instant::now() + LONGEST_REST.min(started.elapsed() * REST_FACTOR);
+        for id in self.scan.at_once(changed) {
+            self.enqueue(id, caches, now);
         }
-        while self.writing.len() < CONCURRENT_WRITES
-            && let Some(id) = self.lanes.pop(now, &busy(&self.writing))
+        if !self.scan.is_done() && self.next_slice <= now {
+            let started = Instant::now();
+            for id in self.scan.slice(self.objects.keys()) {
+                self.enqueue(id, caches, now);
+            }
+            self.next_slice = Instant::now() + MAX_SCAN_PAUSE.min(started.elapsed() * SCAN_PAUSE_FACTOR);
+        }
+        while self.writing.len() < MAX_CONCURRENT_WRITES
+            && let Some(id) = self.queue.pop(now, &busy(&self.writing))
         {
-            if let Some((_, update)) = self.update_for(&id, inputs) {
+            if let Some((_, update)) = self.update_for(&id, caches) {
                 self.writing.insert(id);
                 self.writes.spawn(self.writer.clone().write(update));
             }
         }
     }
 
-    fn queue(&mut self, id: ObjectId, inputs: &Inputs, now: Instant) {
-        match self.update_for(&id, inputs) {
-            Some((lane, _)) => self.lanes.push(id, lane, now),
-            None => self.lanes.remove(&id),
+    fn enqueue(&mut self, id: ObjectId, caches: &Caches, now: Instant) {
+        match self.update_for(&id, caches) {
+            Some((priority, _)) => self.queue.push(id, priority, now),
+            None => self.queue.remove(&id),
         }
     }
 
     /// Waits until `advance` has more to do. It can be cancelled without loss.
     pub async fn changed(&mut self) {
-        let due = self.lanes.next_due(&busy(&self.writing)).filter(|_| self.writing.len() < CONCURRENT_WRITES);
+        let due = self.queue.next_due(&busy(&self.writing)).filter(|_| self.writing.len() < MAX_CONCURRENT_WRITES);
         tokio::select! {
             Some(Ok((update, result))) = self.writes.join_next() => self.written(update, result),
             () = tokio::time::sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
-            () = tokio::time::sleep_until(self.next_slice), if !self.review.is_done() => {}
+            () = tokio::time::sleep_until(self.next_slice), if !self.scan.is_done() => {}
             else => std::future::pending().await,
         }
     }
@@ -205,7 +210,8 @@ impl Statuses {
         let Some(tracked) = self.objects.get_mut(&update.id) else { return };
         match result {
             Ok(version) => {
-                tracked.troubled = update.reason.is_fault() || (tracked.troubled && update.reason != Reason::Applied);
+                tracked.owes_recovery_event =
+                    update.reason.is_fault() || (tracked.owes_recovery_event && update.reason != Reason::Applied);
                 tracked.written = Some((version, update.status));
                 self.stale.insert(update.id);
             }
@@ -215,34 +221,38 @@ impl Statuses {
                     tracing::warn!(object = %update.id.key, %error, "writing the status failed");
                 }
                 let wait = Duration::from_millis(if outdated { 50 } else { 1000 });
-                self.lanes.push(update.id, Lane::After(wait), Instant::now());
+                self.queue.push(update.id, Priority::After(wait), Instant::now());
             }
         }
     }
 
     /// The write that the object needs now, if any, and how pressing it is.
-    fn update_for(&mut self, id: &ObjectId, inputs: &Inputs) -> Option<(Lane, Update)> {
+    fn update_for(&mut self, id: &ObjectId, caches: &Caches) -> Option<(Priority, Update)> {
         self.rolling.remove(id);
-        let header = inputs.caches.header(id).filter(|_| !self.writing.contains(id))?;
-        let tracked = self.objects.get_mut(id).filter(|tracked| tracked.source.request == header.request)?;
+        if self.writing.contains(id) {
+            return None;
+        }
+        let header = caches.header(id)?;
+        let tracked = self.objects.get_mut(id).filter(|tracked| tracked.compiled.revision == header.revision)?;
         tracked.written.take_if(|(version, _)| *version <= header.version);
         let (_, stored) = tracked.stored(header);
-        let is_new = stored.common.observed_generation != Some(header.request.generation);
-        tracked.awaited = is_new || (tracked.awaited && stored.reason() != Some("Applied"));
+        let is_new = stored.common.observed_generation != Some(header.revision.generation);
+        tracked.is_awaited = is_new || (tracked.is_awaited && stored.reason() != Some(Reason::Applied));
         let (version, stored) = tracked.stored(header);
-        let assessment = Assessment::new(&tracked.source, &tracked.subject, &tracked.rollout, &self.fleet);
+        let assessment = Assessment::new(&tracked.compiled, &tracked.subject, &tracked.rollout, &self.fleet);
         if assessment.is_rolling() {
             self.rolling.insert(id.clone());
         }
         let reason = assessment.reason;
         let status = assessment.into_status(stored, Timestamp::now());
-        (status != *stored).then(|| {
-            let was_faulty = tracked.troubled || !matches!(stored.reason(), None | Some("Applied" | "Progressing"));
-            let announce =
-                stored.reason() != status.reason() && (reason.is_fault() || (reason == Reason::Applied && was_faulty));
-            let lane = Lane::of(stored, &status, tracked.awaited);
-            (lane, Update { id: id.clone(), uid: header.request.uid.clone(), version, status, reason, announce })
-        })
+        if status == *stored {
+            return None;
+        }
+        let was_faulty = tracked.owes_recovery_event || stored.reason().is_some_and(Reason::is_fault);
+        let announce =
+            stored.reason() != status.reason() && (reason.is_fault() || (reason == Reason::Applied && was_faulty));
+        let priority = Priority::of(stored, &status, tracked.is_awaited);
+        Some((priority, Update { id: id.clone(), uid: header.revision.uid.clone(), version, status, reason, announce }))
     }
 }
 
@@ -250,5 +260,5 @@ impl Statuses {
 fn busy(writing: &BTreeSet<ObjectId>) -> Vec<&str> {
     let mut namespaces = Vec::from_iter(writing.iter().map(|id| id.key.namespace.as_str()).filter(|it| !it.is_empty()));
     namespaces.sort_unstable();
-    namespaces.chunk_by(PartialEq::eq).filter(|same| same.len() >= TENANTS_SHARE).map(|same| same[0]).collect()
+    namespaces.chunk_by(PartialEq::eq).filter(|same| same.len() >= MAX_WRITES_PER_TENANT).map(|same| same[0]).collect()
 }

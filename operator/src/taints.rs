@@ -6,10 +6,10 @@ use std::time::Duration;
 use k8s_openapi::api::core::v1::Node;
 use kube::api::{Patch, PatchParams};
 use kube::{Api, Client};
+use postern_compiler::Caches;
 use serde_json::json;
 use tokio::task::JoinSet;
 
-use crate::inputs::Caches;
 use crate::status::Fleet;
 
 pub struct Taints {

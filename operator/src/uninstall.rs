@@ -8,31 +8,30 @@ use futures::{Stream, StreamExt};
 use k8s_openapi::api::apps::v1::Deployment;
 use kube::api::{Patch, PatchParams};
 use kube::{Api, Client};
+use postern_compiler::{CompiledObject, Event, Problem, Settings, Snapshot, Stale};
 use postern_crds::internal::{ClusterContent, Plan, Subject};
 use postern_crds::status::Reason;
 use serde_json::json;
 use tokio::time::timeout;
 
-use crate::compile::{Problem, Source};
-use crate::inputs::{self, Event, Inputs, Stale};
 use crate::metrics::Metrics;
 use crate::publish::{Draft, Progress, Publisher};
-use crate::settings::Settings;
 use crate::status::{Fleet, Health, Statuses};
+use crate::watches::watch_all;
 
 /// For each of the three steps. One that takes longer is reported and left, so that an uninstall never hangs.
-const PATIENCE: Duration = Duration::from_secs(40);
+const STEP_TIMEOUT: Duration = Duration::from_secs(40);
 const MESSAGE: &str = "Postern has been uninstalled";
 
 struct Uninstall<'a, S> {
     settings: &'a Settings,
     metrics: Metrics,
     events: S,
-    inputs: Inputs,
+    snapshot: Snapshot,
     stale: Stale,
 }
 
-pub async fn run(client: &Client, settings: &Settings) -> anyhow::Result<()> {
+pub async fn run(client: &Client, settings: &Settings, identity: &str) -> anyhow::Result<()> {
     let deployments: Api<Deployment> = Api::namespaced(client.clone(), &settings.namespace);
     let none = Patch::Merge(json!({"spec": {"replicas": 0}}));
     deployments
@@ -40,17 +39,22 @@ pub async fn run(client: &Client, settings: &Settings) -> anyhow::Result<()> {
         .await
         .context("stopping the operator")?;
 
-    let events = inputs::watch_all(client, settings);
-    let mut uninstall =
-        Uninstall { settings, metrics: Metrics::default(), events, inputs: Inputs::default(), stale: Stale::default() };
-    if timeout(PATIENCE, uninstall.await_the_operators_end()).await.is_err() {
+    let events = watch_all(client, settings);
+    let mut uninstall = Uninstall {
+        settings,
+        metrics: Metrics::default(),
+        events,
+        snapshot: Snapshot::default(),
+        stale: Stale::default(),
+    };
+    if timeout(STEP_TIMEOUT, uninstall.await_the_operators_end()).await.is_err() {
         tracing::warn!("an operator may still be running");
     }
-    if timeout(PATIENCE, uninstall.retract(client)).await.is_err() {
+    if timeout(STEP_TIMEOUT, uninstall.retract(client, identity)).await.is_err() {
         tracing::warn!("some objects still say Ready, and are not in force");
     }
     let mut left = Vec::new();
-    if timeout(PATIENCE, uninstall.clean_nodes(client, &mut left)).await.is_err() {
+    if timeout(STEP_TIMEOUT, uninstall.clean_nodes(client, &mut left)).await.is_err() {
         tracing::warn!("not every node has answered");
     }
     for node in left {
@@ -61,16 +65,16 @@ pub async fn run(client: &Client, settings: &Settings) -> anyhow::Result<()> {
 
 impl<S: Stream<Item = Event> + Unpin> Uninstall<'_, S> {
     /// It can be cancelled without loss.
-    async fn take_in(&mut self) {
+    async fn next_event(&mut self) {
         if let Some(event) = self.events.next().await {
-            self.inputs.apply(event, self.settings, &self.metrics, &mut self.stale);
+            self.snapshot.apply(event, self.settings, &mut self.stale, &mut |_, _| {});
         }
     }
 
     /// A pod on a node that is away stays listed, and cannot write.
     async fn await_the_operators_end(&mut self) {
         loop {
-            let caches = &self.inputs.caches;
+            let caches = &self.snapshot.caches;
             let is_reachable = |node: &String| caches.nodes.named(node).is_some_and(|node| node.ready);
             let runs = caches.pods.in_namespace(&self.settings.namespace).any(|(_, pod)| {
                 pod.component.as_deref() == Some("operator")
@@ -80,27 +84,27 @@ impl<S: Stream<Item = Event> + Unpin> Uninstall<'_, S> {
             if caches.are_synced() && !runs {
                 return;
             }
-            self.take_in().await;
+            self.next_event().await;
         }
     }
 
-    async fn retract(&mut self, client: &Client) {
-        let mut statuses = Statuses::new(client, &self.settings.identity, &self.metrics).unpaced();
+    async fn retract(&mut self, client: &Client, identity: &str) {
+        let mut statuses = Statuses::new(client, identity, &self.metrics).unpaced();
         let problem = Some(Problem::new(Reason::NotEnforced, MESSAGE));
-        let sources = self.inputs.caches.headers().map(|it| Source {
+        let objects = self.snapshot.caches.headers().map(|it| CompiledObject {
             problem: problem.clone(),
-            own_status: it.status.own.clone(),
-            ..Source::of(it)
+            status_fields: it.status.own.clone(),
+            ..CompiledObject::of(it)
         });
-        statuses.compiled(&Subject::Cluster, sources.collect());
+        statuses.compiled(&Subject::Cluster, objects.collect());
         loop {
-            statuses.advance(&self.inputs, std::mem::take(&mut self.stale.statuses));
+            statuses.advance(&self.snapshot.caches, std::mem::take(&mut self.stale.statuses));
             if statuses.is_idle() {
                 return;
             }
             tokio::select! {
                 () = statuses.changed() => {}
-                () = self.take_in() => {}
+                () = self.next_event() => {}
             }
         }
     }
@@ -118,7 +122,7 @@ impl<S: Stream<Item = Event> + Unpin> Uninstall<'_, S> {
             for (_, progress) in plans.advance().into_iter().filter(|(plan, _)| *plan == name) {
                 version = if let Progress::Settled(settled) = progress { settled } else { version };
             }
-            let mut nodes = Fleet::of(&self.inputs.caches, &self.settings.namespace).0;
+            let mut nodes = Fleet::of(&self.snapshot.caches, &self.settings.namespace).0;
             nodes.retain(|node| !version.is_some_and(|version| node.health.has_applied(version)));
             *left = nodes.iter().map(|node| node.name.clone()).collect();
             if version.is_some() && nodes.iter().all(|node| matches!(node.health, Health::Unreachable)) {
@@ -126,7 +130,7 @@ impl<S: Stream<Item = Event> + Unpin> Uninstall<'_, S> {
             }
             tokio::select! {
                 () = plans.changed() => {}
-                () = self.take_in() => {}
+                () = self.next_event() => {}
             }
         }
     }

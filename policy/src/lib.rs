@@ -28,6 +28,6 @@ pub use host::{HostError, HostIndex, HostName, HostPattern, is_endpoint};
 pub use key::{KeyError, PublicKey, SecretKey};
 pub use port::{PortError, PortList, PortRange, Protocol};
 pub use ranges::Ranges;
-pub use resolution::{DEFAULT_CLUSTER_DOMAIN, NameScope};
+pub use resolution::{DEFAULT_CLUSTER_DOMAIN, MAX_ALIAS_CHAIN, NameScope};
 pub use target::Target;
 pub use verdict::{Exemption, Layers, Verdict};

@@ -9,6 +9,8 @@ use std::net::IpAddr;
 use crate::{CidrList, HostName};
 
 pub const DEFAULT_CLUSTER_DOMAIN: &str = "cluster.local";
+/// How many aliases are followed from the name that was asked for.
+pub const MAX_ALIAS_CHAIN: usize = 16;
 
 /// What gives names their meaning on one node.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -7,7 +7,27 @@ use std::sync::Arc;
 
 use kube::{Resource, ResourceExt};
 
-use crate::Change;
+/// What a watch saw. The first change is always a `Replace`.
+#[derive(Debug)]
+pub enum Change<T> {
+    /// All objects that exist.
+    Replace(Vec<(Key, T)>),
+    Upsert(Key, T),
+    /// With the object as it was last, at the version of its deletion.
+    Remove(Key, T),
+}
+
+/// Stands for a `resourceVersion` that is no integer. No object has it, and nothing follows from comparing it.
+pub const UNKNOWN_VERSION: i64 = 0;
+
+/// An object's `resourceVersion`, or [`UNKNOWN_VERSION`]. Those of one kind are comparable integers.
+pub fn version(object: &impl Resource) -> i64 {
+    let Some(text) = &object.meta().resource_version else { return UNKNOWN_VERSION };
+    text.parse().unwrap_or_else(|error| {
+        tracing::error!(version = text, %error, "Postern needs an API server whose resourceVersions are integers");
+        UNKNOWN_VERSION
+    })
+}
 
 /// An object's name. The namespace is empty for a cluster-scoped one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

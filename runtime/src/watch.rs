@@ -8,32 +8,10 @@ use kube::runtime::watcher::{self, Event};
 use kube::{Api, Resource};
 use serde::de::DeserializeOwned;
 
-use crate::{Key, jittered_backoff};
+use crate::{Change, Key, jittered_backoff};
 
 /// A watch is renewed this often. One whose connection has died in silence, as in a long partition, lasts no longer.
 const WATCH_SECONDS: u32 = 60;
-
-/// What a watch saw. The first change is always a `Replace`.
-#[derive(Debug)]
-pub enum Change<T> {
-    /// All objects that exist.
-    Replace(Vec<(Key, T)>),
-    Upsert(Key, T),
-    /// With the object as it was last, at the version of its deletion.
-    Remove(Key, T),
-}
-
-/// Stands for a `resourceVersion` that is no integer. No object has it, and nothing follows from comparing it.
-pub const UNKNOWN_VERSION: i64 = 0;
-
-/// An object's `resourceVersion`, or [`UNKNOWN_VERSION`]. Those of one kind are comparable integers.
-pub fn version(object: &impl Resource) -> i64 {
-    let Some(text) = &object.meta().resource_version else { return UNKNOWN_VERSION };
-    text.parse().unwrap_or_else(|error| {
-        tracing::error!(version = text, %error, "Postern needs an API server whose resourceVersions are integers");
-        UNKNOWN_VERSION
-    })
-}
 
 /// Watches for ever, passing each object through `keep` as it arrives.
 pub fn watch<K, T>(

@@ -1,38 +1,18 @@
 //! Who a caller is to Postern, and what restricts it.
 
 use anyhow::{Context, Result, ensure};
-use jiff::Timestamp;
-use kube::{Resource, ResourceExt};
-use postern_crds::service::{MAX_EXPOSED_PORTS, exposed_ports, is_exposed, service_ports};
-use postern_crds::status::{Activity, Reason, Status};
+use kube::ResourceExt;
+use postern_compiler::{Contribution, Kind};
+use postern_crds::service::{is_exposed, service_ports};
+use postern_crds::status::{Activity, Reason};
 use postern_crds::{Tenant, WireGuardPeer};
-use postern_policy::egress::Allowlist;
 use postern_policy::{Caller, Transport, gateway};
 
 use super::answer::{Layer, Step};
 use super::federated;
 use super::question::{Question, Source};
+use super::subject::{Standing, Subject, not_in_force, refusal};
 use crate::inventory::{Inventory, in_namespace, named, pod};
-use crate::status::Readiness;
-
-#[derive(Debug)]
-pub struct Subject {
-    pub caller: Caller,
-    pub allowlist: Option<Allowlist>,
-    pub standing: Standing,
-    /// What is decided before any destination is looked at.
-    pub gate: Option<Step>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
-    /// Its allowlist and the policies apply.
-    Subject,
-    /// Root or a system user of a node: no rule applies, and it may call any tenant's private address.
-    System,
-    /// Any other user of a node: no rule applies, and no private address is its own.
-    Stranger,
-}
 
 impl Subject {
     pub fn find(question: &Question, inventory: &Inventory, default: &str, notes: &mut Vec<String>) -> Result<Self> {
@@ -73,9 +53,11 @@ impl Subject {
         let mut rules: Vec<_> = in_namespace(&inventory.rules, namespace).collect();
         rules.sort_by_key(|rule| &rule.metadata.name);
         for rule in &rules {
-            match rule.spec.target() {
-                Ok(_) => notes.extend(not_in_force(inventory, *rule, rule.status.as_ref())),
-                Err(error) => notes.push(format!("TenantEgressRule/{} opens nothing: {error}", rule.name_any())),
+            match inventory.compilation().object(Kind::EgressRule, *rule).and_then(|it| it.problem.as_ref()) {
+                Some(problem) if problem.reason == Reason::InvalidSpec => {
+                    notes.push(format!("TenantEgressRule/{} opens nothing: {}", rule.name_any(), problem.message));
+                }
+                _ => notes.extend(not_in_force(inventory, *rule, rule.status.as_ref())),
             }
         }
         let is_unheard_of = rules.is_empty()
@@ -84,7 +66,8 @@ impl Subject {
         if is_unheard_of && caller.tenant.is_some() && !inventory.is_exempt(namespace) {
             notes.push(format!("no Tenant, egress rule or pod of {namespace} was found: is the name right?"));
         }
-        Self { allowlist: postern_crds::allowlist(rules), caller, standing: Standing::Subject, gate: None }
+        let allowlist = inventory.preview().tenant(namespace).and_then(|plan| plan.egress.clone());
+        Self { allowlist, caller, standing: Standing::Subject, gate: None }
     }
 
     fn outsider(standing: Standing, principal: String, why: String) -> Self {
@@ -148,22 +131,21 @@ impl Subject {
         let peer = named(&inventory.peers, tenant, name);
         let peer = peer.with_context(|| format!("there is no WireGuardPeer {name} in {tenant}"))?;
         notes.extend(not_in_force(inventory, peer, peer.status.as_ref().map(|status| &status.common)));
-        let mut services = Vec::new();
-        for service in in_namespace(&inventory.services, tenant).filter(|service| is_exposed(service)) {
-            let ports = service_ports(service);
-            notes.extend(
-                ports.is_empty().then(|| format!("the exposed Service {} has no ClusterIP", service.name_any())),
-            );
-            services.push((service.creation_timestamp().map(|time| time.0).unwrap_or_default(), ports));
+        for service in in_namespace(&inventory.services, tenant) {
+            if is_exposed(service) && service_ports(service).is_empty() {
+                notes.push(format!("the exposed Service {} has no ClusterIP", service.name_any()));
+            }
         }
-        let (exposed, left_out) = exposed_ports(services.iter().map(|(time, ports)| (*time, &ports[..])).collect());
-        notes.extend(
-            left_out.iter().map(|it| format!("the Service {it} is past a tenant's {MAX_EXPOSED_PORTS} exposed ports")),
-        );
+        if let Some(problem) = inventory.compilation().object(Kind::Peer, peer).and_then(|it| it.problem.as_ref())
+            && problem.is_partial
+        {
+            notes.push(problem.message.clone());
+        }
+        let exposed = inventory.preview().tenant(tenant).map_or(&[][..], |plan| &plan.exposed);
         let plan = inventory.cluster.private;
-        let reach = gateway::reach(plan.unwrap_or_default(), plan.and(inventory.uid_of(tenant)), &exposed);
+        let reach = gateway::reach(plan.unwrap_or_default(), plan.and(inventory.preview().uid_of(tenant)), exposed);
         let fingerprint = peer.spec.public_key.parse().context("spec.publicKey")?.fingerprint();
-        let barred = why_barred(inventory, tenant, peer);
+        let barred = why_barred(inventory, peer);
         let gate =
             Step::new(Layer::Peer, barred.is_none(), barred.unwrap_or_else(|| "it is active and entitled".into()));
         Ok(Self {
@@ -176,23 +158,16 @@ impl Subject {
 }
 
 /// Why the gateway does not know this peer's key, if it does not.
-pub fn why_barred(inventory: &Inventory, tenant: &str, peer: &WireGuardPeer) -> Option<String> {
-    let readiness = Readiness::of(peer.status.as_ref().map(|status| &status.common), peer.metadata.generation);
-    let is_refused = [Reason::Conflict, Reason::InvalidSpec].iter().any(|it| readiness.reason == it.to_string());
-    match peer.spec.activity(Timestamp::now()) {
-        Activity::Active if is_refused => Some(readiness.message),
-        Activity::Active => peer.spec.check_entitlement(inventory.tenant(tenant).map(|it| &it.spec)).err(),
-        other => Some(format!("it is {}", other.to_string().to_lowercase())),
+pub fn why_barred(inventory: &Inventory, peer: &WireGuardPeer) -> Option<String> {
+    let compiled = inventory.compilation().object(Kind::Peer, peer)?;
+    if let Some(activity) = compiled.activity
+        && activity != Activity::Active
+    {
+        return Some(format!("it is {}", activity.to_string().to_lowercase()));
     }
-}
-
-/// The verdict follows from specs. This says where the nodes may not be doing what a spec says.
-pub fn not_in_force<K: Resource<DynamicType = ()>>(
-    inventory: &Inventory,
-    object: &K,
-    status: Option<&Status>,
-) -> Option<String> {
-    let Readiness { ready, reason, message } = Readiness::of(status, object.meta().generation);
-    (inventory.is_live && !ready)
-        .then(|| format!("{}/{} may not be in force ({reason}): {message}", K::kind(&()), object.name_any()))
+    let refusal = refusal(peer, peer.status.as_ref().map(|status| &status.common));
+    match compiled.contribution {
+        Contribution::Peer { .. } => refusal,
+        _ => refusal.or_else(|| compiled.problem.as_ref().map(|problem| problem.message.clone())),
+    }
 }

@@ -1,60 +1,77 @@
 //! What a host on the far side of a bridge reaches through the tunnel.
 
 use std::net::IpAddr;
-use std::time::SystemTime;
 
 use kube::ResourceExt;
-use postern_crds::service::{MAX_EXPOSED_PORTS, count_ports, service_ports};
+use postern_compiler::{CompiledObject, Contribution, Kind};
+use postern_crds::internal::short_name;
+use postern_crds::service::service_ports;
 use postern_policy::Caller;
 use postern_policy::egress::{Allowlist, Rule};
+use postern_policy::federation::Bridge;
+use postern_policy::gateway::ServicePort;
 
 use super::answer::{Layer, Step};
-use super::caller::{Standing, Subject, not_in_force};
-use crate::inventory::{Inventory, named};
+use super::subject::{Standing, Subject, not_in_force, refusal};
+use crate::inventory::Inventory;
 
 pub fn subject(inventory: &Inventory, peer: &str, source: IpAddr, notes: &mut Vec<String>) -> Subject {
-    let bridges = inventory.bridges();
-    let mut tunnels = bridges.of_peer(peer).iter().filter_map(|bridge| Some((bridge, bridge.tunnel.as_ref()?)));
-    let holding = tunnels.clone().find(|(bridge, _)| bridge.carries(Some(source)));
-    let holding = holding.or_else(|| tunnels.find(|(_, tunnel)| tunnel.remote_cidrs.contains(source)));
-    let (mut rules, mut doubts) = (Vec::new(), Vec::new());
-    let mut open = |namespace: &str, service: &str, by: String| {
-        let ports = named(&inventory.services, namespace, service).map(service_ports).unwrap_or_default();
-        if count_ports(&ports) > MAX_EXPOSED_PORTS {
-            return notes.push(format!("the Service {namespace}/{service} has more than {MAX_EXPOSED_PORTS} ports"));
-        }
-        notes.extend(ports.is_empty().then(|| format!("no ClusterIP is known for the Service {namespace}/{service}")));
-        let name = format!("{by} opens the Service {namespace}/{service}");
-        rules.extend(ports.iter().map(|port| Rule { name: name.clone(), ..port.rule() }));
-    };
-    let gate = match holding {
+    let bridges = inventory.preview().bridges.of_peer(peer);
+    let has_source = |bridge: &&Bridge| bridge.tunnel.as_ref().is_some_and(|it| it.remote_cidrs.contains(source));
+    let carrying = bridges.iter().filter(has_source).find(|bridge| bridge.carries(Some(source)));
+    let mut rules = Vec::new();
+    let gate = match carrying.or_else(|| bridges.iter().find(has_source)) {
         None => {
             Step::new(Layer::Bridge, false, format!("no bridge of {peer} has {source} in its tunnel's remoteCidrs"))
         }
-        Some((bridge, tunnel)) => {
-            for service in &tunnel.ingress {
-                open(&service.namespace, &service.name, "the bridge's ingress".into());
-            }
-            let object = inventory.bridges.iter().find(|it| it.name_any() == bridge.name);
-            doubts.extend(object.and_then(|it| not_in_force(inventory, it, it.status.as_ref().map(|it| &it.common))));
-            let grants = inventory.grants.iter().filter_map(|object| Some((object, object.grant().ok()?)));
-            let usable = grants.filter(|(_, grant)| {
-                grant.is_live(SystemTime::now())
-                    && !inventory.is_exempt(&grant.namespace)
-                    && grant.may_use(bridge)
-                    && grant.sources_behind(tunnel).contains(source)
-            });
-            for (object, grant) in usable {
-                if let Some(service) = grant.direct_service() {
-                    open(&grant.namespace, service, format!("FederationGrant/{}", grant.name));
-                    doubts.extend(not_in_force(inventory, object, object.status.as_ref().map(|it| &it.common)));
-                }
-            }
+        Some(bridge) => {
+            rules.extend(ingress(inventory, bridge, notes));
+            rules.extend(granted(inventory, bridge, source, notes));
             let why = bridge.fault.clone().unwrap_or_else(|| format!("it is {}", bridge.state));
             Step::new(Layer::Bridge, bridge.is_active(), why).by(format!("NetworkBridge/{}", bridge.name), None)
         }
     };
-    notes.append(&mut doubts);
     let allowlist = Some(Allowlist { rules });
     Subject { caller: Caller::federated(peer), allowlist, standing: Standing::Subject, gate: Some(gate) }
+}
+
+fn ingress(inventory: &Inventory, bridge: &Bridge, notes: &mut Vec<String>) -> Vec<Rule> {
+    let Some(object) = inventory.bridges.iter().find(|it| it.name_any() == bridge.name) else { return Vec::new() };
+    notes.extend(not_in_force(inventory, object, object.status.as_ref().map(|status| &status.common)));
+    let Some(compiled) = inventory.compilation().object(Kind::Bridge, object) else { return Vec::new() };
+    let Contribution::Bridge(tunnel) = &compiled.contribution else { return Vec::new() };
+    notes.extend(problem_note(compiled));
+    tunnel.ingress.iter().map(|port| rule(inventory, port, "the bridge's ingress")).collect()
+}
+
+fn granted(inventory: &Inventory, bridge: &Bridge, source: IpAddr, notes: &mut Vec<String>) -> Vec<Rule> {
+    let mut rules = Vec::new();
+    for object in inventory.grants.iter().filter(|grant| grant.spec.peer == bridge.peer) {
+        let Some(compiled) = inventory.compilation().object(Kind::Grant, object) else { continue };
+        notes.extend(problem_note(compiled));
+        let Contribution::Grant(paths) = &compiled.contribution else { continue };
+        let status = object.status.as_ref().map(|status| &status.common);
+        for path in paths.iter().filter(|path| path.bridge == short_name(&bridge.name) && path.sources.contains(source))
+        {
+            notes.extend(not_in_force(inventory, object, status));
+            if refusal(object, status).is_none() {
+                let opener = format!("FederationGrant/{}", object.name_any());
+                rules.extend(path.ports.iter().map(|port| rule(inventory, port, &opener)));
+            }
+        }
+    }
+    rules
+}
+
+fn rule(inventory: &Inventory, port: &ServicePort, opener: &str) -> Rule {
+    let mut named = inventory.services.iter().filter(|service| service.metadata.name.as_ref() == Some(&port.name));
+    let namespace = named.find(|service| service_ports(service).contains(port)).and_then(ResourceExt::namespace);
+    let name = format!("{opener} opens the Service {}/{}", namespace.unwrap_or_default(), port.name);
+    Rule { name, ..port.rule() }
+}
+
+/// Says why a Service that the object names stays closed.
+fn problem_note(compiled: &CompiledObject) -> Option<String> {
+    let (id, problem) = (&compiled.id, compiled.problem.as_ref()?);
+    Some(format!("{}/{}: {}", id.kind.resource().kind, id.key.name, problem.message))
 }

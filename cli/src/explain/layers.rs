@@ -3,53 +3,60 @@
 use std::net::IpAddr;
 
 use kube::ResourceExt;
+use postern_compiler::Kind;
+use postern_crds::status::Reason;
 use postern_policy::forwarding::{self, Action, Policy};
 use postern_policy::private::{self, AddressPlan, Listener, Tenancy};
 use postern_policy::{Connection, DNS_PORT, Endpoint, Exemption, Layers, Target, Transport, egress};
 
 use super::answer::{Layer, Outcome, Step};
-use super::caller::{Standing, Subject, not_in_force};
-use super::crossings::Claims;
+use super::crossings::Tunnels;
+use super::subject::{Standing, Subject, not_in_force};
 use crate::inventory::{Inventory, in_namespace};
 use crate::output::count;
 
 /// The policies that apply to the caller, by name.
-pub fn policies(inventory: &Inventory, subject: &Subject, notes: &mut Vec<String>) -> Vec<Policy> {
-    let applies = |closed: Policy| subject.standing == Standing::Subject && subject.caller.is_among(&closed.applies_to);
-    let compiled = inventory.policies.iter().filter(|object| applies(object.closed())).map(|object| {
-        let policy = object.policy();
-        notes.extend(match &policy {
-            Ok(_) => not_in_force(inventory, object, object.status.as_ref().map(|status| &status.common)),
-            Err(error) => Some(format!("ForwardingPolicy/{} denies everything: {error}", object.name_any())),
-        });
-        policy.unwrap_or_else(|_| object.closed())
-    });
-    let mut policies: Vec<_> = compiled.collect();
-    policies.sort_by(|one, other| one.name.cmp(&other.name));
+pub fn policies<'a>(inventory: &'a Inventory, subject: &Subject, notes: &mut Vec<String>) -> Vec<&'a Policy> {
+    let mut policies = Vec::new();
+    for object in &inventory.policies {
+        let name = object.name_any();
+        let Some(policy) = inventory.preview().policy(&name) else { continue };
+        if subject.standing != Standing::Subject || !subject.caller.is_among(&policy.applies_to) {
+            continue;
+        }
+        match inventory.compilation().object(Kind::Policy, object).and_then(|it| it.problem.as_ref()) {
+            Some(problem) if problem.reason == Reason::InvalidSpec => {
+                notes.push(format!("ForwardingPolicy/{name} denies everything: {}", problem.message))
+            }
+            _ => notes.extend(not_in_force(inventory, object, object.status.as_ref().map(|status| &status.common))),
+        }
+        policies.push(policy);
+    }
+    policies.sort_by_key(|policy| &policy.name);
     policies
 }
 
 pub fn judge(
     inventory: &Inventory,
     subject: &Subject,
-    policies: &[Policy],
+    policies: &[&Policy],
     connection: &Connection,
     notes: &mut Vec<String>,
 ) -> (bool, Vec<Step>) {
     let tenancy = tenancy(inventory, subject, connection, notes);
-    let claims = Claims::of(inventory);
+    let tunnels = Tunnels::of(inventory);
     let layers = Layers {
         cluster: &inventory.cluster,
         allowlist: subject.allowlist.as_ref(),
         tenancy: tenancy.as_ref(),
-        crossings: &claims.crossings(),
-        policies: policies.iter().collect(),
+        crossings: &tunnels.crossings(),
+        policies: policies.to_vec(),
     };
     let verdict = layers.judge(&subject.caller, connection);
 
     let mut steps = Vec::from_iter(subject.gate.clone());
     steps.extend(verdict.private.map(private_step));
-    steps.extend(verdict.crossing.map(|crossing| claims.step(crossing)));
+    steps.extend(verdict.crossing.map(|crossing| tunnels.step(crossing)));
     if subject.standing == Standing::Subject {
         steps.extend(verdict.exemption.map(exemption_step));
         steps.extend(verdict.egress.map(|decision| allowlist_step(inventory, subject, decision)));
@@ -77,7 +84,7 @@ fn tenancy(
     let (index, owner) = (AddressPlan::index_of(to), to.to_bits() as u32);
     let uid = match subject.standing {
         Standing::System => owner,
-        _ => inventory.uid_of(subject.caller.tenant.as_deref()?)?,
+        _ => inventory.preview().uid_of(subject.caller.tenant.as_deref()?)?,
     };
     let tenant = inventory
         .holder_of(uid)

@@ -7,13 +7,11 @@ use std::net::IpAddr;
 use k8s_openapi::api::core::v1::Service;
 use kube::ResourceExt;
 use postern_crds::service::service_ports;
-use postern_policy::{HostName, NameScope};
+use postern_policy::{HostName, MAX_ALIAS_CHAIN, NameScope};
 
 use super::question::Question;
 use super::services;
 use crate::inventory::{Inventory, named, pod};
-
-const MAX_ALIAS_CHAIN: usize = 16;
 
 /// A name that is dialled.
 pub struct Target {

@@ -124,10 +124,8 @@ impl Request {
         };
         if let Some(access) = access {
             let call = Call { access, instance: self.instance.as_deref(), network: self.network.as_deref(), client };
-            let bridges = inventory.bridges();
-            axes.extend(
-                Case { grant: &grant, call, bridges: &bridges, now: SystemTime::now() }.checks().map(Into::into),
-            );
+            let bridges = &inventory.preview().bridges;
+            axes.extend(Case { grant: &grant, call, bridges, now: SystemTime::now() }.checks().map(Into::into));
             let idle = bridges.of_peer(&grant.peer).iter().filter(|bridge| !bridge.is_active());
             notes.extend(idle.map(|it| {
                 format!("the bridge {} carries nothing: {}", it.name, it.fault.clone().unwrap_or(it.state.to_string()))

@@ -70,16 +70,7 @@ pub fn behind(
 /// cluster's Roster they are worked out from the objects.
 pub fn trusted_addresses(inventory: &Inventory) -> BTreeSet<IpAddr> {
     let mut trusted = BTreeSet::from_iter(inventory.nodes.iter().flat_map(node_addresses));
-    if let Some(addresses) = &inventory.addresses {
-        trusted.extend(&addresses.services);
-        return trusted;
-    }
-    for service in &inventory.services {
-        trusted.extend(load_balancer_ips(service));
-        if !inventory.is_subject(&service.namespace().unwrap_or_default()) {
-            trusted.extend(external_ips(service));
-        }
-    }
+    trusted.extend(&inventory.addresses.as_ref().unwrap_or(&inventory.preview().addresses).services);
     trusted
 }
 

@@ -1,17 +1,18 @@
 //! From objects to cards and arrows.
 
 use std::collections::{BTreeSet, HashMap};
-use std::time::SystemTime;
 
 use kube::ResourceExt;
+use postern_compiler::Kind;
 use postern_crds::TenantEgressRule;
 use postern_crds::fields::Port;
 use postern_crds::service::is_exposed;
-use postern_policy::federation::{Bridge, Bridges, GrantActivity};
+use postern_crds::status::Activity;
+use postern_policy::federation::{Bridge, Bridges};
 use postern_policy::forwarding::Mode;
 use postern_policy::gateway::REACHABLE_ROLES;
 use postern_policy::private::{AddressPlan, Role};
-use postern_policy::{Caller, Protocol, Transport};
+use postern_policy::{Caller, Protocol, Target, Transport};
 
 use super::{Arrow, Card, CardKind, Graph};
 use crate::explain::why_barred;
@@ -22,7 +23,7 @@ const MOST_ITEMS: usize = 3;
 
 struct Survey<'a> {
     inventory: &'a Inventory,
-    bridges: Bridges,
+    bridges: &'a Bridges,
     graph: Graph,
     /// The destinations by title, so that callers share them.
     known: HashMap<String, usize>,
@@ -30,7 +31,8 @@ struct Survey<'a> {
 
 /// With `only`, what concerns that one tenant.
 pub fn survey(inventory: &Inventory, only: Option<&str>) -> Graph {
-    let mut survey = Survey { inventory, bridges: inventory.bridges(), graph: Graph::default(), known: HashMap::new() };
+    let mut survey =
+        Survey { inventory, bridges: &inventory.preview().bridges, graph: Graph::default(), known: HashMap::new() };
     let tunnels = inventory.bridges.iter().filter_map(|bridge| bridge.spec.tunnel.as_ref());
     let tenants: BTreeSet<String> = (inventory.tenants.iter().map(ResourceExt::name_any))
         .chain(inventory.rules.iter().filter_map(ResourceExt::namespace))
@@ -56,9 +58,8 @@ impl Survey<'_> {
         if kind == CardKind::Federation && reach.is_empty() {
             return;
         }
-        let applying = self.inventory.policies.iter().filter(|it| caller.is_among(&it.closed().applies_to));
-        details.extend(abridged(applying.map(|object| {
-            let policy = object.policy().unwrap_or_else(|_| object.closed());
+        let policies = self.inventory.policies.iter().filter_map(|it| self.inventory.preview().policy(&it.name_any()));
+        details.extend(abridged(policies.filter(|policy| caller.is_among(&policy.applies_to)).map(|policy| {
             let audit = if policy.mode == Mode::Audit { ", audit" } else { "" };
             format!("policy {} (default {:?}{audit})", policy.name, policy.default)
         })));
@@ -78,7 +79,7 @@ impl Survey<'_> {
 
     /// Those that the caller reaches. Only a status tells the role of a service's node.
     fn private_services(&self, tenant: &str, caller: CardKind) -> Vec<Card> {
-        let holder = self.inventory.tenant(tenant).filter(|_| self.inventory.uid_of(tenant).is_some());
+        let holder = self.inventory.preview().uid_of(tenant).and_then(|uid| self.inventory.holder_of(uid));
         let role = |name: &str| {
             let allocated = holder?.status.as_ref()?.services.iter().find(|it| it.name == name)?;
             Role::of_index(AddressPlan::index_of(allocated.address.parse().ok()?))
@@ -92,8 +93,11 @@ impl Survey<'_> {
 
     fn tenant(&mut self, tenant: &str) {
         let rules: Vec<_> = in_namespace(&self.inventory.rules, tenant).collect();
+        let allowlist = self.inventory.preview().tenant(tenant).and_then(|plan| plan.egress.as_ref());
+        let in_force: HashMap<&str, &Target> =
+            allowlist.iter().flat_map(|it| &it.rules).map(|rule| (rule.name.as_str(), &rule.target)).collect();
         let mut reach: Vec<_> =
-            rules.iter().map(|rule| (rule_card(tenant, rule), rule.spec.target().is_ok())).collect();
+            rules.iter().map(|rule| (rule_card(tenant, rule), in_force.contains_key(&*rule.name_any()))).collect();
         if rules.is_empty() {
             let details = vec!["no egress rules".into()];
             reach.push((Card { kind: CardKind::Unrestricted, title: "anywhere".into(), details }, true));
@@ -104,19 +108,18 @@ impl Survey<'_> {
                 continue;
             };
             // A restricted sender needs a rule for the far side as well.
-            let is_listed = |rule: &&TenantEgressRule| {
-                let Ok(target) = rule.spec.target() else { return false };
+            let is_listed = |target: &&Target| {
                 !target.hosts.is_empty()
                     || target.cidrs.iter().any(|own| tunnel.remote_cidrs.iter().any(|it| it.overlaps(own)))
             };
             if tunnel.senders.iter().any(|sender| sender == tenant) {
                 let card =
                     listed(format!("bridge {}", bridge.name), abridged(tunnel.remote_cidrs.iter().map(String::from)));
-                reach.push((card, bridge.is_active() && (rules.is_empty() || rules.iter().any(is_listed))));
+                reach.push((card, bridge.is_active() && (rules.is_empty() || in_force.values().any(is_listed))));
             }
         }
         reach.extend(self.private_services(tenant, CardKind::Tenant).into_iter().map(|card| (card, true)));
-        let user = self.inventory.uid_of(tenant).map(|uid| format!(" and UID {uid}")).unwrap_or_default();
+        let user = self.inventory.preview().uid_of(tenant).map(|uid| format!(" and UID {uid}")).unwrap_or_default();
         let caller = Caller::of_tenant(Transport::Pod, tenant, &self.inventory.scopes(tenant));
         self.add(CardKind::Tenant, &caller, vec![format!("its pods{user}")], reach);
     }
@@ -124,7 +127,7 @@ impl Survey<'_> {
     fn peers(&mut self, tenant: &str) {
         let inventory = self.inventory;
         for peer in in_namespace(&inventory.peers, tenant) {
-            let barred = why_barred(inventory, tenant, peer);
+            let barred = why_barred(inventory, peer);
             let exposed = in_namespace(&inventory.services, tenant).filter(|service| is_exposed(service));
             let cards = self
                 .private_services(tenant, CardKind::Peer)
@@ -144,16 +147,16 @@ impl Survey<'_> {
             let ingress = bridge.tunnel.iter().flat_map(|tunnel| &tunnel.ingress).filter(|it| is_shown(&it.namespace));
             reach.extend(ingress.map(|service| (service_card(&service.namespace, &service.name), bridge.is_active())));
         }
-        let grants = self.inventory.grants.iter().filter_map(|object| object.grant().ok());
-        for grant in grants.filter(|grant| grant.peer == peer && is_shown(&grant.namespace)) {
+        let grants = self.inventory.grants.iter().filter_map(|object| Some((object, object.grant().ok()?)));
+        for (object, grant) in grants.filter(|(_, grant)| grant.peer == peer && is_shown(&grant.namespace)) {
             let scopes: Vec<_> = grant.scopes.iter().map(|scope| scope.name()).collect();
             let resource = grant
                 .resource_id
                 .as_ref()
                 .map_or_else(|| format!("every {}", grant.resource_kind), |id| format!("{} {id}", grant.resource_kind));
             let card = listed(format!("grant {}/{}", grant.namespace, grant.name), [resource, scopes.join(", ")]);
-            let is_active = grant.activity(&self.bridges, SystemTime::now()) == GrantActivity::Active;
-            reach.push((card, is_active && !self.inventory.is_exempt(&grant.namespace)));
+            let compiled = self.inventory.compilation().object(Kind::Grant, object);
+            reach.push((card, compiled.is_some_and(|it| it.activity == Some(Activity::Active))));
         }
         let state = |bridge: &Bridge| bridge.fault.as_ref().map_or(bridge.state.to_string(), |_| "not usable".into());
         let details = abridged(bridges.iter().map(|bridge| format!("bridge {}: {}", bridge.name, state(bridge))));

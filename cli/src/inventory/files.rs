@@ -10,14 +10,13 @@ use k8s_openapi::api::core::v1::{ConfigMap, Pod, Service};
 use k8s_openapi::api::networking::v1::ServiceCIDR;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::Resource;
-use postern_crds::Tenant;
 use postern_crds::federation::FederationGrant;
 use postern_crds::service::service_ports;
 use postern_policy::Cidr;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::{DECISION_SETTINGS, Facts, Inventory, has_lost_its_uid, named};
+use super::{DECISION_SETTINGS, Facts, Inventory, named};
 use crate::admission::Admission;
 use crate::manifests::yaml::Document;
 use crate::manifests::{Manifests, Remark};
@@ -37,12 +36,6 @@ impl Inventory {
     /// Also returns what had to be left out.
     pub fn of_admitted(Admission { admitted, others, .. }: &Admission, facts: &Facts) -> (Self, Vec<Remark>) {
         let mut gaps = Vec::new();
-        let mut tenants: Vec<Tenant> = objects(admitted, &mut gaps);
-        // One that has not been created yet is younger than any that has, and files are applied in order.
-        tenants.sort_by_cached_key(|it| {
-            let created = it.metadata.creation_timestamp.clone();
-            (has_lost_its_uid(it), created.is_none(), created)
-        });
         let mut pods: Vec<Pod> = objects(others, &mut gaps);
         pods.extend(others.iter().filter_map(pod_of_workload));
         let services: Vec<Service> = objects(others, &mut gaps);
@@ -61,21 +54,19 @@ impl Inventory {
         let mut inventory = Self {
             cluster: facts.amend(cluster),
             is_live: false,
-            tenants,
+            tenants: objects(admitted, &mut gaps),
             rules: objects(admitted, &mut gaps),
             policies: objects(admitted, &mut gaps),
             peers: objects(admitted, &mut gaps),
             bridges: objects(admitted, &mut gaps),
             grants,
-            decision_settings: None,
             pods,
             services,
             endpoints: objects(others, &mut gaps),
             nodes: objects(others, &mut gaps),
-            addresses: None,
+            gateway_ipv4_pool: facts.gateway_ipv4_pool,
             cluster_domain: facts.cluster_domain.clone(),
-            hidden: Vec::new(),
-            gaps: Vec::new(),
+            ..Self::default()
         };
         let settings = others.iter().rfind(|it| it.kind() == "ConfigMap" && it.name() == DECISION_SETTINGS);
         if let Some(document) = settings {

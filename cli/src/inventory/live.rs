@@ -1,6 +1,6 @@
 //! An inventory read from a cluster, in parts, since most questions need few of its objects.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fmt::Debug;
 
 use anyhow::{Context, Result};
@@ -14,7 +14,7 @@ use postern_crds::service::service_ports;
 use postern_policy::Cidr;
 use serde::de::DeserializeOwned;
 
-use super::{DECISION_SETTINGS, Facts, Inventory, has_lost_its_uid};
+use super::{DECISION_SETTINGS, Facts, Inventory};
 use crate::cluster::{is_forbidden, list_all, namespaced};
 use crate::errors::causes;
 
@@ -22,11 +22,7 @@ impl Inventory {
     /// Reads what belongs to no namespace.
     pub async fn fetch(client: &Client, facts: &Facts) -> Result<Self> {
         let mut hidden = Vec::new();
-        let mut tenants: Vec<Tenant> = list_visible(client, &mut hidden).await?;
-        let holders = uid_holders(client, &tenants).await;
-        tenants.sort_by_cached_key(|it| {
-            (!holders.contains(&it.name_any()), has_lost_its_uid(it), it.creation_timestamp())
-        });
+        let tenants: Vec<Tenant> = list_visible(client, &mut hidden).await?;
         let policies = list_visible(client, &mut hidden).await?;
         let bridges = list_visible(client, &mut hidden).await?;
         let mut gaps = Vec::new();
@@ -37,10 +33,10 @@ impl Inventory {
             ));
         }
         let planned = read::<Plan, ClusterContent>(client, &Subject::Cluster.to_string()).await;
-        let mut cluster = planned.map(|content| content.cluster).unwrap_or_else(|error| {
+        let ClusterContent { mut cluster, fabric, .. } = planned.unwrap_or_else(|error| {
             let cause = if is_forbidden(&error) { "you may not read them".into() } else { causes(&error) };
             gaps.push(format!("the Service ranges, resolvers and clusterId are not the cluster's own: {cause}"));
-            Facts::chart_defaults()
+            ClusterContent { cluster: Facts::chart_defaults(), ..ClusterContent::default() }
         });
         let addresses = read::<Roster, ClusterAddresses>(client, CLUSTER_ROSTER).await.ok();
         cluster.resolvers.extend(addresses.iter().flat_map(|it| &it.dns_endpoints));
@@ -48,6 +44,9 @@ impl Inventory {
             cluster: facts.amend(cluster),
             cluster_domain: facts.cluster_domain.clone().or_else(|| addresses.as_ref()?.domain.clone()),
             addresses,
+            gateway_ipv4_pool: facts.gateway_ipv4_pool.or(fabric.as_ref().map(|fabric| fabric.vpn_pool)),
+            fabric,
+            uid_holders: uid_holders(client, &tenants).await,
             is_live: true,
             tenants,
             policies,
@@ -132,17 +131,19 @@ where
 }
 
 /// Of the Tenants that share their UID with another, those whose Plans have it. Statuses may be behind.
-async fn uid_holders(client: &Client, tenants: &[Tenant]) -> BTreeSet<String> {
+async fn uid_holders(client: &Client, tenants: &[Tenant]) -> BTreeMap<u32, String> {
     let mut by_uid: BTreeMap<u32, Vec<String>> = BTreeMap::new();
     for tenant in tenants {
         if let Ok(Some(uid)) = tenant.spec.uid() {
             by_uid.entry(uid).or_default().push(tenant.name_any());
         }
     }
-    let mut holders = BTreeSet::new();
+    let mut holders = BTreeMap::new();
     for name in by_uid.into_values().filter(|rivals| rivals.len() > 1).flatten() {
         let plan = read::<Plan, TenantContent>(client, &Subject::Tenant(name.clone()).to_string()).await;
-        holders.extend(plan.is_ok_and(|content| content.user.is_some()).then_some(name));
+        if let Ok(TenantContent { user: Some(user), .. }) = plan {
+            holders.insert(user.uid, name);
+        }
     }
     holders
 }

@@ -118,7 +118,7 @@ fn what_would_be_accepted_and_not_work_is_a_warning() {
     let shadowing = "{default: Deny, rules: [{name: all, action: Allow}, {name: late, action: Deny}]}";
     desk.write("more.yaml", object("Tenant", "rival", "{uid: 5000}") + &object("ForwardingPolicy", "trial", shadowing));
     desk.postern("check -f cluster.yaml -f more.yaml")
-        .gives(0, "warning: more.yaml:2: Tenant/rival: spec.uid: belongs to the Tenant acme")
+        .gives(0, "warning: more.yaml:2: Tenant/rival: spec.uid: 5000 belongs to the Tenant acme")
         .gives(0, "replaces the object of the same name at cluster.yaml:")
         .gives(0, "spec.rules[1]: late never matches: it is covered by all");
     desk.postern("check -f cluster.yaml -f more.yaml --strict").gives(1, "3 warnings");

@@ -7,9 +7,7 @@ use hickory_proto::op::{Message, MessageType, ResponseCode};
 use hickory_proto::rr::rdata::HTTPS;
 use hickory_proto::rr::rdata::svcb::{SVCB, SvcParamValue};
 use hickory_proto::rr::{Name, RData, Record};
-use postern_policy::HostName;
-
-const MAX_ALIAS_CHAIN: usize = 16;
+use postern_policy::{HostName, MAX_ALIAS_CHAIN};
 
 /// Addresses, and the names that led to them.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use kube::api::{DeleteParams, PostParams, Preconditions};
 use kube::{Api, ResourceExt};
-use postern_crds::internal::{DocumentSpec, split};
+use postern_crds::internal::{DocumentSpec, digest, split};
 use serde::Serialize;
 
-use super::{Published, fingerprint};
+use super::Published;
 use crate::metrics::Metrics;
 
 /// On a continuation: the name of its head.
@@ -27,13 +27,8 @@ impl Draft {
     }
 
     /// A label must follow from the content: a change of labels alone is not written.
-    pub fn labelled(mut self, label: &str, value: Option<impl ToString>) -> Self {
-        self.labels.extend(value.map(|value| (label.to_owned(), value.to_string())));
-        self
-    }
-
-    pub fn has_label(&self, label: &str) -> bool {
-        self.labels.contains_key(label)
+    pub fn set_label(&mut self, label: &str, value: impl ToString) {
+        self.labels.insert(label.to_owned(), value.to_string());
     }
 
     /// The continuations, then the head.
@@ -63,6 +58,10 @@ impl Stored {
             labels: std::mem::take(object.labels_mut()),
         }
     }
+}
+
+pub fn fingerprint(spec: &DocumentSpec) -> String {
+    digest([digest(&spec.content), spec.continued_in.join(",")].concat())
 }
 
 /// How far a write got.

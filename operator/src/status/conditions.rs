@@ -2,14 +2,13 @@
 
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use postern_compiler::{AnyStatus, CompiledObject};
 use postern_crds::internal::{Feature, Subject};
 use postern_crds::status::{ACTIVE, Activity, NodeCounts, NodeFailure, READY, RECONCILING, Reason, STALLED, Status};
 
-use super::fleet::{Fleet, Health, Member};
-use crate::compile::Source;
-use crate::objects::AnyStatus;
+use super::fleet::{Fleet, FleetNode, Health};
 
-const LISTED_NODES: usize = 5;
+const MAX_LISTED_NODES: usize = 5;
 
 /// How far an object has got on its way into a Plan.
 #[derive(Clone, Debug, Default)]
@@ -33,12 +32,12 @@ struct Tally<'a> {
 }
 
 impl<'a> Tally<'a> {
-    fn new(source: &Source, subject: &Subject, rollout: &Rollout, fleet: &'a Fleet) -> Self {
-        let subjects = source.needs.iter().copied().map(Subject::Feature).chain([subject.clone(), Subject::Cluster]);
+    fn new(compiled: &CompiledObject, subject: &Subject, rollout: &Rollout, fleet: &'a Fleet) -> Self {
+        let subjects = compiled.needs.iter().copied().map(Subject::Feature).chain([subject.clone(), Subject::Cluster]);
         let plans = Vec::from_iter(subjects.map(|subject| subject.to_string()));
-        let gateways_only = source.needs.contains(&Feature::Gateway);
+        let gateways_only = compiled.needs.contains(&Feature::Gateway);
         let mut tally = Self::default();
-        for Member { name: node, health, .. } in fleet.0.iter().filter(|node| node.gateway || !gateways_only) {
+        for FleetNode { name: node, health, .. } in fleet.0.iter().filter(|node| node.gateway || !gateways_only) {
             tally.counts.desired += 1;
             let report = match health {
                 Health::Reporting(report) => report,
@@ -52,10 +51,11 @@ impl<'a> Tally<'a> {
                 }
             };
             // A failure that the report had no room for may concern the Plan's newest version.
-            let needed = if report.more_failures { rollout.latest } else { rollout.since }.filter(|_| !report.retired);
+            let needed = if report.more_failures { rollout.latest } else { rollout.since };
+            let has_applied = !report.retired && needed.is_some_and(|needed| report.applied_through >= needed);
             let failures = || report.failures.iter().filter(|failure| plans.contains(&failure.plan));
-            let unfiltered = failures().find(|it| it.is_unfiltered_pod() && source.needs.contains(&Feature::Pods));
-            let gap = source.needs.iter().find_map(|feature| report.gaps.get(feature));
+            let unfiltered = failures().find(|it| it.is_unfiltered_pod() && compiled.needs.contains(&Feature::Pods));
+            let gap = compiled.needs.iter().find_map(|feature| report.gaps.get(feature));
             if let Some(failure) = failures().find(|failure| !failure.is_unfiltered_pod()) {
                 tally.counts.failed += 1;
                 tally.failures.push(NodeFailure {
@@ -67,15 +67,13 @@ impl<'a> Tally<'a> {
             } else if let Some(cause) = gap.or(unfiltered.map(|failure| &failure.message)) {
                 tally.counts.failed += 1;
                 tally.not_enforcing.get_or_insert((node, cause));
-            } else if needed.is_some_and(|needed| report.applied_through >= needed)
-                && (!gateways_only || report.wireguard.is_some())
-            {
+            } else if has_applied && (!gateways_only || report.wireguard.is_some()) {
                 tally.counts.applied += 1;
             } else {
                 tally.behind += 1;
             }
         }
-        tally.failures.truncate(LISTED_NODES);
+        tally.failures.truncate(MAX_LISTED_NODES);
         tally
     }
 
@@ -86,8 +84,8 @@ impl<'a> Tally<'a> {
         } else if let Some((node, cause)) = self.not_enforcing {
             (Reason::NotEnforced, format!("node {node}: {cause}"))
         } else if !self.silent.is_empty() {
-            let more = if self.silent.len() > LISTED_NODES { " and more" } else { "" };
-            let nodes = self.silent[..self.silent.len().min(LISTED_NODES)].join(", ");
+            let more = if self.silent.len() > MAX_LISTED_NODES { " and more" } else { "" };
+            let nodes = self.silent[..self.silent.len().min(MAX_LISTED_NODES)].join(", ");
             (Reason::NodeNotReporting, format!("no running daemon has reported on {nodes}{more}"))
         } else if let (None, Some(error)) = (rollout.since, &rollout.error) {
             (Reason::Progressing, format!("writing the Plan failed, and is being retried: {error}"))
@@ -101,22 +99,24 @@ impl<'a> Tally<'a> {
     }
 }
 
+/// Whether one object is in force. It is Ready if it has no problem of its own, and every reachable node that it concerns
+/// has applied the first version of its Plan that contains its current spec, with no failure and no missing feature.
 pub struct Assessment<'a> {
     pub reason: Reason,
     message: String,
-    source: &'a Source,
+    compiled: &'a CompiledObject,
     published: bool,
     tally: Tally<'a>,
 }
 
 impl<'a> Assessment<'a> {
-    pub fn new(source: &'a Source, subject: &Subject, rollout: &Rollout, fleet: &'a Fleet) -> Self {
-        let tally = Tally::new(source, subject, rollout, fleet);
+    pub fn new(compiled: &'a CompiledObject, subject: &Subject, rollout: &Rollout, fleet: &'a Fleet) -> Self {
+        let tally = Tally::new(compiled, subject, rollout, fleet);
         let verdict = tally.verdict(rollout);
         // What a node has failed at matters more than what the operator is still waiting for.
-        let problem = source.problem.as_ref().filter(|problem| problem.reason.is_fault() || !verdict.0.is_fault());
+        let problem = compiled.problem.as_ref().filter(|problem| problem.reason.is_fault() || !verdict.0.is_fault());
         let (reason, message) = problem.map_or(verdict, |problem| (problem.reason, problem.message.clone()));
-        Self { reason, message, source, published: rollout.latest.is_some(), tally }
+        Self { reason, message, compiled, published: rollout.latest.is_some(), tally }
     }
 
     /// Whether a node that merely applies more could change the status.
@@ -125,7 +125,7 @@ impl<'a> Assessment<'a> {
     }
 
     pub fn into_status(self, stored: &AnyStatus, now: Timestamp) -> AnyStatus {
-        let request = &self.source.request;
+        let revision = &self.compiled.revision;
         let condition = |kind: &str, holds: bool| {
             let status = if holds { "True" } else { "False" };
             let unchanged = stored.common.condition(kind).filter(|old| old.status == status);
@@ -134,7 +134,7 @@ impl<'a> Assessment<'a> {
                 status: status.into(),
                 reason: self.reason.to_string(),
                 message: self.message.clone(),
-                observed_generation: Some(request.generation),
+                observed_generation: Some(revision.generation),
                 last_transition_time: unchanged.map_or(Time(now), |old| old.last_transition_time.clone()),
             }
         };
@@ -142,8 +142,8 @@ impl<'a> Assessment<'a> {
         if self.reason != Reason::Applied {
             conditions.push(condition(if self.reason.needs_a_person() { STALLED } else { RECONCILING }, true));
         }
-        conditions.extend(self.source.activity.map(|activity| {
-            let problem = self.source.problem.as_ref();
+        conditions.extend(self.compiled.activity.map(|activity| {
+            let problem = self.compiled.problem.as_ref();
             let blocked =
                 activity == Activity::Active && problem.is_some_and(|it| it.reason.is_fault() && !it.is_partial);
             let active = condition(ACTIVE, activity == Activity::Active && !blocked);
@@ -153,30 +153,33 @@ impl<'a> Assessment<'a> {
                 Condition { reason: activity.to_string(), message: activity.meaning().into(), ..active }
             }
         }));
-        let handled = request.retry.as_ref().filter(|_| self.published || self.source.problem.is_some());
+        let is_handled = self.published || self.compiled.problem.is_some();
+        let last_handled_retry = match &revision.retry {
+            Some(value) if is_handled => Some(value.clone()),
+            _ => stored.common.last_handled_retry.clone(),
+        };
         let common = Status {
-            observed_generation: Some(request.generation),
+            observed_generation: Some(revision.generation),
             conditions,
             nodes: Some(self.tally.counts),
             failures: self.tally.failures,
-            last_handled_retry: handled.or(stored.common.last_handled_retry.as_ref()).cloned(),
+            last_handled_retry,
         };
-        AnyStatus { common, own: self.source.own_status.clone() }
+        AnyStatus { common, own: self.compiled.status_fields.clone() }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use postern_compiler::{Contribution, Kind, ObjectId, Problem, Revision};
     use postern_runtime::Key;
     use serde_json::{Value, from_value, json};
 
     use super::*;
-    use crate::compile::Problem;
-    use crate::objects::{Kind, ObjectId, Request};
 
-    fn reporting(mark: i64, more: Value) -> Health {
+    fn reporting(applied_version: i64, more: Value) -> Health {
         let mut report =
-            json!({"bootId": "", "podUid": "", "startedAt": "2030-01-01T00:00:00Z", "appliedThrough": mark});
+            json!({"bootId": "", "podUid": "", "startedAt": "2030-01-01T00:00:00Z", "appliedThrough": applied_version});
         report.as_object_mut().unwrap().extend(more.as_object().cloned().unwrap_or_default());
         Health::Reporting(from_value(report).unwrap())
     }
@@ -192,25 +195,25 @@ mod tests {
     }
 
     fn status(problem: Option<Problem>, nodes: Vec<Health>, stored: &AnyStatus, now: i64) -> AnyStatus {
-        let source = Source {
+        let compiled = CompiledObject {
             id: ObjectId { kind: Kind::EgressRule, key: Key::new("acme", "cdn") },
-            request: Request { uid: "u".into(), generation: 3, retry: None },
-            context: String::new(),
+            revision: Revision { uid: "u".into(), generation: 3, retry: None },
+            contribution: Contribution::None,
             problem,
             needs: &[Feature::Pods],
             activity: None,
             changes_at: None,
-            own_status: Default::default(),
+            status_fields: Default::default(),
         };
         let fleet = Fleet(
             nodes
                 .into_iter()
                 .enumerate()
-                .map(|(index, node)| Member { name: format!("n{index}"), gateway: false, health: node })
+                .map(|(index, node)| FleetNode { name: format!("n{index}"), gateway: false, health: node })
                 .collect(),
         );
         let rollout = Rollout { since: Some(10), latest: Some(20), error: None };
-        Assessment::new(&source, &Subject::Tenant("acme".into()), &rollout, &fleet)
+        Assessment::new(&compiled, &Subject::Tenant("acme".into()), &rollout, &fleet)
             .into_status(stored, Timestamp::from_second(now).unwrap())
     }
 
@@ -233,7 +236,7 @@ mod tests {
         ] {
             let status = status(None, vec![reporting(20, json!({})), other_node], &AnyStatus::default(), 0);
             let conditions = &status.common.conditions;
-            assert_eq!(status.reason(), Some(reason));
+            assert_eq!(status.reason().map(Reason::name), Some(reason));
             assert_eq!(conditions[0].status == "True", beside.is_none(), "{reason}");
             assert_eq!(conditions[1..].iter().map(|c| c.type_.as_str()).collect::<Vec<_>>(), Vec::from_iter(beside));
         }

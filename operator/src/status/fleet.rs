@@ -3,12 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use postern_compiler::Caches;
 use postern_crds::internal::{Feature, NodeReportSpec, Subject};
 use postern_policy::private::Role;
 use postern_runtime::{NodeView, PodView};
-
-use crate::compile::cluster::role;
-use crate::inputs::Caches;
 
 #[derive(Clone, Debug)]
 pub enum Health {
@@ -66,7 +64,7 @@ impl Health {
 }
 
 #[derive(Debug)]
-pub struct Member {
+pub struct FleetNode {
     pub name: String,
     /// Whether it has the role, or has yet to report that its tunnels have gone with it.
     pub gateway: bool,
@@ -75,7 +73,7 @@ pub struct Member {
 
 /// Every node that should run a daemon, in the order of their names.
 #[derive(Debug, Default)]
-pub struct Fleet(pub Vec<Member>);
+pub struct Fleet(pub Vec<FleetNode>);
 
 impl Fleet {
     /// `namespace` is where the daemons' pods are.
@@ -84,9 +82,9 @@ impl Fleet {
             .filter(|pod| pod.component.as_deref() == Some("node") && !pod.terminating)
             .map(|pod| (pod.uid.as_str(), pod))
             .collect();
-        let nodes = caches.nodes.iter().filter(|(_, node)| node.left_out.is_none()).map(|(key, node)| Member {
+        let nodes = caches.nodes.iter().filter(|(_, node)| node.left_out.is_none()).map(|(key, node)| FleetNode {
             name: key.name.clone(),
-            gateway: role(node) == Some(Role::Gateway)
+            gateway: node.role() == Some(Role::Gateway)
                 || caches.reports.get(key).is_some_and(|it| it.wireguard.is_some()),
             health: Health::of(node, caches.reports.get(key), &daemons),
         });
@@ -104,11 +102,11 @@ impl Fleet {
 
 #[cfg(test)]
 mod tests {
+    use postern_compiler::ClusterNode;
     use postern_runtime::{Change, Key};
     use serde_json::{from_value, json};
 
     use super::*;
-    use crate::inputs::ClusterNode;
 
     #[test]
     fn a_former_gateway_counts_as_one_until_its_daemon_reports_no_tunnel() {

@@ -6,13 +6,13 @@ use k8s_openapi::api::events::v1::Event;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
 use kube::api::{DynamicObject, ObjectMeta, PostParams};
 use kube::{Api, Client};
+use postern_compiler::{AnyStatus, ObjectId};
 use postern_crds::status::{READY, Reason};
 use serde_json::json;
 
 use crate::metrics::Metrics;
-use crate::objects::{AnyStatus, ObjectId};
 
-const LONGEST_NOTE: usize = 1024;
+const MAX_NOTE_BYTES: usize = 1024;
 
 pub struct Update {
     pub id: ObjectId,
@@ -71,7 +71,7 @@ impl Writer {
             }),
             type_: Some(if update.reason.is_fault() { "Warning" } else { "Normal" }.into()),
             reason: Some(update.reason.to_string()),
-            note: Some(message[..message.floor_char_boundary(LONGEST_NOTE)].to_owned()),
+            note: Some(message[..message.floor_char_boundary(MAX_NOTE_BYTES)].to_owned()),
             action: Some("Enforce".into()),
             event_time: Some(MicroTime(Timestamp::now())),
             reporting_controller: Some("postern.dev/operator".into()),

@@ -1,0 +1,88 @@
+//! Hands an inventory to the operator's compiler.
+
+use jiff::Timestamp;
+use kube::Resource;
+use kube::core::object::HasStatus;
+use postern_compiler::{
+    ClusterFacts, ClusterNode, CompiledObject, Kind, ObjectId, Preview, ServiceView, Settings, Snapshot, UserObject,
+};
+use postern_crds::federation::reported_bridges;
+use postern_policy::Cidr;
+use postern_runtime::Key;
+use serde::Serialize;
+
+use super::{Inventory, pod};
+
+/// What the operator would make of an inventory's objects.
+#[derive(Debug)]
+pub struct Compilation {
+    pub snapshot: Snapshot,
+    pub preview: Preview,
+}
+
+impl Compilation {
+    pub fn of(inventory: &Inventory) -> Self {
+        let settings = settings(inventory);
+        let mut snapshot = Snapshot::default();
+        snapshot.insert_all(user_objects(Kind::Tenant, &inventory.tenants), &settings);
+        snapshot.insert_all(user_objects(Kind::EgressRule, &inventory.rules), &settings);
+        snapshot.insert_all(user_objects(Kind::Policy, &inventory.policies), &settings);
+        snapshot.insert_all(user_objects(Kind::Peer, &inventory.peers), &settings);
+        snapshot.insert_all(user_objects(Kind::Bridge, &inventory.bridges), &settings);
+        snapshot.insert_all(user_objects(Kind::Grant, &inventory.grants), &settings);
+        snapshot.insert_all(views(&inventory.services, ServiceView::from), &settings);
+        snapshot.insert_all(views(&inventory.nodes, |node| ClusterNode::new(node, &settings)), &settings);
+        let facts = ClusterFacts {
+            cluster: inventory.cluster.clone(),
+            // The operator has compared the bridges' ranges with all of the cluster's, which few users may read.
+            bridges: inventory.is_live.then(|| reported_bridges(&inventory.bridges)),
+            uid_holders: inventory.uid_holders.clone(),
+        };
+        Self { preview: Preview::with_facts(facts, &snapshot, &settings, Timestamp::now()), snapshot }
+    }
+
+    pub fn object(&self, kind: Kind, object: &impl Resource) -> Option<&CompiledObject> {
+        self.preview.objects.get(&ObjectId { kind, key: Key::of(object) })
+    }
+}
+
+/// The chart's defaults, with what the inventory knows better.
+fn settings(inventory: &Inventory) -> Settings {
+    let mut settings = Settings::default();
+    let of_nodes = inventory.fabric.iter().flat_map(|fabric| &fabric.nodes).flat_map(|node| node.addresses.clone());
+    let of_pods = inventory.pods.iter().flat_map(pod::addresses);
+    settings.pod_cidrs.extend(of_nodes.chain(of_pods).map(Cidr::from));
+    settings.pod_cidrs.extend(inventory.addresses.iter().flat_map(|addresses| addresses.pod_ranges.iter()));
+    if let Some(pool) = inventory.gateway_ipv4_pool {
+        settings.gateway_ipv4_pool = pool;
+    }
+    // A cluster's limits cannot be read. The status of an object that is past one says so.
+    if inventory.is_live {
+        settings.max_peers_per_tenant = usize::MAX;
+        settings.max_grants_per_tenant = usize::MAX;
+    }
+    settings
+}
+
+/// An object that has not been created yet is younger than any that has, and files are applied in order.
+fn user_objects<K>(kind: Kind, objects: &[K]) -> Vec<(Key, UserObject<K>)>
+where
+    K: Resource + HasStatus<Status: Serialize> + Clone,
+{
+    let mut entries = Vec::new();
+    for (position, object) in (1..).zip(objects) {
+        let mut entry = UserObject::new(kind, object.clone());
+        if object.meta().creation_timestamp.is_none() {
+            entry.header.created = Timestamp::MAX;
+        }
+        if object.meta().resource_version.is_none() {
+            entry.header.version = position;
+        }
+        entries.push((Key::of(object), entry));
+    }
+    entries
+}
+
+fn views<K: Resource + Clone, View>(objects: &[K], view: impl Fn(K) -> View) -> Vec<(Key, View)> {
+    objects.iter().map(|object| (Key::of(object), view(object.clone()))).collect()
+}

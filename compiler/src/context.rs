@@ -1,0 +1,89 @@
+//! All that compiling one subject can read.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use postern_crds::ROLE_LABEL;
+use postern_crds::internal::{CLUSTER_ROSTER, ClusterContent, Feature, Member, Subject};
+use postern_crds::service::{MAX_EXPOSED_PORTS, count_ports};
+use postern_crds::status::Reason;
+use postern_policy::federation::Bridges;
+use postern_policy::gateway::ServicePort;
+use postern_policy::private::Role;
+use postern_runtime::Key;
+
+use crate::{Compiled, CompiledObject, Keys, Problem, Provisioned, Settings, Snapshot, bridge, forwarding, tenant};
+
+/// The input of the compiler for every subject but the cluster.
+pub struct Context<'a> {
+    pub settings: &'a Settings,
+    pub keys: &'a Keys,
+    pub snapshot: &'a Snapshot,
+    /// From [`cluster::compile`](crate::cluster::compile).
+    pub cluster: &'a ClusterContent,
+    /// From [`cluster::bridges`](crate::cluster::bridges).
+    pub bridges: &'a Bridges,
+    pub provisioned: &'a dyn Provisioned,
+    /// Whether nodes may have an older `cluster`, because it could not be written.
+    pub cluster_plan_failed: bool,
+    /// The Rosters that cannot be written, each with the error. An object that depends on one is not Ready.
+    pub failed_rosters: &'a BTreeMap<String, String>,
+    pub now: Timestamp,
+}
+
+impl<'a> Context<'a> {
+    /// Compiles a tenant, a policy or a bridge. One whose objects are all gone gets no Plan.
+    pub fn compile(&self, subject: &Subject) -> Compiled {
+        match subject {
+            Subject::Tenant(namespace) => tenant::compile(namespace, self, false),
+            Subject::Policy(_) => forwarding::compile(subject, self),
+            Subject::Bridge(_) => bridge::compile(subject, self),
+            Subject::Cluster | Subject::Feature(_) => Compiled::default(),
+        }
+    }
+
+    /// Compiles a tenant whose namespace is being deleted. Its rules go before its pods do, and it stays restricted.
+    pub fn compile_terminating(&self, namespace: &str) -> Compiled {
+        tenant::compile(namespace, self, true)
+    }
+
+    /// Without its Roster, nodes go by pods that have gone and do not know those that have come.
+    pub(crate) fn roster_problem(&self, name: &str) -> Option<Problem> {
+        let error = self.failed_rosters.get(name)?;
+        Some(Problem::waiting(format!("writing the Roster {name} failed, and is being retried: {error}")))
+    }
+
+    /// An object with host names depends on the cluster's Roster, since nodes believe only the DNS endpoints that it lists.
+    pub(crate) fn dns_problem(&self, object: &CompiledObject) -> Option<Problem> {
+        if object.needs.contains(&Feature::Names) { self.roster_problem(CLUSTER_ROSTER) } else { None }
+    }
+
+    /// The gateways that have an index, in the order of their names. There is at least one.
+    pub(crate) fn gateways(&self) -> Result<Vec<&'a Member>, Problem> {
+        let members = self.cluster.fabric.iter().flat_map(|fabric| &fabric.nodes);
+        let gateways: Vec<&Member> =
+            members.filter(|node| node.index.and_then(Role::of_index) == Some(Role::Gateway)).collect();
+        if !gateways.is_empty() {
+            Ok(gateways)
+        } else if self.snapshot.caches.nodes.iter().any(|(_, node)| node.role() == Some(Role::Gateway)) {
+            Err(Problem::waiting("the gateway node is being given its index"))
+        } else {
+            Err(Problem::new(Reason::NotEnforced, format!("there is no gateway: label a node {ROLE_LABEL}=gateway")))
+        }
+    }
+
+    /// The ports of a Service that a bridge or a grant opens.
+    pub(crate) fn service_ports(&self, key: &Key) -> Result<Vec<ServicePort>, Problem> {
+        let Some(service) = self.snapshot.caches.services.get(key) else {
+            return Err(Problem::waiting(format!("the Service {key} does not exist")));
+        };
+        if service.ports.is_empty() {
+            return Err(Problem::new(Reason::NotEnforced, format!("the Service {key} has no ClusterIP")));
+        }
+        if count_ports(&service.ports) > MAX_EXPOSED_PORTS {
+            let cause = format!("the Service {key} has more than {MAX_EXPOSED_PORTS} ports");
+            return Err(Problem::partial(format!("{cause}, and stays closed: split it")));
+        }
+        Ok(service.ports.clone())
+    }
+}
