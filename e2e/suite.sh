@@ -44,32 +44,25 @@ fi
 # These have targets of their own. One starts from an older release, and the other needs Flux built.
 skipped+=(--skip upgrade:: --skip flux::)
 
-# These need a cluster to themselves, but mostly wait and measure no time. So they get a second one, and share the machine.
-patient=(disruptive::{limits,manual,crowd,gateway,way_out}:: disruptive::{nodes::ready_waits,daemon::a_daemon_notices,leaving::uninstalling})
-# So do these, which run here while that cluster finishes.
-meanwhile=(
-  conformance:: disruptive::{daemonless_nodes,neighbours,resolvers,unenforceable}::
-  disruptive::{nodes::a_machine,leaving::the_start_up_taint,pod_ranges}
-)
+# A test's module says which cluster it needs. e2e/tests/cluster/disruptive/mod.rs describes them.
 second=
 if [[ ! -e $CLUSTER_DIR/run/kind ]]; then
-  SUITE_THREADS=1 CLUSTER_DIR=$CLUSTER_DIR/second e2e/cluster/cluster.sh run e2e/suite.sh "${patient[@]}" \
+  SUITE_THREADS=1 CLUSTER_DIR=$CLUSTER_DIR/second e2e/cluster/cluster.sh run e2e/suite.sh ::patient:: \
     &>"$CLUSTER_DIR/logs/second.log" &
   second=$!
-  for name in "${patient[@]}"; do skipped+=(--skip "$name"); done
+  skipped+=(--skip ::patient::)
 fi
 
 # If no rule works at all, every other test would spend a minute to say the same.
-basic=a_rule_confines_its_tenants_pods
 step "One rule, end to end"
-suite $basic
+suite ::smoke::
 
 status=0
 step "Tests that share the cluster"
-suite --test-threads 5 --skip disruptive:: --skip conformance:: --skip $basic || status=$?
+suite --test-threads 5 --skip disruptive:: --skip conformance:: --skip ::smoke:: || status=$?
 if [[ $second ]]; then
-  suite --test-threads 1 "${meanwhile[@]}" || status=$?
-  for name in "${meanwhile[@]}"; do skipped+=(--skip "$name"); done
+  suite --test-threads 1 conformance:: ::untimed:: || status=$?
+  skipped+=(--skip conformance:: --skip ::untimed::)
   step "Tests on a second cluster"
   wait "$second" || status=$?
   cat "$CLUSTER_DIR/logs/second.log"

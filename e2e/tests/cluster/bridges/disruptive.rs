@@ -57,26 +57,31 @@ fn suspension_revocation_and_expiry_stop_live_flows_within_a_second_and_resuming
     expiring.becomes("Expired")
 }
 
-#[test]
-fn pod_ranges_in_the_chart_do_not_let_a_stranger_into_a_bridge() -> Result<()> {
-    let _turn = cluster::exclusive();
-    let (tenant, stranger) = (Tenant::new("ranges")?, Visitor::new()?);
-    let _restore = restore();
-    // Where pods take their addresses from the nodes' network, other machines lie in the pods' range.
-    let range = format!("{}/32", stranger.address);
-    install(&postern::chart(), &[&format!("--set=podCIDRs={{{range}}}"), "--set=node.maxUnavailable=100%"])?;
-    let (partner, pod) = (Partner::new(&tenant)?, tenant.pod("web", "web-1")?);
-    partner.bridge.enforce(partner.spec("Active", json!({"senders": [tenant.name]})))?;
-    partner.start_for(Dialler::Partner, &[&range, &pod.addresses[0].to_string()])?;
-    let (for_pod, for_stranger) = (server_on(&partner.host.name)?, server_on(&partner.host.name)?);
-    let (remote, gateway) = (partner.addresses(1)[0], cluster::node_addresses("gateway-1")?[0]);
-    pod.comes_to_reach(for_pod.at([remote]))?;
+mod untimed {
+    use super::*;
 
-    // The gateway does forward for the stranger, to anywhere but the bridge.
-    let (caller, in_pod) = (stranger.caller()?, pod.serve()?);
-    stranger.shell(&format!("ip route add {remote} via {gateway}; ip route add {} via {gateway}", pod.addresses[0]))?;
-    // The answer takes a shorter way, so only a datagram passes a gateway that drops what it saw half of.
-    eventually(|| caller.expect(Outcome::Connected, Protocol::Udp, in_pod.at(pod.addresses)[0]))?;
-    caller.is_refused(for_stranger.at([remote]))?;
-    for_stranger.has_heard_nothing_since(Received::default())
+    #[test]
+    fn pod_ranges_in_the_chart_do_not_let_a_stranger_into_a_bridge() -> Result<()> {
+        let _turn = cluster::exclusive();
+        let (tenant, stranger) = (Tenant::new("ranges")?, Visitor::new()?);
+        let _restore = restore();
+        // Where pods take their addresses from the nodes' network, other machines lie in the pods' range.
+        let range = format!("{}/32", stranger.address);
+        install(&postern::chart(), &[&format!("--set=podCIDRs={{{range}}}"), "--set=node.maxUnavailable=100%"])?;
+        let (partner, pod) = (Partner::new(&tenant)?, tenant.pod("web", "web-1")?);
+        partner.bridge.enforce(partner.spec("Active", json!({"senders": [tenant.name]})))?;
+        partner.start_for(Dialler::Partner, &[&range, &pod.addresses[0].to_string()])?;
+        let (for_pod, for_stranger) = (server_on(&partner.host.name)?, server_on(&partner.host.name)?);
+        let (remote, gateway) = (partner.addresses(1)[0], cluster::node_addresses("gateway-1")?[0]);
+        pod.comes_to_reach(for_pod.at([remote]))?;
+
+        // The gateway does forward for the stranger, to anywhere but the bridge.
+        let (caller, in_pod) = (stranger.caller()?, pod.serve()?);
+        stranger
+            .shell(&format!("ip route add {remote} via {gateway}; ip route add {} via {gateway}", pod.addresses[0]))?;
+        // The answer takes a shorter way, so only a datagram passes a gateway that drops what it saw half of.
+        eventually(|| caller.expect(Outcome::Connected, Protocol::Udp, in_pod.at(pod.addresses)[0]))?;
+        caller.is_refused(for_stranger.at([remote]))?;
+        for_stranger.has_heard_nothing_since(Received::default())
+    }
 }

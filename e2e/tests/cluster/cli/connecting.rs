@@ -8,7 +8,7 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use postern_e2e::cluster::{self, host_command, kubectl, program, run, state_dir, text};
+use postern_e2e::cluster::{self, host_command, program, run, state_dir, text};
 use postern_e2e::{Background, Tenant, Visitor, eventually, web};
 use serde_json::{Value, json};
 use tempfile::TempDir;

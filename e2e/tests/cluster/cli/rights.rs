@@ -5,7 +5,7 @@ use std::fs;
 use anyhow::{Result, ensure};
 use postern_e2e::cluster::{self, Undo, kubectl};
 use postern_e2e::{Object, Server, Tenant, eventually};
-use serde_json::{Value, json};
+use serde_json::json;
 use tempfile::NamedTempFile;
 
 use super::{entitled, postern, says};

@@ -70,25 +70,6 @@ fn black_hole_api_connections(node: &'static str) -> Result<impl Sized> {
 }
 
 #[test]
-fn a_daemon_notices_that_its_watches_have_died_in_silence() -> Result<()> {
-    const NODE: &str = "web-1";
-    let _turn = cluster::exclusive();
-    let scene = Restricted::new("deaf", NODE)?;
-    let _black_hole = black_hole_api_connections(NODE)?;
-    scene.rule.apply(json!({"cidrs": ALSO_LISTED}))?;
-    scene.user.is_refused(scene.allowed.at(ALSO_LISTED))?;
-
-    // Keep-alives end a dead connection within 15 seconds. A watch's own time-out takes 45 or more.
-    within(Duration::from_secs(30), || {
-        scene.user.reaches(scene.allowed.at(ALSO_LISTED))?;
-        let rule = scene.rule.get()?;
-        ensure!(Object::is_ready(&rule), "{}", rule["status"]);
-        Ok(())
-    })?;
-    scene.tenant.pod("new", NODE)?.comes_to_reach(scene.allowed.at(ALSO_LISTED))
-}
-
-#[test]
 fn both_programs_exit_with_0_on_sigterm() -> Result<()> {
     let _turn = cluster::exclusive();
     let instances = [Instance::leader()?, Instance::daemon("cache-1")?];
@@ -97,4 +78,27 @@ fn both_programs_exit_with_0_on_sigterm() -> Result<()> {
         assert_eq!(instance.wait_for_restart()?, 0, "{}", instance.name);
     }
     Ok(())
+}
+
+mod patient {
+    use super::*;
+
+    #[test]
+    fn a_daemon_notices_that_its_watches_have_died_in_silence() -> Result<()> {
+        const NODE: &str = "web-1";
+        let _turn = cluster::exclusive();
+        let scene = Restricted::new("deaf", NODE)?;
+        let _black_hole = black_hole_api_connections(NODE)?;
+        scene.rule.apply(json!({"cidrs": ALSO_LISTED}))?;
+        scene.user.is_refused(scene.allowed.at(ALSO_LISTED))?;
+
+        // Keep-alives end a dead connection within 15 seconds. A watch's own time-out takes 45 or more.
+        within(Duration::from_secs(30), || {
+            scene.user.reaches(scene.allowed.at(ALSO_LISTED))?;
+            let rule = scene.rule.get()?;
+            ensure!(Object::is_ready(&rule), "{}", rule["status"]);
+            Ok(())
+        })?;
+        scene.tenant.pod("new", NODE)?.comes_to_reach(scene.allowed.at(ALSO_LISTED))
+    }
 }

@@ -1,22 +1,20 @@
-//! Tests that break something on purpose, or that measure a quiet cluster. Each runs alone.
+//! Tests that break something on purpose, or that measure a quiet cluster. Each has a cluster to itself.
+//!
+//! `e2e/suite.sh` goes by module names, here and in other folders. A test in a module `patient` or `untimed` may share the
+//! machine with a second cluster. Any other in a module `disruptive` measures time, and runs last with the machine quiet.
 
 mod chaos;
 mod daemon;
-mod daemonless_nodes;
 mod kernel;
 mod leaving;
 pub mod lifecycle;
-mod limits;
-mod manual;
-mod neighbours;
 mod new_pods;
 mod nodes;
 mod operator;
+mod patient;
 mod quiet;
 mod refusal;
-mod resolvers;
-mod unenforceable;
-mod way_out;
+mod untimed;
 
 use anyhow::{Result, ensure};
 use postern_e2e::protocol::{Received, Style};

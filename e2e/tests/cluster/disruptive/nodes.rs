@@ -42,51 +42,6 @@ fn delete_node(node: &'static str) -> Result<impl Sized> {
 }
 
 #[test]
-fn a_machine_whose_node_is_deleted_under_its_daemon_stays_restricted() -> Result<()> {
-    let _turn = cluster::exclusive();
-    let node = spare_node()?;
-    let scene = Restricted::new("node-gone", node)?;
-    let _kubelet = stop_kubelet(node)?;
-    let _rejoin = delete_node(node)?;
-    // This shows that the daemon is alive, and has acted since.
-    scene.rule.enforce(json!({"cidrs": ALSO_LISTED}))?;
-    scene.user.comes_to_reach(scene.allowed.at(ALSO_LISTED))?;
-    scene.user.is_refused(scene.forbidden.at(UNLISTED))
-}
-
-#[test]
-fn ready_waits_for_a_silent_node_until_it_is_not_ready_and_a_deleted_nodes_report_goes() -> Result<()> {
-    let _turn = cluster::exclusive();
-    let (tenant, node) = (Tenant::new("node-loss")?, spare_node()?);
-    let (_object, _user) = tenant.claim_uid("cache-1")?;
-    let rule = tenant.allow("listed", json!({"cidrs": LISTED}))?;
-    let daemon = Instance::daemon(node)?;
-    let nodes = |desired, applied, unreachable| json!({"desired": desired, "applied": applied, "failed": 0, "unreachable": unreachable});
-
-    let kubelet = stop_kubelet(node)?;
-    daemon.signal("SIGKILL")?;
-    rule.apply(json!({"cidrs": ALSO_LISTED}))?;
-    let status = postern_e2e::eventually(|| {
-        let status = rule.status()?;
-        anyhow::ensure!(status["observedGeneration"] == 2 && status["nodes"]["applied"] == 3, "{status}");
-        Ok(status)
-    })?;
-    assert_ne!(Object::condition(&status, "Ready")["status"], "True", "{status}");
-
-    rule.wait_until_ready()?;
-    assert_eq!(rule.status()?["nodes"], nodes(4, 3, 1));
-
-    let rejoin = delete_node(node)?;
-    rule.enforce(json!({"cidrs": LISTED}))?;
-    assert_eq!(rule.status()?["nodes"], nodes(3, 3, 0));
-
-    drop((rejoin, kubelet));
-    rule.enforce(json!({"cidrs": ALSO_LISTED}))?;
-    assert_eq!(rule.status()?["nodes"], nodes(4, 4, 0));
-    Ok(())
-}
-
-#[test]
 fn a_tenants_service_follows_its_node_as_that_joins_gets_a_role_and_leaves() -> Result<()> {
     let _turn = cluster::exclusive();
     let (tenant, node) = (Tenant::new("newcomer")?, "newcomer");
@@ -118,4 +73,57 @@ fn a_tenants_service_follows_its_node_as_that_joins_gets_a_role_and_leaves() -> 
 
     drop(leave);
     says("there is no node newcomer").map(drop)
+}
+
+mod patient {
+    use super::*;
+
+    #[test]
+    fn ready_waits_for_a_silent_node_until_it_is_not_ready_and_a_deleted_nodes_report_goes() -> Result<()> {
+        let _turn = cluster::exclusive();
+        let (tenant, node) = (Tenant::new("node-loss")?, spare_node()?);
+        let (_object, _user) = tenant.claim_uid("cache-1")?;
+        let rule = tenant.allow("listed", json!({"cidrs": LISTED}))?;
+        let daemon = Instance::daemon(node)?;
+        let nodes = |desired, applied, unreachable| json!({"desired": desired, "applied": applied, "failed": 0, "unreachable": unreachable});
+
+        let kubelet = stop_kubelet(node)?;
+        daemon.signal("SIGKILL")?;
+        rule.apply(json!({"cidrs": ALSO_LISTED}))?;
+        let status = postern_e2e::eventually(|| {
+            let status = rule.status()?;
+            anyhow::ensure!(status["observedGeneration"] == 2 && status["nodes"]["applied"] == 3, "{status}");
+            Ok(status)
+        })?;
+        assert_ne!(Object::condition(&status, "Ready")["status"], "True", "{status}");
+
+        rule.wait_until_ready()?;
+        assert_eq!(rule.status()?["nodes"], nodes(4, 3, 1));
+
+        let rejoin = delete_node(node)?;
+        rule.enforce(json!({"cidrs": LISTED}))?;
+        assert_eq!(rule.status()?["nodes"], nodes(3, 3, 0));
+
+        drop((rejoin, kubelet));
+        rule.enforce(json!({"cidrs": ALSO_LISTED}))?;
+        assert_eq!(rule.status()?["nodes"], nodes(4, 4, 0));
+        Ok(())
+    }
+}
+
+mod untimed {
+    use super::*;
+
+    #[test]
+    fn a_machine_whose_node_is_deleted_under_its_daemon_stays_restricted() -> Result<()> {
+        let _turn = cluster::exclusive();
+        let node = spare_node()?;
+        let scene = Restricted::new("node-gone", node)?;
+        let _kubelet = stop_kubelet(node)?;
+        let _rejoin = delete_node(node)?;
+        // This shows that the daemon is alive, and has acted since.
+        scene.rule.enforce(json!({"cidrs": ALSO_LISTED}))?;
+        scene.user.comes_to_reach(scene.allowed.at(ALSO_LISTED))?;
+        scene.user.is_refused(scene.forbidden.at(UNLISTED))
+    }
 }

@@ -9,23 +9,6 @@ use serde_json::json;
 use crate::{ALSO_LISTED, LISTED, UNLISTED};
 
 #[test]
-fn a_rule_confines_its_tenants_pods_and_no_others_until_it_is_deleted() -> Result<()> {
-    let _turn = cluster::shared();
-    let (tenant, neighbour, server) = (Tenant::new("pods")?, Tenant::new("neighbour")?, Server::outside()?);
-    let (pod, neighbours_pod) = (tenant.pod("web", "web-1")?, neighbour.pod("web", "web-1")?);
-    for caller in [&pod, &neighbours_pod] {
-        caller.comes_to_reach(server.at(UNLISTED))?;
-    }
-
-    let rule = tenant.allow("listed", json!({"cidrs": LISTED}))?;
-    confined_to_listed(&pod, &server)?;
-    neighbours_pod.reaches(server.at(UNLISTED))?;
-
-    rule.delete()?;
-    pod.comes_to_reach(server.at(UNLISTED))
-}
-
-#[test]
 fn a_rule_confines_its_tenants_uid_and_leaves_root_and_other_users_alone() -> Result<()> {
     let _turn = cluster::shared();
     let (tenant, server) = (Tenant::new("uid")?, Server::outside()?);
@@ -144,4 +127,25 @@ fn a_cluster_ip_and_its_endpoint_get_the_same_verdict() -> Result<()> {
     rule.enforce(json!({"cidrs": cluster_ips}))?;
     pod.reaches(service)?;
     pod.is_refused(endpoint)
+}
+
+mod smoke {
+    use super::*;
+
+    #[test]
+    fn a_rule_confines_its_tenants_pods_and_no_others_until_it_is_deleted() -> Result<()> {
+        let _turn = cluster::shared();
+        let (tenant, neighbour, server) = (Tenant::new("pods")?, Tenant::new("neighbour")?, Server::outside()?);
+        let (pod, neighbours_pod) = (tenant.pod("web", "web-1")?, neighbour.pod("web", "web-1")?);
+        for caller in [&pod, &neighbours_pod] {
+            caller.comes_to_reach(server.at(UNLISTED))?;
+        }
+
+        let rule = tenant.allow("listed", json!({"cidrs": LISTED}))?;
+        confined_to_listed(&pod, &server)?;
+        neighbours_pod.reaches(server.at(UNLISTED))?;
+
+        rule.delete()?;
+        pod.comes_to_reach(server.at(UNLISTED))
+    }
 }

@@ -1,7 +1,6 @@
 //! Tests of the VPN that break something on purpose, or that measure time. Each runs alone.
 
-mod crowd;
 mod cuts;
-mod gateway;
+mod patient;
 
 pub use self::cuts::lives_until;

@@ -17,7 +17,7 @@ use postern_e2e::{Background, Tenant, Visitor, eventually};
 use serde_json::json;
 use tempfile::TempDir;
 
-use super::lifecycle::restore;
+use crate::disruptive::lifecycle::restore;
 use crate::vpn::start_mariadb;
 
 /// In an order in which each finds what it builds on.

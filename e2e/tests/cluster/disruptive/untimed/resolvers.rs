@@ -5,7 +5,7 @@ use postern_e2e::cluster::{self, Undo, kubectl, program, shell};
 use postern_e2e::{Background, Caller, Server, Tenant, dns, eventually, postern};
 use serde_json::{Value, json};
 
-use super::lifecycle::{install, restore};
+use crate::disruptive::lifecycle::{install, restore};
 use crate::{ALSO_LISTED, LISTED, UNLISTED};
 
 /// Puts a Service of another name, and with no label, at the addresses of `kube-dns` until the result is dropped.

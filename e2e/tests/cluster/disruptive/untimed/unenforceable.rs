@@ -5,7 +5,7 @@ use postern_e2e::Tenant;
 use postern_e2e::cluster::{self, Undo, shell};
 use serde_json::json;
 
-use super::Restricted;
+use crate::disruptive::Restricted;
 use crate::{LISTED, UNLISTED};
 
 #[test]

@@ -7,8 +7,8 @@ use postern_e2e::protocol::{Protocol, Style};
 use postern_e2e::{Caller, Findings, Tenant, eventually};
 use serde_json::json;
 
-use super::Restricted;
-use super::lifecycle::{install, restore, start_installing};
+use crate::disruptive::Restricted;
+use crate::disruptive::lifecycle::{install, restore, start_installing};
 use crate::{LISTED, SECOND, UNLISTED};
 
 const NODE: &str = "web-1";

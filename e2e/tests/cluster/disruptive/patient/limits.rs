@@ -5,7 +5,7 @@ use postern_e2e::cluster::{self, text};
 use postern_e2e::{KeyPair, Object, postern};
 use serde_json::json;
 
-use super::lifecycle::{install, restore};
+use crate::disruptive::lifecycle::{install, restore};
 use crate::private::Estate;
 
 #[test]

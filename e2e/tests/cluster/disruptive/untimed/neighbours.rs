@@ -5,8 +5,8 @@ use postern_e2e::cluster::{self, Undo, shell};
 use postern_e2e::postern::Instance;
 use postern_e2e::{Caller, Server, eventually};
 
-use super::Restricted;
 use crate::UNLISTED;
+use crate::disruptive::Restricted;
 
 /// Routes and an address such as a routing daemon makes. They go on drop.
 pub struct ForeignRoutes {
