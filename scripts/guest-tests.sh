@@ -1,12 +1,13 @@
 #!/usr/bin/env bash
 # Runs the node daemon's tests that need another kernel: one with WireGuard, one that cannot lock tables, and one
 # that lacks a module. With --prepare it only fetches the kernels.
+# It also compares the snapshots of the rules, which need the same Debian 12 for its nft. --snapshots does only that.
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 cd "$ROOT"
 
 if [[ ${GUEST_TESTS:-} == off ]]; then
-  step "GUEST_TESTS=off: kernel WireGuard, and kernels that cannot lock tables, are NOT tested"
+  step "GUEST_TESTS=off: kernel WireGuard, kernels that cannot lock tables, and the rules' snapshots are NOT tested"
   exit
 fi
 
@@ -23,6 +24,9 @@ run_on() {
   for name in "${@:2}"; do [[ $("$tests" --list "$name") == *': test'* ]] || die "no test's name contains $name"; done
   scripts/guest.sh "$1" "$tests" --include-ignored --test-threads 1 "${@:2}"
 }
+
+"$tests" --ignored snapshots::
+[[ ${1:-} != --snapshots ]] || exit 0
 
 run_on 6.12 guest::with_wireguard lookups:: &
 newer=$!

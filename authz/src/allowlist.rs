@@ -8,7 +8,7 @@ use axum::http::StatusCode;
 use crate::Service;
 use crate::federation::forwarded_for;
 use crate::refusal::Refusal;
-use crate::server::Socket;
+use crate::socket::Socket;
 
 pub(crate) const ENDPOINT: &str = "/v1/allowlist";
 

@@ -19,7 +19,7 @@ use postern_policy::federation::{self as meaning, Denial, Gate, Grant};
 use self::headers::{bearer, single};
 use crate::Service;
 use crate::refusal::Refusal;
-use crate::server::Socket;
+use crate::socket::Socket;
 
 pub(crate) const ENDPOINT: &str = "/v1/federation";
 
@@ -28,7 +28,7 @@ const GRANT: HeaderName = HeaderName::from_static("x-postern-grant");
 const PEER: HeaderName = HeaderName::from_static("x-postern-peer");
 const REMOTE_SUBJECT: HeaderName = HeaderName::from_static("x-postern-remote-subject");
 
-const LONGEST_LOGGED: usize = 256;
+const MAX_LOGGED_BYTES: usize = 256;
 
 pub(crate) fn is_endpoint(path: &str) -> bool {
     path.strip_prefix(ENDPOINT).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
@@ -104,7 +104,9 @@ fn admit(grant: &Grant) -> Response {
     let mut text = String::with_capacity(128);
     let mut append = |parts: &[&str]| {
         let start = text.len();
-        parts.iter().for_each(|part| text.extend(utf8_percent_encode(part, ESCAPED)));
+        for part in parts.iter() {
+            text.extend(utf8_percent_encode(part, ESCAPED));
+        }
         start..text.len()
     };
     let spans = [
@@ -124,5 +126,5 @@ fn admit(grant: &Grant) -> Response {
 /// A query may hold a secret.
 fn loggable(target: &str) -> &str {
     let path = target.split_once('?').map_or(target, |(path, _)| path);
-    &path[..path.floor_char_boundary(LONGEST_LOGGED)]
+    &path[..path.floor_char_boundary(MAX_LOGGED_BYTES)]
 }

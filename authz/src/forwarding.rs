@@ -16,9 +16,9 @@ use serde::Serialize;
 
 use crate::Service;
 use crate::refusal::Refusal;
-use crate::server::Socket;
+use crate::socket::Socket;
 
-const MOST_BODY_BYTES: usize = 16 * 1024;
+const MAX_BODY_BYTES: usize = 16 * 1024;
 
 #[derive(Serialize)]
 pub(crate) struct Answer {
@@ -83,11 +83,11 @@ pub(crate) async fn check(
 }
 
 async fn read(body: Body, socket: Socket) -> Result<Bytes, Refusal> {
-    let collected = tokio::time::timeout(socket.client_timeout, Limited::new(body, MOST_BODY_BYTES).collect()).await;
+    let collected = tokio::time::timeout(socket.client_timeout, Limited::new(body, MAX_BODY_BYTES).collect()).await;
     let (status, code, message) = match collected {
         Ok(Ok(body)) => return Ok(body.to_bytes()),
         Ok(Err(error)) if error.is::<LengthLimitError>() => {
-            (StatusCode::PAYLOAD_TOO_LARGE, "too_large", format!("the body is longer than {MOST_BODY_BYTES} bytes"))
+            (StatusCode::PAYLOAD_TOO_LARGE, "too_large", format!("the body is longer than {MAX_BODY_BYTES} bytes"))
         }
         Ok(Err(error)) => (StatusCode::BAD_REQUEST, "bad_request", format!("reading the body: {error}")),
         Err(_) => (StatusCode::REQUEST_TIMEOUT, "timeout", "the body did not arrive in time".into()),

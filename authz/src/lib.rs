@@ -12,6 +12,7 @@ mod objects;
 mod refusal;
 mod server;
 mod service;
+mod socket;
 mod tls;
 
 pub use metrics::Metrics;

@@ -36,7 +36,9 @@ async fn main() -> anyhow::Result<()> {
     options.process.serve(registry, readiness.clone()).await?;
     settings.keep_current(&metrics);
     key.keep_current(&metrics);
-    tls.iter().for_each(|tls| tls.keep_current(&metrics));
+    if let Some(tls) = &tls {
+        tls.keep_current(&metrics);
+    }
 
     // An empty cache would allow every forwarding check, so nothing listens until it is full.
     let mut terminated = std::pin::pin!(terminated);

@@ -20,11 +20,12 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
+use crate::socket::Socket;
 use crate::{Metrics, Mounted, Service, federation};
 
 /// Room for a forwarded chain of RSA certificates beside a client's own headers.
-const MOST_HEADER_BYTES: usize = 64 * 1024;
-const MOST_HEADERS: usize = 200;
+const MAX_HEADER_BYTES: usize = 64 * 1024;
+const MAX_HEADERS: usize = 200;
 /// Gives descriptors time to come free when the process has run out of them.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
@@ -41,13 +42,6 @@ pub struct Limits {
 fn seconds(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.parse().ok().filter(|seconds| (1..=3600).contains(seconds));
     seconds.map(Duration::from_secs).ok_or("expected a number from 1 to 3600")
-}
-
-/// What a handler knows of its request's connection.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Socket {
-    pub peer: SocketAddr,
-    pub client_timeout: Duration,
 }
 
 pub struct Server {
@@ -155,8 +149,8 @@ impl Running {
             http1::Builder::new()
                 .timer(TokioTimer::new())
                 .header_read_timeout(socket.client_timeout)
-                .max_header_size(MOST_HEADER_BYTES)
-                .max_headers(MOST_HEADERS)
+                .max_header_size(MAX_HEADER_BYTES)
+                .max_headers(MAX_HEADERS)
                 .serve_connection(TokioIo::new(stream), service)
         );
         let ended = tokio::select! {

@@ -12,7 +12,7 @@ use crate::manifests::yaml::Document;
 use crate::manifests::{Manifests, Remark};
 
 /// What etcd stores by default.
-const LARGEST_OBJECT: usize = 1536 * 1024;
+const MAX_OBJECT_BYTES: usize = 1536 * 1024;
 
 /// Manifests, sorted by what would become of them.
 #[derive(Debug, Default)]
@@ -88,7 +88,9 @@ fn misspelt_group(document: &Document) -> Option<Remark> {
 fn admit(kind: &'static Kind, object: &mut Value) -> Vec<InvalidField> {
     let mut request = object.take();
     drop_nulls(&kind.schema, &mut request);
-    if let Some(metadata) = request["metadata"].as_object_mut().filter(|_| !kind.namespaced) {
+    if let Some(metadata) = request["metadata"].as_object_mut()
+        && !kind.namespaced
+    {
         metadata.remove("namespace");
     }
     // The API server ignores a status that is sent to it. Here it may tell which addresses the operator has allocated.
@@ -101,7 +103,7 @@ fn admit(kind: &'static Kind, object: &mut Value) -> Vec<InvalidField> {
     if structure.suits_rules {
         invalid.extend(rules::validate(kind, object));
     }
-    if request.to_string().len() > LARGEST_OBJECT {
+    if request.to_string().len() > MAX_OBJECT_BYTES {
         invalid.push(InvalidField::new("", "is larger than the 1.5 MiB that etcd stores: split it"));
     }
     if let Some(status) = status.filter(|it| schema::validate(&kind.schema["properties"]["status"], it).suits_rules) {

@@ -1,6 +1,5 @@
 //! The VPN client's commands, which need no cluster, no root and no kernel module.
 
-pub mod config;
 mod forwards;
 pub mod profiles;
 mod store;
@@ -12,9 +11,9 @@ use anyhow::{Context, Result};
 use clap::Args;
 use futures::future::select_all;
 
-use self::config::Config;
 use self::forwards::{Forward, Ports};
 use self::store::{Lease, Store};
+use crate::client_config::Config;
 use crate::output::Output;
 use crate::tunnel::Tunnel;
 use crate::{duration, signals};

@@ -30,7 +30,7 @@ const IGNORED_KEYS: [&str; 11] = [
 ];
 /// The least that IPv6 allows. It fits any path, so nothing depends on discovering the path's MTU.
 const DEFAULT_MTU: u16 = 1280;
-const LARGEST_MTU: u16 = 9000;
+const MAX_MTU: u16 = 9000;
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Config {
@@ -128,8 +128,8 @@ impl Draft {
                 self.addresses.extend(ranges(value).context("Address")?.into_iter().map(|(address, _)| address));
             }
             (Section::Interface, "mtu") => {
-                let mtu = value.parse().ok().filter(|mtu| (DEFAULT_MTU..=LARGEST_MTU).contains(mtu));
-                self.mtu = Some(mtu.with_context(|| format!("MTU is a number from {DEFAULT_MTU} to {LARGEST_MTU}"))?);
+                let mtu = value.parse().ok().filter(|mtu| (DEFAULT_MTU..=MAX_MTU).contains(mtu));
+                self.mtu = Some(mtu.with_context(|| format!("MTU is a number from {DEFAULT_MTU} to {MAX_MTU}"))?);
             }
             (Section::Interface, _) if IGNORED_KEYS.contains(&key) => {}
             (Section::Interface, _) => bail!("not a setting of [Interface], such as PrivateKey or Address"),
@@ -154,7 +154,10 @@ impl Draft {
 
     fn comment(&mut self, comment: &str) -> Result<()> {
         self.in_services |= compact(comment).eq_ignore_ascii_case(SERVICES_MARKER);
-        let Some((name, place)) = comment.split_once('=').filter(|_| self.in_services) else { return Ok(()) };
+        if !self.in_services {
+            return Ok(());
+        }
+        let Some((name, place)) = comment.split_once('=') else { return Ok(()) };
         let (name, place) = (name.trim().to_ascii_lowercase(), compact(place));
         let is_word = !name.is_empty() && name.bytes().all(|c| c.is_ascii_alphanumeric() || b"-_.".contains(&c));
         let is_setting =
@@ -204,7 +207,7 @@ pub fn socket_address(text: &str, default_port: Option<u16>) -> Option<SocketAdd
 mod tests {
     use super::*;
 
-    const CLEAN: &str = include_str!("../../tests/manifests/laptop.conf");
+    const CLEAN: &str = include_str!("../tests/manifests/laptop.conf");
     const PRIVATE_KEY: &str = "AQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQE=";
 
     #[test]

@@ -69,7 +69,7 @@ impl Access {
                 (Config::from_custom_kubeconfig(file, &options).await?, proxy_url)
             }
             _ => {
-                let own_pod = Config::incluster().ok().filter(|_| self.context.is_none());
+                let own_pod = if self.context.is_none() { Config::incluster().ok() } else { None };
                 (own_pod.context("no kubeconfig has a context: set KUBECONFIG, or give --kubeconfig")?, None)
             }
         };

@@ -96,7 +96,9 @@ impl Draw {
             inventory.fetch_grants(client, only).await?;
             inventory.fetch_services(client, only).await?;
         }
-        inventory.gaps.iter().for_each(|gap| eprintln!("note: {gap}"));
+        for gap in &inventory.gaps {
+            eprintln!("note: {gap}");
+        }
         let graph = survey::survey(&inventory, only);
         match self.notation {
             Notation::Mermaid => write!(out, "{}", mermaid::Mermaid(&graph))?,

@@ -155,7 +155,7 @@ impl Inventory {
 
     /// A Tenant named after an exempt namespace has no effect.
     pub fn tenant(&self, name: &str) -> Option<&Tenant> {
-        self.tenants.iter().find(|tenant| tenant.name_any() == name).filter(|_| !self.is_exempt(name))
+        if self.is_exempt(name) { None } else { self.tenants.iter().find(|tenant| tenant.name_any() == name) }
     }
 
     pub fn scopes(&self, tenant: &str) -> Vec<String> {

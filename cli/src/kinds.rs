@@ -49,9 +49,9 @@ impl Kind {
 
     /// With no namespace, the objects of all.
     pub fn api(&self, client: &Client, namespace: Option<&str>) -> Api<DynamicObject> {
-        match namespace.filter(|_| self.namespaced) {
-            Some(namespace) => Api::namespaced_with(client.clone(), namespace, &self.resource),
-            None => Api::all_with(client.clone(), &self.resource),
+        match namespace {
+            Some(namespace) if self.namespaced => Api::namespaced_with(client.clone(), namespace, &self.resource),
+            _ => Api::all_with(client.clone(), &self.resource),
         }
     }
 

@@ -5,6 +5,7 @@ mod arguments;
 mod bridge;
 mod check;
 mod client;
+mod client_config;
 mod cluster;
 mod doctor;
 mod duration;

@@ -36,7 +36,9 @@ impl Manifests {
                 match yaml::read(&file)? {
                     Ok(file) => {
                         manifests.warnings.extend(file.warnings);
-                        file.documents.into_iter().for_each(|document| manifests.add(document));
+                        for document in file.documents {
+                            manifests.add(document);
+                        }
                     }
                     Err(remark) => manifests.malformed.push(remark),
                 }
@@ -69,7 +71,10 @@ impl Manifests {
 
 /// Like kubectl's, the flag takes a list with commas, and patterns such as `rules/*.yaml`.
 fn expand(argument: &Path) -> Result<Vec<PathBuf>> {
-    let Some(text) = argument.to_str().filter(|_| !argument.exists()) else { return Ok(vec![argument.into()]) };
+    let text = match argument.to_str() {
+        Some(text) if !argument.exists() => text,
+        _ => return Ok(vec![argument.into()]),
+    };
     let mut paths = Vec::new();
     for item in text.split(',') {
         let is_url = item.starts_with("http://") || item.starts_with("https://");

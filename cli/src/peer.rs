@@ -18,7 +18,7 @@ use postern_policy::{PublicKey, SecretKey};
 use x25519_dalek::StaticSecret;
 
 use self::handover::Handover;
-use crate::client::config;
+use crate::client_config;
 use crate::cluster::Access;
 use crate::object_name::ObjectName;
 use crate::rollout::delivered;
@@ -83,7 +83,7 @@ impl ShowConfig {
         let peer = peers(client).get(name).await.with_context(|| format!("cannot get the peer {name}"))?;
         let mut text = stored_config(client, &peer).await?;
         if let Some(path) = &self.private_key {
-            let key = private_key_in(&config::read(path)?);
+            let key = private_key_in(&client_config::read(path)?);
             let key = key.with_context(|| format!("{} holds no private key", path.display()))?;
             ensure!(peer.spec.public_key.parse() == Ok(public_key(&key)), "that is not the private key of {name}");
             text = with_private_key(&text, &key)?;
@@ -113,12 +113,12 @@ fn key_section(key: &SecretKey) -> String {
 /// The Secret is parsed too, so that what is printed is known to work.
 fn with_private_key(stored: &str, key: &SecretKey) -> Result<String> {
     let complete = stored.replacen("[Interface]\n", &key_section(key), 1);
-    complete.parse::<config::Config>().context("the peer's Secret does not hold a usable configuration")?;
+    complete.parse::<client_config::Config>().context("the peer's Secret does not hold a usable configuration")?;
     Ok(complete)
 }
 
 fn private_key_in(text: &str) -> Option<SecretKey> {
-    text.lines().map(config::compact).find_map(|line| match line.split_once('=') {
+    text.lines().map(client_config::compact).find_map(|line| match line.split_once('=') {
         Some((name, value)) if name.eq_ignore_ascii_case("PrivateKey") => value.parse().ok(),
         _ => line.parse().ok(),
     })

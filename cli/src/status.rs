@@ -106,7 +106,7 @@ impl ShowStatus {
         let plural = &kind.resource.plural;
         let list = async |namespace| cluster::list(&kind.api(client, namespace), ListParams::default()).await;
         let is_forbidden = |error: &kube::Error| refusal(error) == Some(FORBIDDEN) && !self.all_namespaces;
-        let chosen = access.namespace.as_deref().filter(|_| !self.all_namespaces);
+        let chosen = if self.all_namespaces { None } else { access.namespace.as_deref() };
         let mut listed = list(chosen).await;
         if kind.namespaced && chosen.is_none() && listed.as_ref().is_err_and(is_forbidden) {
             listed = list(Some(client.default_namespace())).await;

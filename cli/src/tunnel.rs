@@ -28,10 +28,10 @@ use tokio::task::JoinSet;
 use self::connection::Failure;
 use self::link::Link;
 use self::switch::Switch;
-use crate::client::config::Config;
+use crate::client_config::Config;
 
 /// Resets are sent at once, unless the network takes no packets at all.
-const LONGEST_GOODBYE: Duration = Duration::from_secs(1);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Tunnel {
     link: Arc<Link>,
@@ -92,6 +92,6 @@ impl Tunnel {
     /// Resets the open connections, so that no server is left holding them.
     pub async fn close(self) {
         self.closing.send_replace(true);
-        let _ = tokio::time::timeout(LONGEST_GOODBYE, self.closing.closed()).await;
+        let _ = tokio::time::timeout(CLOSE_TIMEOUT, self.closing.closed()).await;
     }
 }

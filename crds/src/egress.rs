@@ -1,7 +1,7 @@
 //! `TenantEgressRule`.
 
 use kube::{CustomResource, ResourceExt};
-use postern_policy::egress::{Allowlist, Rule};
+use postern_policy::egress::{Allowlist, AllowlistRule};
 use postern_policy::{Cidr, Target};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -62,8 +62,12 @@ impl TenantEgressRuleSpec {
 }
 
 /// The most rules, and the most CIDRs and hosts in all of them, that one tenant can have in force.
-pub const MOST_RULES: usize = 1000;
-pub const MOST_DESTINATIONS: usize = 50_000;
+pub const MAX_RULES: usize = 1000;
+pub const MAX_DESTINATIONS: usize = 50_000;
+/// The name of [`MAX_RULES`] in release 0.2.0.
+pub const MOST_RULES: usize = MAX_RULES;
+/// The name of [`MAX_DESTINATIONS`] in release 0.2.0.
+pub const MOST_DESTINATIONS: usize = MAX_DESTINATIONS;
 
 /// What each of one tenant's rules opens, oldest first. Past a limit it is the youngest that open nothing.
 pub fn targets<'a>(
@@ -71,13 +75,13 @@ pub fn targets<'a>(
 ) -> Vec<(&'a TenantEgressRule, Result<Target, InvalidField>)> {
     let mut rules = Vec::from_iter(rules);
     rules.sort_by_key(|rule| (&rule.metadata.creation_timestamp, &rule.metadata.name));
-    let (mut rules_left, mut destinations_left) = (MOST_RULES, MOST_DESTINATIONS);
+    let (mut rules_left, mut destinations_left) = (MAX_RULES, MAX_DESTINATIONS);
     let mut admit = |spec: &TenantEgressRuleSpec| {
         let too_many = |what: String| InvalidField::new("spec", format_args!("a tenant can have at most {what}"));
-        let rules = rules_left.checked_sub(1).ok_or_else(|| too_many(format!("{MOST_RULES} rules")))?;
+        let rules = rules_left.checked_sub(1).ok_or_else(|| too_many(format!("{MAX_RULES} rules")))?;
         let destinations = (destinations_left
             .checked_sub(spec.cidr.iter().len() + spec.cidrs.len() + spec.hosts.len()))
-        .ok_or_else(|| too_many(format!("{MOST_DESTINATIONS} CIDRs and hosts in all its rules")))?;
+        .ok_or_else(|| too_many(format!("{MAX_DESTINATIONS} CIDRs and hosts in all its rules")))?;
         spec.target().inspect(|_| (rules_left, destinations_left) = (rules, destinations))
     };
     rules.into_iter().map(|rule| (rule, admit(&rule.spec))).collect()
@@ -92,8 +96,9 @@ pub fn allowlist<'a>(rules: impl IntoIterator<Item = &'a TenantEgressRule>) -> O
 /// [`allowlist`] for a caller that has looked at the [`targets`].
 pub fn allowlist_of(targets: Vec<(&TenantEgressRule, Result<Target, InvalidField>)>) -> Option<Allowlist> {
     let restricted = !targets.is_empty();
-    let rules =
-        targets.into_iter().filter_map(|(rule, target)| Some(Rule { name: rule.name_any(), target: target.ok()? }));
+    let rules = targets
+        .into_iter()
+        .filter_map(|(rule, target)| Some(AllowlistRule { name: rule.name_any(), target: target.ok()? }));
     restricted.then(|| Allowlist { rules: rules.collect() })
 }
 
@@ -133,7 +138,7 @@ mod tests {
             refusals(&large),
             [("0002".into(), "a tenant can have at most 50000 CIDRs and hosts in all its rules".into())]
         );
-        let many = Vec::from_iter((0..=MOST_RULES).map(|name| rule(name, 1)));
+        let many = Vec::from_iter((0..=MAX_RULES).map(|name| rule(name, 1)));
         assert_eq!(refusals(&many), [("1000".into(), "a tenant can have at most 1000 rules".into())]);
     }
 }

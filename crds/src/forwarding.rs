@@ -51,13 +51,13 @@ pub struct ForwardingPolicySpec {
     /// In order: the first that matches decides.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1024))]
-    pub rules: Vec<Rule>,
+    pub rules: Vec<ForwardingRule>,
 }
 
 /// Matches when all its parts do.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Rule {
+pub struct ForwardingRule {
     /// How logs and explanations call the rule. Omitted: by its place, such as `rules[2]`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 253))]
@@ -80,6 +80,9 @@ pub struct Rule {
     #[schemars(length(max = 16))]
     pub transport_hosts: Vec<HostText>,
 }
+
+/// The name of [`ForwardingRule`] in release 0.2.0.
+pub type Rule = ForwardingRule;
 
 /// The union of `cidrs` and `hosts`, on `ports`. With neither: any address.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -164,12 +167,12 @@ impl ForwardingPolicy {
     }
 }
 
-impl Rule {
-    fn compile(&self, index: usize) -> Result<meaning::Rule, InvalidField> {
+impl ForwardingRule {
+    fn compile(&self, index: usize) -> Result<meaning::PolicyRule, InvalidField> {
         let field = |name: &str| format!("spec.rules[{index}].{name}");
         let anywhere = Target::default();
         let target = self.target.as_ref().unwrap_or(&anywhere);
-        Ok(meaning::Rule {
+        Ok(meaning::PolicyRule {
             name: self.name.clone().unwrap_or_else(|| format!("rules[{index}]")),
             action: self.action.into(),
             target: postern_policy::Target {

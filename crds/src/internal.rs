@@ -18,5 +18,7 @@ pub use document::{
     Document, DocumentSpec, Plan, PlanSpec, Roster, RosterSpec, continuation_prefix, digest, is_continuation, split,
 };
 pub use fabric::{Fabric, Member};
-pub use report::{Handshake, MOST_FAILURES, MOST_HANDSHAKES, NodeReport, NodeReportSpec, PlanFailure};
+pub use report::{
+    Handshake, MAX_FAILURES, MAX_HANDSHAKES, MOST_FAILURES, MOST_HANDSHAKES, NodeReport, NodeReportSpec, PlanFailure,
+};
 pub use subject::{Feature, Subject, short_name};

@@ -25,8 +25,7 @@ pub fn is_exposed(service: &Service) -> bool {
 /// Each port on each ClusterIP. A headless Service has none.
 pub fn service_ports(service: &Service) -> Vec<ServicePort> {
     let Some(spec) = &service.spec else { return Vec::new() };
-    let addresses =
-        spec.cluster_ips.iter().flatten().chain(spec.cluster_ip.iter().filter(|_| spec.cluster_ips.is_none()));
+    let addresses = spec.cluster_ips.as_deref().unwrap_or(spec.cluster_ip.as_slice()).iter();
     let pairs = addresses.flat_map(|address| spec.ports.iter().flatten().map(move |port| (address, port)));
     let ports = pairs.filter_map(|(address, port)| {
         let protocol = port.protocol.as_deref().unwrap_or("TCP");

@@ -1,7 +1,7 @@
 //! The parsers of the command line.
 #![expect(dead_code, reason = "only the parsers of its files are used")]
 
-#[path = "../../cli/src/client/config.rs"]
+#[path = "../../cli/src/client_config.rs"]
 mod config;
 #[path = "../../cli/src/duration.rs"]
 mod duration;

@@ -3,11 +3,11 @@
 
 #[path = "../../node-daemon/src/dns/answer.rs"]
 mod answer;
-#[path = "../../node-daemon/src/pods/cni_result.rs"]
+#[path = "../../node-daemon/src/host/pods/cni_result.rs"]
 mod cni_result;
 #[path = "../../node-daemon/src/netlink/codec.rs"]
 mod codec;
-#[path = "../../node-daemon/src/packet.rs"]
+#[path = "../../node-daemon/src/netlink/packet.rs"]
 mod packet;
 #[path = "../../runtime/src/resolv_conf.rs"]
 mod resolv_conf;

@@ -1,11 +1,13 @@
 //! What the API says that this node should enforce.
 
 mod claims;
+mod documents;
 mod queries;
 mod tenant;
 mod watches;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem::take;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
@@ -19,19 +21,21 @@ use postern_policy::{Caller, Cluster};
 use postern_runtime::{Cache, Change, NodeView};
 
 use self::claims::UidClaims;
+use self::documents::Documents;
 pub use self::queries::{Queries, Query};
 use self::tenant::PlannedTenant;
 pub use self::watches::{ApiNode, ApiPod, ENFORCEMENT_ANNOTATION, Event, watch_all};
-use crate::documents::Documents;
-use crate::pods::PodAddresses;
-use crate::world::{BridgeState, NodeState, PolicyState, TenantState};
+use crate::host::pods::PodAddresses;
+use crate::rules::applied::{BridgeState, NodeState, PolicyState, TenantState};
 
+/// The Plans, the Rosters, this Node and its Pods, as the watches have shown them. [`Self::apply`] is the one way in. It
+/// never forgets a restriction for want of information: a Plan that cannot be read leaves its last version standing.
 #[derive(Default)]
-pub struct Intent {
+pub struct DesiredState {
     pub plans: Documents,
     /// The version to report once all is applied. No object waits for the cluster's Plan alone, so that does not
     /// raise it, and a node that joins does not make every other write its report.
-    pub mark: i64,
+    version: i64,
     rosters: Documents,
     nodes: Cache<ApiNode>,
     /// It outlives the Node object, whose deletion must lift no restriction from the machine.
@@ -44,7 +48,7 @@ pub struct Intent {
     /// The namespaces that the command line exempts, which count while there is no Plan of the cluster.
     always_exempt: BTreeSet<String>,
     /// Whether this node has come from release 0.2.0, and another may still run that.
-    pub has_old_daemons: bool,
+    has_old_daemons: bool,
     pub cluster: Option<Cluster>,
     /// Whether Postern is being uninstalled.
     pub retired: bool,
@@ -59,14 +63,14 @@ pub struct Intent {
     /// Plans that cannot be read, with the reason. What an earlier version said still stands.
     pub unreadable: BTreeMap<Subject, String>,
     /// Subjects that have changed since they were last applied.
-    pub stale: BTreeSet<Subject>,
+    stale: BTreeSet<Subject>,
     /// When a gateway must look at each of these tenants again.
     expiries: BTreeSet<(Timestamp, String)>,
     /// Whether the node or its pods have changed.
-    pub moved: bool,
+    pods_changed: bool,
 }
 
-impl Intent {
+impl DesiredState {
     pub fn new(exempt_namespaces: &[String], has_old_daemons: bool) -> Self {
         let always_exempt = exempt_namespaces.iter().cloned().chain(["kube-system".to_owned()]).collect();
         Self { started: Some(Instant::now()), always_exempt, has_old_daemons, ..Self::default() }
@@ -76,6 +80,33 @@ impl Intent {
     pub fn is_complete(&self) -> bool {
         let has_cluster = self.cluster.is_some() || self.unreadable.contains_key(&Subject::Cluster);
         has_cluster && self.rosters.newest().is_some() && self.pods.is_synced() && self.node().is_some()
+    }
+
+    /// The version to report once all that is stale has been applied.
+    pub fn version(&self) -> i64 {
+        self.version
+    }
+
+    pub fn mark_stale(&mut self, subject: Subject) {
+        self.stale.insert(subject);
+    }
+
+    pub fn take_stale(&mut self) -> BTreeSet<Subject> {
+        take(&mut self.stale)
+    }
+
+    /// Whether the node or its pods have changed since the last call.
+    pub fn take_pods_changed(&mut self) -> bool {
+        take(&mut self.pods_changed)
+    }
+
+    pub fn has_old_daemons(&self) -> bool {
+        self.has_old_daemons
+    }
+
+    /// A node that has been cleaned up has nothing left of release 0.2.0.
+    pub fn forget_old_daemons(&mut self) {
+        self.has_old_daemons = false;
     }
 
     pub fn node(&self) -> Option<&NodeView> {
@@ -205,8 +236,11 @@ impl Intent {
             let elsewhere = self.members.get(name).into_iter().flatten().copied().filter(|&it| !local.has(it));
             tenant.members = elsewhere.chain(tenant.pods.iter().map(|pod| pod.address)).collect();
         }
-        let expiry = planned.and_then(|(planned, _)| planned.next_expiry(now)).filter(|_| node.is_gateway());
-        self.expiries.extend(expiry.map(|expiry| (expiry, name.to_owned())));
+        if node.is_gateway()
+            && let Some(expiry) = planned.and_then(|(planned, _)| planned.next_expiry(now))
+        {
+            self.expiries.insert((expiry, name.to_owned()));
+        }
         Some(tenant)
     }
 
@@ -215,7 +249,9 @@ impl Intent {
             Event::Plan(change) => {
                 let awaited = !matches!(&change, Change::Upsert(key, _) if key.name == Subject::Cluster.to_string());
                 let news = self.plans.apply(change);
-                self.mark = self.plans.newest().filter(|_| awaited).unwrap_or(self.mark);
+                if awaited && let Some(newest) = self.plans.newest() {
+                    self.version = newest;
+                }
                 for (name, text) in news {
                     let Some(subject) = Subject::of_plan(&name) else { continue };
                     let read = text
@@ -223,11 +259,13 @@ impl Intent {
                         .map_err(anyhow::Error::from)
                         .and_then(|text| self.read(&subject, text.as_deref()));
                     match read {
-                        Ok(()) => drop(self.unreadable.remove(&subject)),
+                        Ok(()) => {
+                            self.unreadable.remove(&subject);
+                        }
                         Err(error) => self.cannot_read(&subject, format!("reading the Plan {name}: {error}")),
                     }
                     // Without the CNI cache, which links are held depends on who is restricted.
-                    self.moved |=
+                    self.pods_changed |=
                         self.pods.iter().any(|(_, pod)| !pod.host_network && !pod.finished && pod.addresses.is_empty());
                     self.stale.insert(subject);
                 }
@@ -249,7 +287,7 @@ impl Intent {
             }
             Event::Node(change) => {
                 for node in self.nodes.apply(change).into_iter().filter_map(|it| it.new) {
-                    self.moved = true;
+                    self.pods_changed = true;
                     if self.last_node.replace(Arc::clone(&node)).is_none_or(|old| old.view.labels != node.view.labels) {
                         self.stale.extend(self.tenants.keys().cloned().map(Subject::Tenant));
                     }
@@ -257,12 +295,12 @@ impl Intent {
             }
             Event::Pod(change) => {
                 self.pods_confirmed_at = self.pods_confirmed_at.or(self.started);
-                self.moved |= !self.pods.apply(change).is_empty();
+                self.pods_changed |= !self.pods.apply(change).is_empty();
             }
             Event::PodsListed(time, uids) => {
                 let known = BTreeSet::from_iter(self.pods.iter().map(|(_, pod)| &pod.uid));
                 if uids.iter().all(|uid| known.contains(uid)) {
-                    (self.pods_confirmed_at, self.moved) = (Some(time), true);
+                    (self.pods_confirmed_at, self.pods_changed) = (Some(time), true);
                 }
             }
             Event::AllUpgraded => self.has_old_daemons = false,
@@ -299,7 +337,9 @@ impl Intent {
                 let PolicyContent { policy, retry: _ } = serde_json::from_str(text)?;
                 self.policies.insert(key.clone(), Arc::new(PolicyState::new(policy)));
             }
-            (Subject::Policy(key), None) => drop(self.policies.remove(key)),
+            (Subject::Policy(key), None) => {
+                self.policies.remove(key);
+            }
         }
         Ok(())
     }
@@ -320,19 +360,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_mark_follows_every_plan_but_the_clusters_and_any_list() {
+    fn the_version_follows_every_plan_but_the_clusters_and_any_list() {
         let plan = |name: &str, version| (Key::global(name), (version, DocumentSpec::default()));
         let upsert = |(key, piece)| Change::Upsert(key, piece);
-        let mut intent = Intent::default();
-        for (change, mark) in [
+        let mut desired = DesiredState::default();
+        for (change, version) in [
             (Change::Replace(vec![plan("cluster", 10)]), 10),
             (upsert(plan("cluster", 11)), 10),
             (upsert(plan("tenant.acme", 12)), 12),
             (upsert(plan("cluster", 13)), 12),
             (Change::Replace(vec![plan("cluster", 3)]), 3),
         ] {
-            intent.apply(Event::Plan(change));
-            assert_eq!(intent.mark, mark);
+            desired.apply(Event::Plan(change));
+            assert_eq!(desired.version, version);
         }
     }
 }

@@ -1,22 +1,41 @@
 //! What the daemon finds on its own node: pods, links, addresses and resolvers.
 
+pub mod pods;
+
 use std::collections::BTreeSet;
+use std::mem::take;
 use std::net::IpAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use postern_policy::{HostName, NameScope};
 use postern_runtime::{nameservers, search_domains};
 
-use crate::intent::Intent;
-use crate::pods::{LocalPods, Moves};
+use self::pods::{Findings, LocalPods, Moves};
+use crate::desired::DesiredState;
+use crate::network::monitor::NetworkChanges;
+use crate::rules::applied::AppliedState;
 use crate::settings::Settings;
 
-pub struct Surroundings {
-    pub pods: LocalPods,
-    pub own_addresses: BTreeSet<IpAddr>,
-    /// Whether `own_addresses` must be listed again.
-    pub addresses_in_doubt: bool,
+/// An inspection looks at everything again, since sysctls, files and WireGuard devices send no news of their changes.
+const INSPECTION_INTERVAL: Duration = Duration::from_secs(5);
+/// A device that goes takes many addresses and routes with it, and one inspection should see them all.
+const REPAIR_DELAY: Duration = Duration::from_millis(100);
+
+/// The node as it was at the last refresh. A refresh comes when something is known to have changed, and with each
+/// inspection.
+pub struct HostState {
+    missing_kernel_options: Vec<&'static str>,
+    /// Whether the last refresh succeeded. Without it every pod would seem to be gone.
+    is_known: bool,
+    needs_refresh: bool,
+    next_inspection: Instant,
+
+    pods: LocalPods,
+    findings: Findings,
+    own_addresses: BTreeSet<IpAddr>,
+    own_addresses_changed: bool,
+
     node_resolvers: Vec<IpAddr>,
     node_domains: Vec<HostName>,
     /// They stay when their pods have gone, so that a node without pods does not change its rules.
@@ -25,12 +44,21 @@ pub struct Surroundings {
     kubelet_domains: BTreeSet<HostName>,
 }
 
-impl Surroundings {
-    pub fn open(settings: &Settings, can_filter_ports: bool) -> io::Result<Self> {
+impl HostState {
+    pub fn open(
+        settings: &Settings,
+        missing_kernel_options: Vec<&'static str>,
+        can_filter_ports: bool,
+    ) -> io::Result<Self> {
         Ok(Self {
+            missing_kernel_options,
+            is_known: false,
+            needs_refresh: false,
+            next_inspection: Instant::now(),
             pods: LocalPods::open(settings, can_filter_ports)?,
+            findings: Findings::default(),
             own_addresses: BTreeSet::new(),
-            addresses_in_doubt: true,
+            own_addresses_changed: true,
             node_resolvers: Vec::new(),
             node_domains: Vec::new(),
             kubelet_resolvers: BTreeSet::new(),
@@ -38,14 +66,36 @@ impl Surroundings {
         })
     }
 
+    /// The options that the rules need and that this kernel lacks.
+    pub fn missing_kernel_options(&self) -> &[&'static str] {
+        &self.missing_kernel_options
+    }
+
+    pub fn is_known(&self) -> bool {
+        self.is_known
+    }
+
+    pub fn pods(&self) -> &LocalPods {
+        &self.pods
+    }
+
+    pub fn own_addresses(&self) -> &BTreeSet<IpAddr> {
+        &self.own_addresses
+    }
+
+    /// From the last [`Self::examine_pods`].
+    pub fn findings(&self) -> &Findings {
+        &self.findings
+    }
+
     pub fn resolvers(&self) -> impl Iterator<Item = IpAddr> {
         self.node_resolvers.iter().chain(&self.kubelet_resolvers).copied()
     }
 
-    pub fn name_scope(&self, intent: &Intent) -> NameScope {
-        let addresses = intent.cluster_addresses.as_ref();
-        let lists = (intent.cluster.iter().map(|cluster| &cluster.service_ranges))
-            .chain(intent.node().map(|node| &node.pod_ranges))
+    pub fn name_scope(&self, desired: &DesiredState) -> NameScope {
+        let addresses = desired.cluster_addresses.as_ref();
+        let lists = (desired.cluster.iter().map(|cluster| &cluster.service_ranges))
+            .chain(desired.node().map(|node| &node.pod_ranges))
             .chain(addresses.map(|it| &it.pod_ranges));
         NameScope {
             cluster_domain: addresses.and_then(|it| it.domain.clone()),
@@ -54,16 +104,91 @@ impl Surroundings {
         }
     }
 
-    pub fn look(&mut self, intent: &Intent, settings: &Settings, thorough: bool, now: Instant) -> io::Result<Moves> {
-        let moves = self.pods.refresh(intent, thorough, now)?;
-        if self.addresses_in_doubt {
+    pub fn request_refresh(&mut self) {
+        self.needs_refresh = true;
+    }
+
+    pub fn network_changed(&mut self, changes: &NetworkChanges) {
+        self.needs_refresh |= changes.links || changes.own_addresses;
+        self.own_addresses_changed |= changes.own_addresses;
+        if changes.loss {
+            self.next_inspection = self.next_inspection.min(Instant::now() + REPAIR_DELAY);
+        }
+    }
+
+    /// When the host needs another round, even if nothing happens.
+    pub fn next_due(&self) -> Instant {
+        if self.findings.needs_refresh {
+            return Instant::now();
+        }
+        if !self.is_known {
+            return self.next_inspection;
+        }
+        [self.pods.next_refresh(), self.findings.due].into_iter().flatten().fold(self.next_inspection, Instant::min)
+    }
+
+    /// Returns whether this round is an inspection.
+    pub fn begin_inspection_if_due(&mut self, now: Instant) -> bool {
+        let is_due = self.next_inspection <= now;
+        if is_due {
+            self.next_inspection = now + INSPECTION_INTERVAL;
+        }
+        is_due
+    }
+
+    /// Returns how pods have moved, if it has looked. After a failure an inspection follows soon.
+    pub fn refresh_if_due(
+        &mut self,
+        desired: &DesiredState,
+        settings: &Settings,
+        is_inspection: bool,
+        now: Instant,
+    ) -> Option<Moves> {
+        let (is_requested, has_pod_to_release) =
+            (take(&mut self.needs_refresh), take(&mut self.findings.needs_refresh));
+        let is_due = self.pods.next_refresh().is_some_and(|due| due <= now);
+        if !(is_requested || has_pod_to_release || is_due || is_inspection) {
+            return None;
+        }
+        let refreshed = self.refresh(desired, settings, is_inspection, now);
+        self.is_known = refreshed.is_ok();
+        if let Err(error) = &refreshed {
+            tracing::warn!(%error, "listing links failed");
+            self.next_inspection = now + REPAIR_DELAY;
+        }
+        refreshed.ok()
+    }
+
+    /// Saves which link is whose for the next daemon, and looks for evidence that the restricted pods are filtered.
+    pub fn examine_pods(&mut self, desired: &DesiredState, applied: &AppliedState) {
+        self.pods.save();
+        self.findings = self.pods.examine(desired, applied, Instant::now());
+    }
+
+    /// While no rules are in force, nothing can be said of the pods.
+    pub fn forget_findings(&mut self) {
+        self.findings = Findings::default();
+    }
+
+    fn refresh(
+        &mut self,
+        desired: &DesiredState,
+        settings: &Settings,
+        thorough: bool,
+        now: Instant,
+    ) -> io::Result<Moves> {
+        let moves = self.pods.refresh(desired, thorough, now)?;
+        if self.own_addresses_changed {
             match self.pods.own_addresses() {
-                Ok(addresses) => (self.own_addresses, self.addresses_in_doubt) = (addresses, false),
-                // The pods' moves must not be lost, and the next look tries again.
+                Ok(addresses) => {
+                    self.own_addresses = addresses;
+                    self.own_addresses_changed = false;
+                }
+                // The pods' moves must not be lost, and the next refresh tries again.
                 Err(error) => tracing::warn!(%error, "listing the node's addresses failed"),
             }
         }
-        let (resolvers, domains) = self.pods.kubelet_dns(intent);
+        let (resolvers, domains) = self.pods.kubelet_dns(desired);
         // The kubelet's search path begins with `NAMESPACE.svc.DOMAIN`, `svc.DOMAIN` and `DOMAIN`.
         let cluster_domains = BTreeSet::from_iter(domains.iter().filter_map(|it| it.as_str().strip_prefix("svc.")));
         let is_the_clusters =

@@ -1,32 +1,26 @@
-//! The node daemon: observe, plan, apply, report.
+//! The node daemon. Its modules follow the stages of one round:
 //!
-//! The library exists for the daemon's own program, tests and benchmarks. It is no interface for others.
+//! | Module | Stage |
+//! |---|---|
+//! | [`desired`] | What the Plans say that this node should enforce |
+//! | [`host`] | What is on the node: pods, links, addresses and resolvers |
+//! | [`rules`] | The nftables rules for both together, and the open connections that they concern |
+//! | [`dns`] | The addresses that host names stand for, learnt on a thread of its own |
+//! | [`network`] | Tunnels, private addresses and routes |
+//! | [`report`] | What is in force, what has failed, and when that is retried |
+//!
+//! [`daemon`] runs them in order. The library exists for the daemon's own program, tests and benchmarks. It is no
+//! interface for others.
 #![doc(hidden)]
 
-pub mod cleanup;
-pub mod conntrack;
 pub mod daemon;
-mod denials;
+pub mod desired;
 pub mod dns;
-mod documents;
-pub mod enforcer;
-mod handshakes;
-mod inherited;
-pub mod intent;
-mod labels;
+pub mod host;
 pub mod metrics;
 mod netlink;
 pub mod network;
-mod nflog;
-pub mod nft;
-mod packet;
-pub mod pods;
 pub mod report;
-pub mod saved;
-mod setbacks;
+pub mod rules;
 pub mod settings;
-mod state;
-mod surroundings;
-pub mod sweep;
-mod tables;
-pub mod world;
+mod state_file;

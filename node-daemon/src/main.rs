@@ -3,15 +3,17 @@
 use anyhow::{Context, bail};
 use clap::Parser;
 use postern_node::daemon::Daemon;
-use postern_node::enforcer::Enforcer;
-use postern_node::intent::Queries;
+use postern_node::daemon::cleanup;
+use postern_node::desired;
+use postern_node::desired::Queries;
 use postern_node::metrics::Metrics;
 use postern_node::network::wireguard::Implementation;
-use postern_node::network::{Keys, Network, Tunnels};
-use postern_node::nft::Kernel;
-use postern_node::saved::{self, Restored};
+use postern_node::network::{Network, TunnelKeys, Tunnels};
+use postern_node::report;
+use postern_node::rules::enforcer::Enforcer;
+use postern_node::rules::nft::Nftables;
+use postern_node::rules::saved::{self, Restored};
 use postern_node::settings::{Command, CommandLine, Folders, Settings};
-use postern_node::{cleanup, intent, report};
 use postern_runtime::Readiness;
 use prometheus_client::registry::Registry;
 
@@ -38,7 +40,7 @@ async fn run(settings: &Settings) -> anyhow::Result<()> {
     let (reports, to_publish) = tokio::sync::watch::channel(None);
     tokio::spawn(report::publish(client.clone(), settings.node_name.clone(), to_publish));
     let (queries, answers) = Queries::open(&client, &settings.node_name);
-    let events = futures::stream::select(intent::watch_all(&client, &settings.node_name), answers);
+    let events = futures::stream::select(desired::watch_all(&client, &settings.node_name), answers);
     tokio::select! {
         ended = daemon.run(events, queries, reports, readiness) => ended?,
         () = terminated => {}
@@ -48,7 +50,7 @@ async fn run(settings: &Settings) -> anyhow::Result<()> {
 }
 
 fn restore(folders: &Folders) -> anyhow::Result<()> {
-    let mut enforcer = Enforcer::new(Kernel::open(true).context("opening nftables")?);
+    let mut enforcer = Enforcer::new(Nftables::open(true).context("opening nftables")?);
     match saved::restore(&mut enforcer, &folders.saved())? {
         Restored::Done => println!("the saved rules are in force"),
         Restored::NotNeeded => println!("Postern's tables exist already, and are left as they are"),
@@ -59,9 +61,9 @@ fn restore(folders: &Folders) -> anyhow::Result<()> {
 }
 
 fn clean_up(folders: &Folders) -> anyhow::Result<()> {
-    let tunnels = Tunnels::new(Keys { file: None, implementation: Implementation::Auto });
+    let tunnels = Tunnels::new(TunnelKeys { file: None, implementation: Implementation::Auto });
     let mut network = Network::open(tunnels)?.remembering_in(folders);
-    cleanup::clean_up(&mut Kernel::open(true).context("opening nftables")?, &mut network, folders)?;
+    cleanup::clean_up(&mut Nftables::open(true).context("opening nftables")?, &mut network, folders)?;
     println!("nothing of Postern's is left on this node");
     Ok(())
 }

@@ -1,6 +1,8 @@
 //! A blocking netlink socket. The kernel answers a request before `send` returns, so nothing here waits for long.
 
 mod codec;
+pub mod nflog;
+pub mod packet;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
@@ -14,7 +16,7 @@ use nix::sys::socket::{MsgFlags, setsockopt, sockopt};
 pub use self::codec::{Attributes, Message, Writer, address, netfilter_header, octets};
 
 /// Holds any one datagram: a queued packet of 64 KiB with its attributes is the largest.
-const LARGEST_DATAGRAM: usize = 72 * 1024;
+const MAX_DATAGRAM_BYTES: usize = 72 * 1024;
 const DUMP_ATTEMPTS: usize = 20;
 
 pub struct Socket {
@@ -30,7 +32,7 @@ impl Socket {
         socket.connect(&SocketAddr::new(0, 0))?;
         // Without this, each error carries the whole message that caused it.
         socket.set_cap_ack(true)?;
-        Ok(Self { socket, port, buffer: Vec::with_capacity(LARGEST_DATAGRAM) })
+        Ok(Self { socket, port, buffer: Vec::with_capacity(MAX_DATAGRAM_BYTES) })
     }
 
     /// The number by which the kernel knows this socket.
@@ -55,7 +57,7 @@ impl Socket {
 
     /// Sends one datagram, however long.
     pub fn send(&self, bytes: &[u8]) -> io::Result<()> {
-        if bytes.len() > LARGEST_DATAGRAM {
+        if bytes.len() > MAX_DATAGRAM_BYTES {
             let forced = setsockopt(&self.socket, sockopt::SndBufForce, &bytes.len());
             forced.or_else(|_| setsockopt(&self.socket, sockopt::SndBuf, &bytes.len()))?;
         }

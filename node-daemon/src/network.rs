@@ -23,10 +23,10 @@ use postern_policy::private::AddressPlan;
 
 use self::links::{Links, Route};
 use self::routes::OwnRoutes;
-pub use self::tunnels::{Keys, Tunnels};
-use crate::saved;
+pub use self::tunnels::{TunnelKeys, Tunnels};
+use crate::rules::applied::AppliedState;
+use crate::rules::saved;
 use crate::settings::Folders;
-use crate::world::World;
 
 pub const TENANT_DEVICE: &str = "tenant0";
 pub const VPN_DEVICE: &str = "wg0";
@@ -44,7 +44,7 @@ pub struct Network {
     /// The tenant addresses and the transit address as they were last put in place.
     addresses: Option<addresses::Wanted>,
     /// Whether someone may have changed them since they were last listed, which is slow when they are many.
-    pub addresses_in_doubt: bool,
+    addresses_in_doubt: bool,
 }
 
 impl Network {
@@ -72,15 +72,15 @@ impl Network {
         Ok(former.is_some() && !self.routes.has_link_local_next_hops(&mut self.links))
     }
 
-    /// Makes the network what `world` needs, and tells how each feature fared. With `thorough`, what was put in
+    /// Makes the network what `applied` needs, and tells how each feature fared. With `thorough`, what was put in
     /// place earlier is looked at again.
     ///
-    /// The world's rules must be in force already: a tunnel or a route is never open without its filter.
-    pub fn sync(&mut self, world: &World, thorough: bool) -> BTreeMap<Feature, anyhow::Result<()>> {
-        let site = world.node.cluster.private.zip(world.node.fabric.as_deref()).map(|(plan, fabric)| {
+    /// The applied state's rules must be in force already: a tunnel or a route is never open without its filter.
+    pub fn sync(&mut self, applied: &AppliedState, thorough: bool) -> BTreeMap<Feature, anyhow::Result<()>> {
+        let site = applied.node.cluster.private.zip(applied.node.fabric.as_deref()).map(|(plan, fabric)| {
             let primary =
-                world.node.member().and_then(|member| member.addresses.iter().find_map(|&it| self.links.holding(it)));
-            Site { world, plan, fabric, primary }
+                applied.node.member().and_then(|member| member.addresses.iter().find_map(|&it| self.links.holding(it)));
+            Site { applied, plan, fabric, primary }
         });
         let site = site.as_ref();
         let addresses = self.sync_addresses(site, thorough);
@@ -97,13 +97,23 @@ impl Network {
         self.routes.remove_unless(&mut self.links, Feature::Federation, kept)
     }
 
+    /// Someone else may have changed our addresses, so the next thorough [`Self::sync`] lists them.
+    pub fn recheck_addresses(&mut self) {
+        self.addresses_in_doubt = true;
+    }
+
+    /// The bridges whose far end had no address at the last [`Self::sync`], each with the error.
+    pub fn unresolved(&self) -> &BTreeMap<String, String> {
+        &self.tunnels.unresolved
+    }
+
     pub fn close_tunnels(&mut self) -> anyhow::Result<()> {
         self.tunnels.close(&mut self.links)
     }
 
     fn sync_addresses(&mut self, site: Option<&Site<'_>>, thorough: bool) -> anyhow::Result<Routes> {
         let now = Instant::now();
-        if site.is_some_and(|site| site.world.node.has_old_neighbours) {
+        if site.is_some_and(|site| site.applied.node.has_old_neighbours) {
             self.former_transit_until = now + upgrade::LINGER;
         }
         let wanted = addresses::wanted(site, now < self.former_transit_until)?;
@@ -119,7 +129,7 @@ impl Network {
 
 /// A node of a cluster that has private addresses.
 struct Site<'a> {
-    world: &'a World,
+    applied: &'a AppliedState,
     plan: AddressPlan,
     fabric: &'a Fabric,
     /// The link that has the node's first address.
@@ -132,6 +142,6 @@ impl Site<'_> {
     }
 
     fn own_address(&self, ipv4: bool) -> Option<IpAddr> {
-        self.world.node.member()?.address(ipv4)
+        self.applied.node.member()?.address(ipv4)
     }
 }

@@ -6,7 +6,7 @@ use clap::ArgAction;
 use postern_policy::Cidr;
 
 use crate::network::wireguard::Implementation;
-use crate::world::DEFAULT_ANSWERS_PER_SECOND;
+use crate::rules::applied::DEFAULT_ANSWERS_PER_SECOND;
 
 /// Enforces Postern's Plans in this node's kernel, and reports what is in force.
 #[derive(Debug, clap::Parser)]
@@ -64,14 +64,14 @@ impl Folders {
         self.data_dir.join("applied.json")
     }
 
-    pub fn sightings(&self) -> [PathBuf; 2] {
+    pub fn last_endpoints(&self) -> [PathBuf; 2] {
         ["peers.jsonl", "bridges.jsonl"].map(|name| self.state_dir.join(name))
     }
 
     pub fn files(&self) -> impl Iterator<Item = PathBuf> {
         [self.attachments(), self.unclaimed(), self.routes(), self.former_names(), self.saved()]
             .into_iter()
-            .chain(self.sightings())
+            .chain(self.last_endpoints())
     }
 }
 

@@ -196,7 +196,8 @@ impl Statuses {
 
     /// Waits until `advance` has more to do. It can be cancelled without loss.
     pub async fn changed(&mut self) {
-        let due = self.queue.next_due(&busy(&self.writing)).filter(|_| self.writing.len() < MAX_CONCURRENT_WRITES);
+        let has_room = self.writing.len() < MAX_CONCURRENT_WRITES;
+        let due = if has_room { self.queue.next_due(&busy(&self.writing)) } else { None };
         tokio::select! {
             Some(Ok((update, result))) = self.writes.join_next() => self.written(update, result),
             () = tokio::time::sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}

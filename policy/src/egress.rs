@@ -4,26 +4,30 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Cluster, Connection, Target};
 
+/// What one TenantEgressRule, or one port that a tunnel reaches, opens.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Rule {
+pub struct AllowlistRule {
     pub name: String,
     pub target: Target,
 }
+
+/// The name of [`AllowlistRule`] in release 0.2.0.
+pub type Rule = AllowlistRule;
 
 /// All that a restricted tenant may reach outside itself. With no rules that is nothing: an unrestricted tenant has
 /// no allowlist at all.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Allowlist {
-    pub rules: Vec<Rule>,
+    pub rules: Vec<AllowlistRule>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Decision<'a> {
     Unrestricted,
     WithinTenant,
-    Listed(&'a Rule),
+    Listed(&'a AllowlistRule),
     Unlisted,
 }
 

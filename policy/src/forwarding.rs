@@ -34,7 +34,7 @@ pub enum ExistingConnections {
 /// Matches when all its parts do. An empty list matches anything.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct Rule {
+pub struct PolicyRule {
     pub name: String,
     pub action: Action,
     #[serde(default)]
@@ -47,7 +47,10 @@ pub struct Rule {
     pub transport_hosts: Vec<HostPattern>,
 }
 
-impl Rule {
+/// The name of [`PolicyRule`] in release 0.2.0.
+pub type Rule = PolicyRule;
+
+impl PolicyRule {
     pub fn has_transport(&self, transport: Transport) -> bool {
         self.transports.is_empty() || self.transports.contains(&transport)
     }
@@ -73,7 +76,7 @@ pub struct Policy {
     #[serde(default)]
     pub existing_connections: ExistingConnections,
     #[serde(default)]
-    pub rules: Vec<Rule>,
+    pub rules: Vec<PolicyRule>,
 }
 
 /// One policy's answer.
@@ -81,7 +84,7 @@ pub struct Policy {
 pub struct Decision<'a> {
     pub policy: &'a Policy,
     /// The first rule that matched. With none, the policy's default decided.
-    pub rule: Option<&'a Rule>,
+    pub rule: Option<&'a PolicyRule>,
 }
 
 impl Decision<'_> {
@@ -98,7 +101,7 @@ impl Decision<'_> {
 impl Policy {
     /// `None` if the policy does not apply to this caller.
     pub fn decide(&self, caller: &Caller, connection: &Connection, cluster: &Cluster) -> Option<Decision<'_>> {
-        let matches = |rule: &Rule| match rule.action {
+        let matches = |rule: &PolicyRule| match rule.action {
             Action::Allow => rule.target.matches(connection, cluster),
             Action::Deny => rule.target.matches_to_deny(connection, cluster),
         };

@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 
 pub use self::index::HostIndex;
 
-const LONGEST_NAME: usize = 253;
-const LONGEST_LABEL: usize = 63;
+const MAX_NAME_LENGTH: usize = 253;
+const MAX_LABEL_LENGTH: usize = 63;
 
 /// Why a text is not a host name or pattern.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -25,7 +25,7 @@ pub enum HostError {
     Port,
     #[error("{0:?} cannot be part of a name: write an international name in its xn-- form")]
     Character(char),
-    #[error("a name has 1 to {LONGEST_LABEL} characters between dots and at most {LONGEST_NAME} in all")]
+    #[error("a name has 1 to {MAX_LABEL_LENGTH} characters between dots and at most {MAX_NAME_LENGTH} in all")]
     Length,
 }
 
@@ -41,7 +41,8 @@ fn normalise(text: &str, wildcards: bool) -> Result<Box<str>, HostError> {
         Err(HostError::Port)
     } else if let Some(other) = name.chars().find(|&c| !allowed(c)) {
         Err(HostError::Character(other))
-    } else if name.len() > LONGEST_NAME || name.split('.').any(|label| label.is_empty() || label.len() > LONGEST_LABEL)
+    } else if name.len() > MAX_NAME_LENGTH
+        || name.split('.').any(|label| label.is_empty() || label.len() > MAX_LABEL_LENGTH)
     {
         Err(HostError::Length)
     } else {

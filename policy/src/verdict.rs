@@ -65,7 +65,10 @@ impl<'a> Layers<'a> {
 
     pub fn judge(&self, caller: &Caller, connection: &Connection) -> Verdict<'a> {
         let routed = caller.transport.is_routed();
-        let private = self.cluster.private.filter(|_| routed).and_then(|plan| plan.decide(connection, self.tenancy));
+        let private = match self.cluster.private {
+            Some(plan) if routed => plan.decide(connection, self.tenancy),
+            _ => None,
+        };
         let crossing = self.crossings.iter().find(|crossing| routed && crossing.concerns(connection));
         let crossing = crossing.map(|crossing| (crossing.bridge, crossing.admits(caller)));
         if let Some(exemption) = self.exemption(caller, connection) {

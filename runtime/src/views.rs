@@ -43,7 +43,7 @@ impl From<Pod> for PodView {
         Self {
             uid: pod.metadata.uid.unwrap_or_default(),
             created: pod.metadata.creation_timestamp.map(|time| time.0).unwrap_or_default(),
-            addresses: addresses.filter(|_| !finished && !host_network).collect(),
+            addresses: if finished || host_network { Vec::new() } else { addresses.collect() },
             host_network,
             privileged: contexts.any(is_privileged),
             terminating: pod.metadata.deletion_timestamp.is_some(),

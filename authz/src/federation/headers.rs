@@ -9,7 +9,10 @@ pub const UNREADABLE: &str = "(repeated or unreadable)";
 /// The one value of a header. An empty one is none.
 pub fn single(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
     let mut values = headers.get_all(name).into_iter();
-    let first = str::from_utf8(values.next()?.as_bytes()).ok().filter(|_| values.next().is_none());
+    let first = str::from_utf8(values.next()?.as_bytes());
+    if values.next().is_some() {
+        return Some(UNREADABLE);
+    }
     Some(first.unwrap_or(UNREADABLE)).filter(|value| !value.is_empty())
 }
 

@@ -77,7 +77,9 @@ fn envoy_value(text: &str) -> Option<(&str, &str)> {
     let mut characters = quoted.char_indices();
     loop {
         match characters.next()? {
-            (_, '\\') => drop(characters.next()),
+            (_, '\\') => {
+                characters.next();
+            }
             (end, '"') => return Some((&quoted[..end], characters.as_str())),
             _ => {}
         }

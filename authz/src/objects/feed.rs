@@ -107,8 +107,12 @@ impl Feed {
         self.count("ForwardingPolicy", &transitions);
         let policies = &mut self.objects.write().policies;
         for Transition { old, new, .. } in &transitions {
-            old.iter().for_each(|old| policies.remove(old));
-            new.iter().for_each(|new| policies.insert(new));
+            if let Some(old) = old {
+                policies.remove(old);
+            }
+            if let Some(new) = new {
+                policies.insert(new);
+            }
         }
     }
 

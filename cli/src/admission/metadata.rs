@@ -22,7 +22,7 @@ const FIELDS: [&str; 15] = [
     "selfLink",
     "uid",
 ];
-const LARGEST_ANNOTATIONS: usize = 256 * 1024;
+const MAX_ANNOTATION_BYTES: usize = 256 * 1024;
 const KEY_FORM: &str = "a key is an optional domain and '/', then at most 63 letters, digits, '-', '_' and '.'";
 
 pub fn validate(metadata: &Value) -> Vec<InvalidField> {
@@ -64,7 +64,7 @@ pub fn validate(metadata: &Value) -> Vec<InvalidField> {
         require(is_key(&key.to_ascii_lowercase()), &format!("annotations.{key}"), KEY_FORM);
         size += key.len() + value.as_str().map_or(0, str::len);
     }
-    require(size <= LARGEST_ANNOTATIONS, "annotations", "may hold at most 256 KiB");
+    require(size <= MAX_ANNOTATION_BYTES, "annotations", "may hold at most 256 KiB");
     invalid
 }
 

@@ -10,7 +10,7 @@ use clap::Args;
 use serde::Serialize;
 use tokio::net::{TcpListener, TcpSocket};
 
-use super::config::{Config, Service, socket_address};
+use crate::client_config::{Config, Service, socket_address};
 use crate::output::table;
 
 /// Lower ports need root, so 80 is served on 8080 and 443 on 8443.

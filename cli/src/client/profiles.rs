@@ -8,8 +8,8 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
 use serde::Serialize;
 
-use super::config::{self, Config};
 use super::store::{Profile, Store};
+use crate::client_config::{self, Config};
 use crate::output::{Output, cell, columns, table};
 use crate::text::STANDARD_INPUT;
 
@@ -30,7 +30,7 @@ pub struct Import {
 
 impl Import {
     pub fn run(self, out: &mut dyn Write) -> Result<()> {
-        let text = config::read(&self.file)?;
+        let text = client_config::read(&self.file)?;
         let config: Config = text.parse().with_context(|| self.file.display().to_string())?;
         let of_file = self.file.file_stem().filter(|stem| *stem != STANDARD_INPUT).map(|stem| {
             let words = stem.to_string_lossy();

@@ -14,7 +14,10 @@ pub fn examine(inventory: &Inventory, edit_role: Option<&ClusterRole>) -> Vec<Fi
     let mut findings = Vec::new();
     for service in &inventory.services {
         let namespace = service.namespace().unwrap_or_default();
-        let Some(&address) = external_ips(service).first().filter(|_| !inventory.is_exempt(&namespace)) else {
+        if inventory.is_exempt(&namespace) {
+            continue;
+        }
+        let Some(&address) = external_ips(service).first() else {
             continue;
         };
         let subject = format!("service/{namespace}/{}", service.name_any());

@@ -32,7 +32,7 @@ pub fn connections(
         "give {to} a port (an IPv6 address then goes in [ ]), or ask about icmp"
     );
     // Only the look-ups of pods and users pass a node, which then judges them by the cluster's names.
-    let resolver = tenant.filter(|_| !matches!(question.from, Source::Peer(_)));
+    let resolver = if matches!(question.from, Source::Peer(_)) { None } else { tenant };
     let target = to.names.first().map(|name| Target::of(name, question, inventory, resolver, notes));
     let endpoint = |address: Option<IpAddr>, port: Option<u16>, chain: Option<&[HostName]>| {
         let looked_up = question.resolved.iter().filter(|it| Some(it.address) == address);

@@ -7,7 +7,7 @@ use postern_compiler::{CompiledObject, Contribution, Kind};
 use postern_crds::internal::short_name;
 use postern_crds::service::service_ports;
 use postern_policy::Caller;
-use postern_policy::egress::{Allowlist, Rule};
+use postern_policy::egress::{Allowlist, AllowlistRule};
 use postern_policy::federation::Bridge;
 use postern_policy::gateway::ServicePort;
 
@@ -35,7 +35,7 @@ pub fn subject(inventory: &Inventory, peer: &str, source: IpAddr, notes: &mut Ve
     Subject { caller: Caller::federated(peer), allowlist, standing: Standing::Subject, gate: Some(gate) }
 }
 
-fn ingress(inventory: &Inventory, bridge: &Bridge, notes: &mut Vec<String>) -> Vec<Rule> {
+fn ingress(inventory: &Inventory, bridge: &Bridge, notes: &mut Vec<String>) -> Vec<AllowlistRule> {
     let Some(object) = inventory.bridges.iter().find(|it| it.name_any() == bridge.name) else { return Vec::new() };
     notes.extend(not_in_force(inventory, object, object.status.as_ref().map(|status| &status.common)));
     let Some(compiled) = inventory.compilation().object(Kind::Bridge, object) else { return Vec::new() };
@@ -44,7 +44,7 @@ fn ingress(inventory: &Inventory, bridge: &Bridge, notes: &mut Vec<String>) -> V
     tunnel.ingress.iter().map(|port| rule(inventory, port, "the bridge's ingress")).collect()
 }
 
-fn granted(inventory: &Inventory, bridge: &Bridge, source: IpAddr, notes: &mut Vec<String>) -> Vec<Rule> {
+fn granted(inventory: &Inventory, bridge: &Bridge, source: IpAddr, notes: &mut Vec<String>) -> Vec<AllowlistRule> {
     let mut rules = Vec::new();
     for object in inventory.grants.iter().filter(|grant| grant.spec.peer == bridge.peer) {
         let Some(compiled) = inventory.compilation().object(Kind::Grant, object) else { continue };
@@ -63,11 +63,11 @@ fn granted(inventory: &Inventory, bridge: &Bridge, source: IpAddr, notes: &mut V
     rules
 }
 
-fn rule(inventory: &Inventory, port: &ServicePort, opener: &str) -> Rule {
+fn rule(inventory: &Inventory, port: &ServicePort, opener: &str) -> AllowlistRule {
     let mut named = inventory.services.iter().filter(|service| service.metadata.name.as_ref() == Some(&port.name));
     let namespace = named.find(|service| service_ports(service).contains(port)).and_then(ResourceExt::namespace);
     let name = format!("{opener} opens the Service {}/{}", namespace.unwrap_or_default(), port.name);
-    Rule { name, ..port.rule() }
+    AllowlistRule { name, ..port.rule() }
 }
 
 /// Says why a Service that the object names stays closed.

@@ -86,9 +86,10 @@ fn tenancy(
         Standing::System => owner,
         _ => inventory.preview().uid_of(subject.caller.tenant.as_deref()?)?,
     };
-    let tenant = inventory
-        .holder_of(uid)
-        .filter(|_| inventory.cluster.private.is_some_and(|it| it.tenant_address(index, uid) == to))?;
+    if inventory.cluster.private?.tenant_address(index, uid) != to {
+        return None;
+    }
+    let tenant = inventory.holder_of(uid)?;
     let allocated = tenant.status.iter().flat_map(|status| &status.services);
     let listeners = tenant.spec.services.iter().filter_map(|service| {
         let port = u16::try_from(service.port).ok()?;

@@ -64,7 +64,11 @@ impl Target {
             }
             _ => name.to_string(),
         };
-        let mut chain = vec![completed.parse().ok().filter(|_| tenant.is_some()).unwrap_or_else(|| name.clone())];
+        let first = match completed.parse() {
+            Ok(completed) if tenant.is_some() => completed,
+            _ => name.clone(),
+        };
+        let mut chain = vec![first];
         while let Some(alias) = service.and_then(|it| it.spec.as_ref()?.external_name.as_ref()?.parse().ok())
             && chain.len() <= MAX_ALIAS_CHAIN
         {

@@ -54,7 +54,10 @@ pub fn behind(
         return Vec::new();
     };
     let by_port = inventory.services.iter().find_map(|it| Some((it, port_of(it, dialled, |port| port.node_port)?)));
-    let Some((service, front)) = by_port.filter(|_| caller_node.is_none_or(|own| own == node.name_any())) else {
+    if caller_node.is_some_and(|own| own != node.name_any()) {
+        return Vec::new();
+    }
+    let Some((service, front)) = by_port else {
         return Vec::new();
     };
     notes.extend(

@@ -75,7 +75,7 @@ impl Scope {
     /// The grants of the namespace that `-n` names, or else all that the user may see.
     async fn grants(&self, access: &Access) -> Result<Listing<FederationGrant>> {
         let client = access.connect().await?;
-        let mut namespace = access.namespace.as_deref().filter(|_| !self.all_namespaces);
+        let mut namespace = if self.all_namespaces { None } else { access.namespace.as_deref() };
         let mut listed = list_all(namespaced(&client, namespace)).await;
         if namespace.is_none() && !self.all_namespaces && listed.as_ref().is_err_and(is_forbidden) {
             namespace = Some(client.default_namespace());

@@ -19,7 +19,7 @@ use crate::explain::why_barred;
 use crate::inventory::{Inventory, in_namespace};
 
 /// A card shows this much of a list. `postern explain` knows the rest.
-const MOST_ITEMS: usize = 3;
+const MAX_ITEMS: usize = 3;
 
 struct Survey<'a> {
     inventory: &'a Inventory,
@@ -186,8 +186,8 @@ fn rule_card(tenant: &str, rule: &TenantEgressRule) -> Card {
 
 fn abridged(items: impl Iterator<Item = String>) -> Vec<String> {
     let mut items: Vec<_> = items.collect();
-    if items.len() > MOST_ITEMS + 1 {
-        let rest = items.drain(MOST_ITEMS..).count();
+    if items.len() > MAX_ITEMS + 1 {
+        let rest = items.drain(MAX_ITEMS..).count();
         items.push(format!("and {rest} more"));
     }
     items

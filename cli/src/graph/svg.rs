@@ -11,7 +11,7 @@ const BETWEEN_CARDS: usize = 12;
 const BETWEEN_COLUMNS: usize = 220;
 /// A little more than a character of a 12-pixel monospace font takes.
 const CHARACTER: f64 = 7.4;
-const LONGEST_LINE: usize = 64;
+const MAX_LINE_LENGTH: usize = 64;
 const MUTED: &str = "#4b5463";
 
 pub struct Svg<'a> {
@@ -36,7 +36,7 @@ fn text_width(text: &str) -> usize {
 }
 
 fn clipped(text: &str) -> String {
-    match text.char_indices().nth(LONGEST_LINE) {
+    match text.char_indices().nth(MAX_LINE_LENGTH) {
         Some((end, _)) => format!("{}…", &text[..end]),
         None => text.to_owned(),
     }

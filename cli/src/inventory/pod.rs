@@ -29,6 +29,6 @@ pub fn is_finished(pod: &Pod) -> bool {
 
 /// A pod on the host's network has none of its own, and a finished pod's may be another's by now.
 pub fn addresses(pod: &Pod) -> impl Iterator<Item = IpAddr> {
-    let status = pod.status.iter().filter(|_| !uses_host_network(pod) && !is_finished(pod));
-    status.flat_map(|status| status.pod_ips.iter().flatten()).filter_map(|address| address.ip.parse().ok())
+    let status = if uses_host_network(pod) || is_finished(pod) { None } else { pod.status.as_ref() };
+    status.into_iter().flat_map(|status| status.pod_ips.iter().flatten()).filter_map(|address| address.ip.parse().ok())
 }

@@ -11,7 +11,7 @@ use super::remark::Remark;
 use super::tree::{Problem, Reader};
 use crate::text::{self, MIB};
 
-const LARGEST_FILE: u64 = 64 * MIB;
+const MAX_FILE_BYTES: u64 = 64 * MIB;
 
 #[derive(Debug)]
 pub struct Document {
@@ -29,7 +29,7 @@ pub struct File {
 
 /// The outer error is a file that cannot be read, and the inner one a file that is not YAML.
 pub fn read(path: &Path) -> Result<Result<File, Remark>> {
-    Ok(parse(&text::read(path, LARGEST_FILE)?, path.display().to_string().into()))
+    Ok(parse(&text::read(path, MAX_FILE_BYTES)?, path.display().to_string().into()))
 }
 
 pub fn parse(text: &str, file: Arc<str>) -> Result<File, Remark> {
@@ -95,12 +95,14 @@ fn parts(text: &str) -> Vec<(u64, String)> {
 
 /// Kubernetes turns YAML into JSON first, which writes 443.0 as 443.
 fn make_whole_numbers_integers(value: &mut Value) {
-    const LARGEST_EXACT: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
+    const MAX_EXACT_INTEGER: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
     match value {
         Value::Object(fields) => fields.values_mut().for_each(make_whole_numbers_integers),
         Value::Array(items) => items.iter_mut().for_each(make_whole_numbers_integers),
         _ => {
-            if let Some(whole) = value.as_f64().filter(|number| number.fract() == 0.0 && number.abs() < LARGEST_EXACT) {
+            if let Some(whole) =
+                value.as_f64().filter(|number| number.fract() == 0.0 && number.abs() < MAX_EXACT_INTEGER)
+            {
                 *value = (whole as i64).into();
             }
         }

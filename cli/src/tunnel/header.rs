@@ -47,7 +47,7 @@ impl<'a> Header<'a> {
     }
 
     pub fn tcp_destination_port(&self) -> Option<u16> {
-        port_at(self.payload, 2).filter(|_| self.protocol == IpProtocol::Tcp)
+        if self.protocol == IpProtocol::Tcp { port_at(self.payload, 2) } else { None }
     }
 
     /// The source port of the TCP segment that this packet calls undeliverable, if it does.
@@ -58,7 +58,11 @@ impl<'a> Header<'a> {
             _ => return None,
         };
         let quoted = Self::of(self.payload.get(ICMP_HEADER_LEN..)?)?;
-        port_at(quoted.payload, 0).filter(|_| self.payload[0] == unreachable && quoted.protocol == IpProtocol::Tcp)
+        if self.payload[0] == unreachable && quoted.protocol == IpProtocol::Tcp {
+            port_at(quoted.payload, 0)
+        } else {
+            None
+        }
     }
 }
 

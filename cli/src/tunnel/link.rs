@@ -19,7 +19,7 @@ use tokio::net::lookup_host;
 use tokio::sync::watch;
 
 use super::switch::Switch;
-use crate::client::config::Config;
+use crate::client_config::Config;
 
 /// WireGuard's timers count in seconds.
 const TICK: Duration = Duration::from_millis(250);

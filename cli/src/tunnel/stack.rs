@@ -21,7 +21,7 @@ const CLOCK_RATE: u32 = 5;
 const ACK_DELAY: Duration = Duration::from_millis(2);
 /// Probes keep the gateway's NAT entry, and find a server that has gone.
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
-const LONGEST_SILENCE: Duration = Duration::from_secs(180);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(180);
 
 pub struct Stack {
     interface: Interface,
@@ -44,7 +44,7 @@ impl Stack {
         socket.set_nagle_enabled(false);
         socket.set_ack_delay(scaled(ACK_DELAY));
         socket.set_keep_alive(scaled(KEEP_ALIVE));
-        socket.set_timeout(scaled(LONGEST_SILENCE));
+        socket.set_timeout(scaled(IDLE_TIMEOUT));
 
         let mut wire = Wire { mtu, ..Wire::default() };
         let mut interface = interface(from.ip(), &mut wire);
@@ -162,7 +162,9 @@ impl TxToken for Departing<'_> {
         packet.buf_mut().reserve(length + PADDING);
         packet.buf_mut().resize(length, 0);
         let result = write(packet.buf_mut());
-        Header::of(&packet).into_iter().for_each(|header| self.0.windows.note_sent(header.payload));
+        if let Some(header) = Header::of(&packet) {
+            self.0.windows.note_sent(header.payload);
+        }
         self.0.departing.push(packet);
         result
     }

@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 
 use super::header::Header;
 use super::stack::Stack;
-use crate::client::config::Config;
+use crate::client_config::Config;
 
 const PORTS: RangeInclusive<u16> = 16384..=u16::MAX;
 /// More than a full window of the smallest usual segments. What comes beyond it is dropped, as by a network card.
@@ -77,7 +77,9 @@ impl Switch {
             if let Some(queue) = self.table().ports.get(&port) {
                 let _ = queue.try_send(Arrival::Unreachable);
             }
-        } else if let Some(port) = header.tcp_destination_port().filter(|_| self.allowed.contains(header.from)) {
+        } else if let Some(port) = header.tcp_destination_port()
+            && self.allowed.contains(header.from)
+        {
             match self.table().ports.get(&port) {
                 Some(queue) => drop(queue.try_send(Arrival::Segment(packet))),
                 None => replies.extend(Stack::reset_for(own, self.mtu, packet)),

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 /// With JSON's escapes added, this stays well under etcd's limit of 1.5 MiB.
-const LONGEST_PIECE: usize = 512 * 1024;
+const MAX_PIECE_BYTES: usize = 512 * 1024;
 /// No namespace has a dot in its name, so no Roster's name begins like this.
 const CONTINUATION_PREFIX: &str = "more.";
 
@@ -69,10 +69,10 @@ pub fn continuation_prefix(name: &str) -> String {
 
 /// The head of the document `name`, and its continuations by name.
 pub fn split(name: &str, text: &str) -> (DocumentSpec, Vec<(String, DocumentSpec)>) {
-    let (first, mut rest) = text.split_at(text.floor_char_boundary(LONGEST_PIECE));
+    let (first, mut rest) = text.split_at(text.floor_char_boundary(MAX_PIECE_BYTES));
     let mut continuations = Vec::new();
     while !rest.is_empty() {
-        let (piece, after) = rest.split_at(rest.floor_char_boundary(LONGEST_PIECE));
+        let (piece, after) = rest.split_at(rest.floor_char_boundary(MAX_PIECE_BYTES));
         let piece_name = continuation_prefix(name) + &digest(piece);
         continuations.push((piece_name, DocumentSpec { content: piece.to_owned(), continued_in: Vec::new() }));
         rest = after;
@@ -87,7 +87,7 @@ mod tests {
 
     #[test]
     fn a_long_document_is_split_between_characters_and_loses_nothing() {
-        let text = format!("x{}", "é".repeat(LONGEST_PIECE));
+        let text = format!("x{}", "é".repeat(MAX_PIECE_BYTES));
         let (head, continuations) = split("tenant.acme", &text);
         assert_eq!(head.continued_in.len(), 2);
         assert!(head.continued_in.iter().all(|name| is_continuation(name)));

@@ -10,9 +10,13 @@ use serde::{Deserialize, Serialize};
 use super::Feature;
 
 /// How many failures a report lists.
-pub const MOST_FAILURES: usize = 64;
+pub const MAX_FAILURES: usize = 64;
 
-pub const MOST_HANDSHAKES: usize = 64;
+pub const MAX_HANDSHAKES: usize = 64;
+/// The name of [`MAX_FAILURES`] in release 0.2.0.
+pub const MOST_FAILURES: usize = MAX_FAILURES;
+/// The name of [`MAX_HANDSHAKES`] in release 0.2.0.
+pub const MOST_HANDSHAKES: usize = MAX_HANDSHAKES;
 
 /// Every Plan version up to `appliedThrough` is in force on the node, or is listed in `failures`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema, CustomResource)]
@@ -34,7 +38,7 @@ pub struct NodeReportSpec {
     pub applied_through: i64,
     /// The Plans that are not in force, oldest version first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = MOST_FAILURES))]
+    #[schemars(length(max = MAX_FAILURES))]
     pub failures: Vec<PlanFailure>,
     /// Whether more Plans failed than are listed. `appliedThrough` then stops before the first one left out.
     #[serde(default)]
@@ -48,7 +52,7 @@ pub struct NodeReportSpec {
     pub wireguard: Option<String>,
     /// The latest news of handshakes. Each key is news at most once an hour.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = MOST_HANDSHAKES))]
+    #[schemars(length(max = MAX_HANDSHAKES))]
     pub handshakes: Vec<Handshake>,
     /// Whether the kernel keeps other programs from changing Postern's tables.
     #[serde(default)]

@@ -11,9 +11,9 @@ mod rulesets;
 
 use std::time::Instant;
 
-use postern_node::enforcer::Enforcer;
-use postern_node::nft::Kernel;
-use postern_node::world::Update;
+use postern_node::rules::applied::Update;
+use postern_node::rules::enforcer::Enforcer;
+use postern_node::rules::nft::Nftables;
 use serde_json::{Value, json};
 
 use self::host::Host;
@@ -63,9 +63,10 @@ fn median<const N: usize, const TIMES: usize>(mut samples: [[f64; TIMES]; N]) ->
 /// With the seconds that loading took.
 fn with_postern(updates: Vec<Update>) -> (Host, f64) {
     let host = Host::new();
-    let mut enforcer = Enforcer::new(host.run(|| Kernel::open(true).unwrap()));
+    let mut enforcer = Enforcer::new(host.run(|| Nftables::open(true).unwrap()));
     let started = Instant::now();
-    assert_eq!(enforcer.apply(updates).into_values().next(), None);
+    let failures = enforcer.apply(updates);
+    assert!(failures.is_empty(), "{failures:?}");
     (host, started.elapsed().as_secs_f64())
 }
 

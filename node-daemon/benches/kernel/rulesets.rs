@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use postern_node::world::{BridgeState, LocalPod, NodeState, PolicyState, TenantState, Update};
+use postern_node::rules::applied::{BridgeState, LocalPod, NodeState, PolicyState, TenantState, Update};
 use postern_policy::SecretKey;
 use postern_policy::private::{AddressPlan, Listener, Tenancy};
 use serde_json::{from_value, json};

@@ -8,12 +8,12 @@ use postern_crds::internal::Fabric;
 use postern_policy::private::AddressPlan;
 
 use crate::network::Network;
-use crate::nft::{Changes, Kernel};
+use crate::rules::applied::{AppliedState, NodeState};
+use crate::rules::nft::{Changes, Nftables};
 use crate::settings::Folders;
-use crate::world::{NodeState, World};
 
 /// The tunnels and routes go before the rules that filter them.
-pub fn clean_up(kernel: &mut Kernel, network: &mut Network, folders: &Folders) -> anyhow::Result<()> {
+pub fn clean_up(kernel: &mut Nftables, network: &mut Network, folders: &Folders) -> anyhow::Result<()> {
     if let Some(table) = kernel.foreign_table().context("listing tables")? {
         bail!("another process owns table {table}: stop the daemon first");
     }
@@ -31,11 +31,11 @@ pub fn clean_up(kernel: &mut Kernel, network: &mut Network, folders: &Folders) -
 }
 
 /// A node that is in no cluster's list, and that may have a transit address left on any link.
-fn without_a_role() -> anyhow::Result<World> {
+fn without_a_role() -> anyhow::Result<AppliedState> {
     let mut node = NodeState { fabric: Some(Arc::new(Fabric::default())), ..NodeState::default() };
     node.cluster.private = Some(AddressPlan::default());
     node.uplinks = nix::net::if_::if_nameindex().context("listing links")?.iter().map(|link| link.index()).collect();
-    let mut world = World::default();
-    world.node = Arc::new(node);
-    Ok(world)
+    let mut applied = AppliedState::default();
+    applied.node = Arc::new(node);
+    Ok(applied)
 }

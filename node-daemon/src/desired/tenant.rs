@@ -9,11 +9,11 @@ use postern_crds::internal::{HostUser, TenantContent};
 use postern_policy::egress::Allowlist;
 use postern_policy::private::Tenancy;
 
-use crate::world::{LocalPeer, NodeState, TenantState};
+use crate::rules::applied::{LocalPeer, NodeState, TenantState};
 
 #[derive(Default)]
 pub struct PlannedTenant {
-    /// Taken out of `content`, to be shared with the world.
+    /// Taken out of `content`, to be shared with the applied state.
     pub egress: Option<Arc<Allowlist>>,
     content: TenantContent,
 }
@@ -52,7 +52,7 @@ impl PlannedTenant {
         now: Timestamp,
     ) -> TenantState {
         let content = &self.content;
-        let user = content.user.as_ref().filter(|_| holds_uid);
+        let user = if holds_uid { content.user.as_ref() } else { None };
         // A selector that cannot be read selects this node: the user is restricted rather than forgotten.
         let lives_here = |user: &&HostUser| {
             let selector = user.nodes.as_deref().and_then(|nodes| Selector::try_from(nodes.clone()).ok());

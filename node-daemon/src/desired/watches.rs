@@ -11,7 +11,7 @@ use kube::{Api, Client, ResourceExt};
 use postern_crds::internal::{Plan, Roster};
 use postern_runtime::{Change, NodeView, PodView, version, watch};
 
-use crate::documents::Piece;
+use crate::desired::documents::Piece;
 
 /// With the value `off` it lifts everything on the node.
 pub const ENFORCEMENT_ANNOTATION: &str = "postern.dev/enforcement";

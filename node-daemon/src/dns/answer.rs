@@ -47,8 +47,8 @@ pub fn parse(message: &[u8]) -> Vec<Resolution> {
             RData::SRV(service) => host_name(&service.target).map(|target| (vec![target], Vec::new())),
             RData::MX(mail) => host_name(&mail.exchange).map(|target| (vec![target], Vec::new())),
             // A client connects to this target in the name of the host that it asked for, as with a CNAME.
-            RData::HTTPS(HTTPS(binding)) | RData::SVCB(binding) => {
-                host_name(&binding.target_name).filter(|_| resolutions.len() < MAX_ALIAS_CHAIN).map(|target| {
+            RData::HTTPS(HTTPS(binding)) | RData::SVCB(binding) if resolutions.len() < MAX_ALIAS_CHAIN => {
+                host_name(&binding.target_name).map(|target| {
                     ([&asked.chain[..], &[target]].concat(), [&asked.alias_ttls[..], &[record.ttl]].concat())
                 })
             }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use crate::tables::QUERY_LIFETIME;
+use crate::rules::tables::QUERY_LIFETIME;
 
 /// The protocol, the client and the resolver.
 type Ends = (u8, SocketAddr, SocketAddr);

@@ -12,8 +12,8 @@ use super::cache::{TenantCache, Time};
 use super::intake::Arrival;
 use super::queue::{PacketId, Queue};
 use super::streams::{Segment, Streams};
-use crate::packet::Packet;
-use crate::world::World;
+use crate::netlink::packet::Packet;
+use crate::rules::applied::AppliedState;
 
 const MAX_PACKETS: usize = 1024;
 const MAX_BYTES: usize = 1 << 20;
@@ -102,7 +102,14 @@ impl Backlog {
     }
 
     /// Learns one slice. Returns how many listed pairs had to make room.
-    pub fn serve(&mut self, tenant: &str, world: &World, cache: &mut TenantCache, queue: &mut Queue, now: Time) -> u64 {
+    pub fn serve(
+        &mut self,
+        tenant: &str,
+        applied: &AppliedState,
+        cache: &mut TenantCache,
+        queue: &mut Queue,
+        now: Time,
+    ) -> u64 {
         cache.expire(now, SLICE);
         let (mut spent, mut evicted) = (0, 0);
         while spent < SLICE {
@@ -112,9 +119,9 @@ impl Backlog {
                 while spent < SLICE
                     && let Some((address, ttl)) = lesson.addresses.pop()
                 {
-                    let is_internal = world.is_internal(address);
-                    let names =
-                        names[usize::from(is_internal)].get_or_insert_with(|| lesson.names(tenant, world, is_internal));
+                    let is_internal = applied.is_internal(address);
+                    let names = names[usize::from(is_internal)]
+                        .get_or_insert_with(|| lesson.names(tenant, applied, is_internal));
                     for (name, is_listed) in names.iter() {
                         evicted += cache.learn(name, address, ttl, *is_listed, now);
                     }
@@ -180,9 +187,9 @@ impl Lesson {
     }
 
     /// Each with whether a rule speaks of it.
-    fn names(&self, tenant: &str, world: &World, is_internal: bool) -> Vec<(HostName, bool)> {
-        let names = self.chains.iter().flat_map(|chain| world.node.names.names(tenant, chain, is_internal));
-        names.map(|name| (name.clone(), world.lists(tenant, &name))).collect()
+    fn names(&self, tenant: &str, applied: &AppliedState, is_internal: bool) -> Vec<(HostName, bool)> {
+        let names = self.chains.iter().flat_map(|chain| applied.node.names.names(tenant, chain, is_internal));
+        names.map(|name| (name.clone(), applied.lists(tenant, &name))).collect()
     }
 }
 

@@ -163,7 +163,7 @@ mod tests {
 
     #[test]
     fn what_release_0_2_0_learnt_is_still_current_also_for_the_next_daemon() {
-        let (folder, file) = crate::state::fixture("web-1", "names.jsonl");
+        let (folder, file) = crate::state_file::fixture("web-1", "names.jsonl");
         for cache in [load(folder.path(), 0), load(folder.path(), 0)] {
             for address in ["192.0.2.20", "2001:db8::20"] {
                 let names = cache.tenant("acme").unwrap().listed(address.parse().unwrap());

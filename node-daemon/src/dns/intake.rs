@@ -4,8 +4,8 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use super::queue::{PacketId, Queue};
-use crate::nflog::Log;
-use crate::packet::Captured;
+use crate::netlink::nflog::Log;
+use crate::netlink::packet::Captured;
 
 /// How many packets are taken from a socket before any is served.
 const BATCH: usize = 256;

@@ -6,16 +6,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::sync::{Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, TryLockError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, TryLockError};
 
 use postern_crds::internal::Subject;
 use postern_policy::HostName;
 use tokio::sync::Notify;
 
 use super::cache::{DnsCache, TenantCache};
-use crate::nft::{Changes, Committer, Ledger, Proposal};
-use crate::tables::HostTargets;
-use crate::world::World;
+use crate::rules::applied::AppliedState;
+use crate::rules::nft::{Changes, Committer, Ledger, Proposal, Refusal};
+use crate::rules::tables::HostTargets;
 
 /// Past this many, every address that a tenant learns counts as one with a cut connection.
 const MAX_CUT_DESTINATIONS: usize = 1024;
@@ -26,7 +26,7 @@ type Part = (String, IpAddr);
 pub struct Learning {
     elements: Mutex<Elements>,
     /// A copy of what is in force, which the main loop changes only after the kernel has taken a change.
-    world: RwLock<World>,
+    applied: RwLock<AppliedState>,
     cache: Mutex<DnsCache>,
     news: Mutex<News>,
     /// By tenant, where connections go that a sweep has cut.
@@ -46,7 +46,7 @@ struct Elements {
 #[derive(Default)]
 pub struct News {
     /// The tenants whose addresses the kernel has refused, each with the reason.
-    pub failures: BTreeMap<String, String>,
+    pub failures: BTreeMap<String, Arc<Refusal>>,
     /// The tenants that have learnt the destination of a connection that was cut.
     pub reopened: BTreeSet<String>,
 }
@@ -68,7 +68,7 @@ impl Learning {
     pub fn new(committer: Committer, cache: DnsCache) -> Self {
         Self {
             elements: Mutex::new(Elements { committer, ledger: Ledger::default(), is_adopted: false }),
-            world: RwLock::default(),
+            applied: RwLock::default(),
             cache: Mutex::new(cache),
             news: Mutex::default(),
             cut: Mutex::default(),
@@ -76,8 +76,8 @@ impl Learning {
         }
     }
 
-    pub fn world(&self) -> RwLockReadGuard<'_, World> {
-        self.world.read().unwrap_or_else(PoisonError::into_inner)
+    pub fn applied(&self) -> RwLockReadGuard<'_, AppliedState> {
+        self.applied.read().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn cache(&self) -> MutexGuard<'_, DnsCache> {
@@ -89,7 +89,7 @@ impl Learning {
     }
 
     /// Stops trusting that the kernel holds what was put there.
-    pub fn distrust(&self) {
+    pub fn force_resync(&self) {
         let mut elements = lock(&self.elements);
         (elements.ledger, elements.is_adopted) = (Ledger::default(), false);
     }
@@ -113,9 +113,9 @@ impl Learning {
         true
     }
 
-    /// Works out the elements of the tenants that `is_stale` picks, as they must be in `world`, and adds the
+    /// Works out the elements of the tenants that `is_stale` picks, as they must be in `applied`, and adds the
     /// difference to `changes`.
-    pub fn refill(&self, world: &World, is_stale: impl Fn(&str) -> bool, changes: &mut Changes) -> Refill<'_> {
+    pub fn refill(&self, applied: &AppliedState, is_stale: impl Fn(&str) -> bool, changes: &mut Changes) -> Refill<'_> {
         let elements = lock(&self.elements);
         let tenants = BTreeSet::from_iter(self.cache().iter().map(|(name, _)| name).filter(|it| is_stale(it)).cloned());
         let mut proposal = Proposal::default();
@@ -124,11 +124,11 @@ impl Learning {
             let in_force = part(Ipv4Addr::UNSPECIFIED.into())..=part(Ipv6Addr::from_bits(u128::MAX).into());
             let mut addresses = BTreeSet::from_iter(elements.ledger.parts(in_force).map(|(_, address)| *address));
             let names = self.cache().existing_mut(tenant).map(|own| {
-                own.promote(|name| world.lists(tenant, name));
+                own.promote(|name| applied.lists(tenant, name));
                 addresses.extend(own.listed_addresses());
                 listed_names(own, addresses)
             });
-            elements.propose(&mut proposal, world, tenant, &names.unwrap_or_default());
+            elements.propose(&mut proposal, applied, tenant, &names.unwrap_or_default());
         }
         let own = elements.ledger.changes(&mut proposal);
         changes.added_keys.extend(own.added_keys);
@@ -143,12 +143,12 @@ impl Learning {
         });
         let Some(names) = names.filter(|names| elements.is_adopted && !names.is_empty()) else { return };
         let mut proposal = Proposal::default();
-        elements.propose(&mut proposal, &self.world(), tenant, &names);
+        elements.propose(&mut proposal, &self.applied(), tenant, &names);
         let Changes { added_keys, removed_keys, .. } = elements.ledger.changes(&mut proposal);
         match elements.committer.commit(&Changes { added_keys, removed_keys, ..Changes::default() }) {
             Ok(()) => elements.ledger.commit(proposal),
             Err(refusal) => {
-                lock(&self.news).failures.insert(tenant.to_owned(), refusal.to_string());
+                lock(&self.news).failures.insert(tenant.to_owned(), Arc::new(refusal));
                 return self.has_news.notify_one();
             }
         }
@@ -165,8 +165,14 @@ impl Learning {
 }
 
 impl Elements {
-    fn propose(&self, proposal: &mut Proposal<Part>, world: &World, tenant: &str, names: &[(IpAddr, Vec<HostName>)]) {
-        let targets = HostTargets::new(world, tenant);
+    fn propose(
+        &self,
+        proposal: &mut Proposal<Part>,
+        applied: &AppliedState,
+        tenant: &str,
+        names: &[(IpAddr, Vec<HostName>)],
+    ) {
+        let targets = HostTargets::new(applied, tenant);
         for (address, names) in names {
             self.ledger.propose(proposal, (tenant.to_owned(), *address), targets.render(*address, names));
         }
@@ -174,23 +180,30 @@ impl Elements {
 }
 
 impl Refill<'_> {
-    /// Records that the kernel has taken the transaction, in which these subjects became what they are in `world`.
-    pub fn commit(self, world: &World, subjects: impl Iterator<Item = Subject>, is_stale: impl Fn(&str) -> bool) {
+    /// Records that the kernel has taken the transaction, in which these subjects became what they are in `applied`.
+    pub fn commit(
+        self,
+        applied: &AppliedState,
+        subjects: impl Iterator<Item = Subject>,
+        is_stale: impl Fn(&str) -> bool,
+    ) {
         let Self { learning, mut elements, mut tenants, proposal } = self;
         elements.ledger.commit(proposal);
-        let mut copy = learning.world.write().unwrap_or_else(PoisonError::into_inner);
+        let mut copy = learning.applied.write().unwrap_or_else(PoisonError::into_inner);
         if std::mem::replace(&mut elements.is_adopted, true) {
-            subjects.for_each(|subject| copy.follow(world, &subject));
+            for subject in subjects {
+                copy.follow(applied, &subject);
+            }
         } else {
-            *copy = world.clone();
+            *copy = applied.clone();
         }
         drop(copy);
-        lock(&learning.cut).retain(|tenant, _| world.tenants.contains_key(tenant));
+        lock(&learning.cut).retain(|tenant, _| applied.tenants.contains_key(tenant));
         // Until just now the listener went by the old rules, and may have taken a new pair for an unlisted one.
         tenants.extend(learning.cache().iter().map(|(name, _)| name).filter(|it| is_stale(it)).cloned());
         for tenant in tenants {
             if let Some(own) = learning.cache().existing_mut(&tenant) {
-                own.promote(|name| world.lists(&tenant, name));
+                own.promote(|name| applied.lists(&tenant, name));
                 own.save();
             }
             learning.open(&mut elements, &tenant);

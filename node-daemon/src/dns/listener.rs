@@ -19,9 +19,9 @@ use super::backlog::Backlog;
 use super::intake::{Arrival, Intake};
 use super::learning::Learning;
 use crate::metrics::Metrics;
+use crate::netlink::packet::{Captured, Packet};
 use crate::network::links::LOOPBACK;
-use crate::packet::{Captured, Packet};
-use crate::world::{Identity, World};
+use crate::rules::applied::{AppliedState, Identity};
 
 /// How long an answer waits for its pod to be classified. Resolvers ask again after five seconds.
 const NEW_POD_TIMEOUT: Duration = Duration::from_secs(3);
@@ -149,18 +149,18 @@ impl Server {
                 self.askers.note((packet.protocol, packet.source, packet.destination), uid, now);
             }
         }
-        let world = self.learning.world();
+        let applied = self.learning.applied();
         for captured in &batch.excess {
             let receiver = Packet::parse(&captured.bytes).map(|packet| Identity::Address(packet.destination.ip()));
             let caller =
-                captured.sender.map(Identity::User).into_iter().chain(receiver).find_map(|it| world.tenant_of(it));
+                captured.sender.map(Identity::User).into_iter().chain(receiver).find_map(|it| applied.tenant_of(it));
             self.over_share.extend(caller.map(str::to_owned));
         }
         let fresh = batch.answers.into_iter().map(|arrival| (now + NEW_POD_TIMEOUT, arrival));
         for (deadline, arrival) in take(&mut self.for_new_pods).into_iter().chain(fresh) {
             let packet = Packet::parse(&arrival.packet.bytes);
             let is_tcp = packet.as_ref().is_some_and(|it| it.protocol == Protocol::Tcp.number());
-            match packet.map_or(Receiver::Nobody, |packet| receiver(&arrival.packet, &packet, &self.askers, &world)) {
+            match packet.map_or(Receiver::Nobody, |packet| receiver(&arrival.packet, &packet, &self.askers, &applied)) {
                 Receiver::Tenant(tenant) => {
                     let backlog = self.backlogs.entry(tenant.to_owned()).or_insert_with(|| Backlog::new(now));
                     if !backlog.push(arrival, is_tcp, &mut self.intake.queue) {
@@ -186,11 +186,11 @@ impl Server {
         let Some(backlog) = self.backlogs.get_mut(tenant) else { return Ok(()) };
         let (started, second, queue) = (Instant::now(), Timestamp::now().as_second(), &mut self.intake.queue);
         let has_changes = {
-            let (world, mut cache) = (self.learning.world(), self.learning.cache());
+            let (applied, mut cache) = (self.learning.applied(), self.learning.cache());
             let own = cache.tenant_mut(tenant);
             // What the last slice taught is still waiting if the main loop was changing the ruleset then.
             if !own.has_changes() {
-                self.metrics.learnt_evictions.inc_by(backlog.serve(tenant, &world, own, queue, second));
+                self.metrics.learnt_evictions.inc_by(backlog.serve(tenant, &applied, own, queue, second));
             }
             own.has_changes()
         };
@@ -216,10 +216,11 @@ impl Server {
     }
 
     fn tick(&mut self, now: Instant) {
-        let (world, mut cache, second) = (self.learning.world(), self.learning.cache(), Timestamp::now().as_second());
+        let (applied, mut cache, second) =
+            (self.learning.applied(), self.learning.cache(), Timestamp::now().as_second());
         self.askers.expire(now);
         self.backlogs.retain(|tenant, backlog| {
-            self.busy.contains(tenant) || (!backlog.is_idle(now) && world.tenants.contains_key(tenant))
+            self.busy.contains(tenant) || (!backlog.is_idle(now) && applied.tenants.contains_key(tenant))
         });
         cache.remove_empty_tenants();
         for (tenant, _) in cache.iter().filter(|(_, own)| own.has_due(second)) {
@@ -236,22 +237,22 @@ impl Server {
 }
 
 /// Whom an answer is for.
-fn receiver<'a>(captured: &Captured, packet: &Packet<'_>, askers: &Askers, world: &'a World) -> Receiver<'a> {
+fn receiver<'a>(captured: &Captured, packet: &Packet<'_>, askers: &Askers, applied: &'a AppliedState) -> Receiver<'a> {
     // No tenant's user is a resolver, whatever address it has bound.
-    if captured.sender.is_some_and(|uid| world.tenant_of(Identity::User(uid)).is_some()) {
+    if captured.sender.is_some_and(|uid| applied.tenant_of(Identity::User(uid)).is_some()) {
         return Receiver::Nobody;
     }
     let Some(link) = captured.output_link.filter(|&link| link != LOOPBACK) else {
         let user = askers.user(&(packet.protocol, packet.destination, packet.source));
-        return user.and_then(|uid| world.tenant_of(Identity::User(uid))).map_or(Receiver::Nobody, Receiver::Tenant);
+        return user.and_then(|uid| applied.tenant_of(Identity::User(uid))).map_or(Receiver::Nobody, Receiver::Tenant);
     };
     let address = packet.destination.ip();
     // On another link it is for a new pod that has the address of a dead one.
     let is_on_the_link =
-        |name: &&str| world.tenants.get(*name).and_then(|it| it.pod(address)).is_some_and(|it| it.link == link);
-    match world.tenant_of(Identity::Address(address)).filter(is_on_the_link) {
+        |name: &&str| applied.tenants.get(*name).and_then(|it| it.pod(address)).is_some_and(|it| it.link == link);
+    match applied.tenant_of(Identity::Address(address)).filter(is_on_the_link) {
         Some(tenant) => Receiver::Tenant(tenant),
-        None if world.node.may_hold(link) => Receiver::NewPod,
+        None if applied.node.may_hold(link) => Receiver::NewPod,
         None => Receiver::Nobody,
     }
 }

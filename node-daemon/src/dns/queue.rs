@@ -3,12 +3,19 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
+use crate::netlink::packet::{Captured, OUTPUT_HOOK};
 use crate::netlink::{Attributes, NETLINK_NETFILTER, Socket, Writer, netfilter_header};
-use crate::packet::{Captured, OUTPUT_HOOK};
 
-const PACKET: u16 = 3 << 8;
-const VERDICT: u16 = 3 << 8 | 1;
-const CONFIGURE: u16 = 3 << 8 | 2;
+const NFNL_SUBSYS_QUEUE: u16 = 3;
+const NFQNL_MSG_PACKET: u16 = 0;
+const NFQNL_MSG_VERDICT: u16 = 1;
+const NFQNL_MSG_CONFIG: u16 = 2;
+const NFQNL_CFG_CMD_BIND: u8 = 1;
+const NFQNL_COPY_PACKET: u8 = 2;
+
+const PACKET: u16 = NFNL_SUBSYS_QUEUE << 8 | NFQNL_MSG_PACKET;
+const VERDICT: u16 = NFNL_SUBSYS_QUEUE << 8 | NFQNL_MSG_VERDICT;
+const CONFIGURE: u16 = NFNL_SUBSYS_QUEUE << 8 | NFQNL_MSG_CONFIG;
 
 /// `enum nfqnl_attr_type`.
 mod attribute {
@@ -45,8 +52,8 @@ impl Queue {
         let mut socket = Socket::open(NETLINK_NETFILTER)?;
         socket.reserve(8 << 20)?;
         let configuration = Writer::netfilter(0, number, |body| {
-            body.put(setting::COMMAND, &[1, 0, 0, 0]);
-            body.put(setting::COPY, &[0, 0, 0xff, 0xff, 2]);
+            body.put(setting::COMMAND, &[NFQNL_CFG_CMD_BIND, 0, 0, 0]);
+            body.put(setting::COPY, &[&u32::from(u16::MAX).to_be_bytes()[..], &[NFQNL_COPY_PACKET]].concat());
             // Only the socket's buffer is to fill up, because the kernel tells of that and not of a full queue.
             body.be32(setting::LENGTH, u32::MAX);
             body.be32(setting::FLAGS_MASK, setting::FAIL_OPEN_AND_UID);
@@ -60,11 +67,13 @@ impl Queue {
     pub fn receive(&mut self, most: usize, mut each: impl FnMut(PacketId, Captured)) -> io::Result<bool> {
         self.socket.drain(most, |message| {
             let found = Attributes::after_header(message.payload);
-            let header = found.array::<7>(attribute::HEADER).filter(|_| message.kind == PACKET);
-            let Some([a, b, c, d, _, _, hook]) = header else { return };
+            if message.kind != PACKET {
+                return;
+            }
+            let Some([a, b, c, d, _, _, hook]) = found.array(attribute::HEADER) else { return };
             let packet = Captured {
                 bytes: found.get(attribute::PAYLOAD).unwrap_or_default().0.to_vec(),
-                sender: found.be32(attribute::UID).filter(|_| hook == OUTPUT_HOOK),
+                sender: if hook == OUTPUT_HOOK { found.be32(attribute::UID) } else { None },
                 output_link: found.be32(attribute::OUTPUT_LINK),
             };
             each(PacketId(u32::from_be_bytes([a, b, c, d])), packet);

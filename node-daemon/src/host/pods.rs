@@ -32,7 +32,7 @@ pub use self::evidence::Findings;
 use self::probe::Probes;
 use self::sandbox::{NodeLinks, Sandbox, Sandboxes};
 use self::unclaimed::{Knowledge, Unclaimed};
-use crate::intent::Intent;
+use crate::desired::DesiredState;
 use crate::network::TENANT_DEVICE;
 use crate::network::inventory::Inventory;
 use crate::network::links::Links;
@@ -82,10 +82,10 @@ impl LocalPods {
     }
 
     /// Looks at the node again. With `thorough` that includes the insides of pods, which send no news.
-    pub fn refresh(&mut self, intent: &Intent, thorough: bool, now: Instant) -> io::Result<Moves> {
+    pub fn refresh(&mut self, desired: &DesiredState, thorough: bool, now: Instant) -> io::Result<Moves> {
         // The cache comes first, so that every link that a result names is among those listed next.
         let named = self.cni_cache.refresh();
-        let node_addresses = intent.node().into_iter().flat_map(|node| &node.addresses);
+        let node_addresses = desired.node().into_iter().flat_map(|node| &node.addresses);
         self.node = NodeLinks {
             by_index: self.inventory.links(None)?.into_iter().map(|link| (link.index, link)).collect(),
             uplinks: node_addresses.filter_map(|&address| self.routes.holding(address)).collect(),
@@ -95,12 +95,12 @@ impl LocalPods {
         self.sandboxes.refresh(&self.node, &mut self.inventory, self.trusts_programs, is_stale);
 
         let results = self.cni_cache.results();
-        let sources = Sources { node: &self.node, sandboxes: &self.sandboxes, results, api: &intent.pods };
+        let sources = Sources { node: &self.node, sandboxes: &self.sandboxes, results, api: &desired.pods };
         self.attachments.refresh(&sources, &mut self.routes);
-        self.refresh_unclaimed(intent, now);
-        self.refresh_evidence(intent, now);
+        self.refresh_unclaimed(desired, now);
+        self.refresh_evidence(desired, now);
 
-        let addresses = self.current_addresses(intent);
+        let addresses = self.current_addresses(desired);
         let moves = addresses.moves_since(&self.addresses);
         self.addresses = addresses;
         Ok(moves)
@@ -146,10 +146,10 @@ impl LocalPods {
     }
 
     /// The DNS servers and the search domains that the kubelet has given pods that did not choose their own.
-    pub fn kubelet_dns(&self, intent: &Intent) -> (Vec<IpAddr>, Vec<HostName>) {
+    pub fn kubelet_dns(&self, desired: &DesiredState) -> (Vec<IpAddr>, Vec<HostName>) {
         let (mut resolvers, mut domains) = (Vec::new(), Vec::new());
         for result in self.cni_cache.results() {
-            let Some(pod) = intent.pods.get(&result.pod()).filter(|pod| pod.uid == result.pod_uid) else { continue };
+            let Some(pod) = desired.pods.get(&result.pod()).filter(|pod| pod.uid == result.pod_uid) else { continue };
             if pod.has_kubelet_dns {
                 resolvers.extend(result.resolvers.iter().filter(|address| !address.is_loopback()));
             }
@@ -179,25 +179,25 @@ impl LocalPods {
         self.attachments.pods().iter().filter_map(|(&id, pod)| Some((id, pod, self.sandboxes.0.get(&id)?)))
     }
 
-    fn refresh_unclaimed(&mut self, intent: &Intent, now: Instant) {
+    fn refresh_unclaimed(&mut self, desired: &DesiredState, now: Instant) {
         let claimed = self.attached().flat_map(|(_, _, sandbox)| &sandbox.links).map(|link| link.outer.index).collect();
-        let waiting = self.attachments.unattached(&intent.pods).into_iter().map(|(key, pod)| {
-            (pod.uid.clone(), !intent.is_complete() || intent.restricts(&key.namespace, &pod.service_account))
+        let waiting = self.attachments.unattached(&desired.pods).into_iter().map(|(key, pod)| {
+            (pod.uid.clone(), !desired.is_complete() || desired.restricts(&key.namespace, &pod.service_account))
         });
         let knowledge = Knowledge {
             has_cni_cache: self.attachments.has_cni_cache(),
-            pods_confirmed_at: intent.pods_confirmed_at,
+            pods_confirmed_at: desired.pods_confirmed_at,
             waiting: waiting.collect(),
         };
         self.unclaimed.refresh(&self.node, &claimed, &knowledge, now);
     }
 
-    fn current_addresses(&self, intent: &Intent) -> PodAddresses {
+    fn current_addresses(&self, desired: &DesiredState) -> PodAddresses {
         let mut addresses = PodAddresses::default();
         for (id, pod, sandbox) in self.attached() {
             let namespace = if self.let_go.contains_key(&id) { NEVER_RESTRICTED } else { &pod.key.namespace };
             // A pod stays held for the moment that the API needs to tell its service account, if that matters.
-            if pod.service_account.is_some() || !intent.names_service_accounts_of(namespace) {
+            if pod.service_account.is_some() || !desired.names_service_accounts_of(namespace) {
                 addresses.add(namespace, pod, sandbox, &self.node);
             }
         }
@@ -205,6 +205,6 @@ impl LocalPods {
     }
 }
 
-fn is_restricted(pod: &Pod, intent: &Intent) -> bool {
-    intent.restricts(&pod.key.namespace, pod.service_account.as_deref().unwrap_or_default())
+fn is_restricted(pod: &Pod, desired: &DesiredState) -> bool {
+    desired.restricts(&pod.key.namespace, pod.service_account.as_deref().unwrap_or_default())
 }

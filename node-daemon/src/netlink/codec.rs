@@ -19,7 +19,10 @@ pub struct Message<'a> {
 impl Message<'_> {
     /// The result that an acknowledgement, an error or the end of a dump carries.
     pub fn outcome(&self) -> Option<io::Result<()>> {
-        let code = self.payload.first_chunk().filter(|_| matches!(self.kind, NLMSG_ERROR | NLMSG_DONE))?;
+        if !matches!(self.kind, NLMSG_ERROR | NLMSG_DONE) {
+            return None;
+        }
+        let code = self.payload.first_chunk()?;
         Some(match i32::from_ne_bytes(*code) {
             0.. => Ok(()),
             negative => Err(io::Error::from_raw_os_error(negative.saturating_neg())),

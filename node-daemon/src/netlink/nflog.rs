@@ -3,10 +3,13 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
+use crate::netlink::packet::{Captured, OUTPUT_HOOK};
 use crate::netlink::{Attributes, NETLINK_NETFILTER, Socket, Writer};
-use crate::packet::{Captured, OUTPUT_HOOK};
 
-const CONFIGURE: u16 = 4 << 8 | 1;
+const NFNL_SUBSYS_ULOG: u16 = 4;
+const NFULNL_MSG_CONFIG: u16 = 1;
+const CONFIGURE: u16 = NFNL_SUBSYS_ULOG << 8 | NFULNL_MSG_CONFIG;
+const NFULNL_CFG_CMD_BIND: u8 = 1;
 const COPY_PACKET: u8 = 2;
 
 /// `enum nfulnl_attr_type`.
@@ -32,7 +35,7 @@ impl Log {
     pub fn bind(group: u16, copied: u16, buffer: usize) -> io::Result<Self> {
         let mut socket = Socket::open(NETLINK_NETFILTER)?;
         let configuration = Writer::netfilter(0, group, |body| {
-            body.put(setting::COMMAND, &[1]);
+            body.put(setting::COMMAND, &[NFULNL_CFG_CMD_BIND]);
             body.put(setting::COPY, &[&u32::from(copied).to_be_bytes()[..], &[COPY_PACKET, 0]].concat());
             body.be32(setting::BATCH, 1);
         });
@@ -54,7 +57,7 @@ fn parse(found: Attributes<'_>) -> Option<(&str, Captured)> {
     let [_, _, hook] = found.array(attribute::HEADER)?;
     let packet = Captured {
         bytes: found.get(attribute::PAYLOAD)?.0.to_vec(),
-        sender: found.be32(attribute::UID).filter(|_| hook == OUTPUT_HOOK),
+        sender: if hook == OUTPUT_HOOK { found.be32(attribute::UID) } else { None },
         output_link: found.be32(attribute::OUTPUT_LINK),
     };
     Some((found.text(attribute::PREFIX)?, packet))

@@ -24,11 +24,11 @@ pub struct Wanted {
 
 pub fn wanted(site: Option<&Site<'_>>, keeps_former_transit: bool) -> anyhow::Result<Wanted> {
     let Some(site) = site else { return Ok(Wanted::default()) };
-    let uplinks = site.world.node.uplinks.clone();
-    let Some(index) = site.world.node.index() else { return Ok(Wanted { uplinks, ..Wanted::default() }) };
+    let uplinks = site.applied.node.uplinks.clone();
+    let Some(index) = site.applied.node.index() else { return Ok(Wanted { uplinks, ..Wanted::default() }) };
     let lone = |address: IpAddr| Address { address, prefix_len: 128 };
     let transit = site.plan.transit_address(index);
-    let tenants = site.world.tenants.values().filter_map(|tenant| tenant.address);
+    let tenants = site.applied.tenants.values().filter_map(|tenant| tenant.address);
     Ok(Wanted {
         uplinks,
         link_local: Some((site.primary()?, lone(site.plan.link_local_address(index)))),
@@ -94,7 +94,7 @@ pub fn make_equal(
 
 /// To each other node's range, and to its transit address.
 pub fn routes(site: &Site<'_>) -> anyhow::Result<Routes> {
-    let node = &site.world.node;
+    let node = &site.applied.node;
     let Some(own) = node.index() else { return Ok(Routes::new()) };
     let (link, source) = (site.primary()?, Some(site.plan.transit_address(own)));
     let mut routes = Routes::new();

@@ -77,7 +77,7 @@ impl Interface {
 
     /// The id of the namespace that it leads into, as a pod's link does.
     pub fn leads_into(&self) -> Option<i32> {
-        self.far_end.filter(|_| self.is_paired()).map(|(namespace, _)| namespace)
+        if self.is_paired() { self.far_end.map(|(namespace, _)| namespace) } else { None }
     }
 }
 

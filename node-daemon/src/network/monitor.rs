@@ -9,8 +9,13 @@ use netlink_packet_route::address::AddressHeaderFlags;
 use super::routes;
 use crate::netlink::{NETLINK_ROUTE, Socket};
 
-/// `RTNLGRP_LINK`, `_IPV4_IFADDR`, `_IPV4_ROUTE`, `_IPV6_IFADDR` and `_IPV6_ROUTE`.
-const GROUPS: [u32; 5] = [1, 5, 7, 9, 11];
+const RTNLGRP_LINK: u32 = 1;
+const RTNLGRP_IPV4_IFADDR: u32 = 5;
+const RTNLGRP_IPV4_ROUTE: u32 = 7;
+const RTNLGRP_IPV6_IFADDR: u32 = 9;
+const RTNLGRP_IPV6_ROUTE: u32 = 11;
+const GROUPS: [u32; 5] =
+    [RTNLGRP_LINK, RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_IFADDR, RTNLGRP_IPV6_ROUTE];
 const NEW_LINK: u16 = 16;
 const DELETED_LINK: u16 = 17;
 const NEW_ADDRESS: u16 = 20;
@@ -19,7 +24,7 @@ const DELETED_ROUTE: u16 = 25;
 const LINK_SCOPE: u8 = 253;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct News {
+pub struct NetworkChanges {
     /// A link has come, gone or changed.
     pub links: bool,
     /// There is a new address that looks like one of ours.
@@ -30,9 +35,9 @@ pub struct News {
     pub own_addresses: bool,
 }
 
-pub struct Monitor(Socket);
+pub struct NetworkMonitor(Socket);
 
-impl Monitor {
+impl NetworkMonitor {
     pub fn open() -> io::Result<Self> {
         let socket = Socket::open(NETLINK_ROUTE)?;
         GROUPS.into_iter().try_for_each(|group| socket.subscribe(group))?;
@@ -40,8 +45,8 @@ impl Monitor {
     }
 
     /// Reads the waiting events. Our own changes are among them.
-    pub fn news(&mut self) -> io::Result<News> {
-        let mut news = News::default();
+    pub fn news(&mut self) -> io::Result<NetworkChanges> {
+        let mut news = NetworkChanges::default();
         let overflowed = self.0.drain(usize::MAX, |event| {
             let is_ours = |flags: u8| flags & AddressHeaderFlags::Deprecated.bits() != 0;
             // The flags and the scope of `struct ifaddrmsg`, and the protocol of `struct rtmsg`.
@@ -56,11 +61,11 @@ impl Monitor {
                 _ => {}
             }
         })?;
-        Ok(if overflowed { News { links: true, addition: true, own_addresses: true, ..news } } else { news })
+        Ok(if overflowed { NetworkChanges { links: true, addition: true, own_addresses: true, ..news } } else { news })
     }
 }
 
-impl AsRawFd for Monitor {
+impl AsRawFd for NetworkMonitor {
     fn as_raw_fd(&self) -> RawFd {
         self.0.as_raw_fd()
     }

@@ -10,7 +10,7 @@ use postern_policy::Cidr;
 
 use super::links::{Links, Route};
 use super::{Routes, upgrade};
-use crate::state;
+use crate::state_file;
 
 /// `ip route show proto 214` lists those of private addresses, 215 the VPN's and 216 the bridges'.
 fn protocol(feature: Feature) -> u8 {
@@ -34,7 +34,7 @@ pub struct OwnRoutes {
 impl OwnRoutes {
     pub fn load(file: PathBuf, former_bridges: BTreeSet<Cidr>) -> Self {
         Self {
-            added: state::read(&file).into_iter().collect(),
+            added: state_file::read(&file).into_iter().collect(),
             file: Some(file),
             upgraded: BTreeSet::new(),
             former_bridges,
@@ -110,7 +110,9 @@ impl OwnRoutes {
         let added = BTreeSet::from_iter(others.chain(ranges.map(|range| (feature, range))));
         if added != self.added {
             self.added = added;
-            self.file.iter().for_each(|file| state::write(file, &self.added));
+            if let Some(file) = &self.file {
+                state_file::write(file, &self.added);
+            }
         }
     }
 }

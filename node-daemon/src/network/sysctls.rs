@@ -7,7 +7,7 @@ use std::path::Path;
 
 use postern_crds::internal::Feature;
 
-use crate::world::NodeState;
+use crate::rules::applied::NodeState;
 
 /// A container can read this, and not write it.
 const READABLE: &str = "/proc/sys/net";

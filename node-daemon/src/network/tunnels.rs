@@ -17,10 +17,10 @@ use super::{BRIDGE_DEVICE, Routes, Site, VPN_DEVICE, addresses};
 /// The headers of IPv6, UDP and WireGuard.
 const OVERHEAD: u32 = 80;
 /// Below this a link carries no IPv6.
-const LEAST_MTU: u32 = 1280;
+const MIN_MTU: u32 = 1280;
 
 /// Where a gateway gets its keys.
-pub struct Keys {
+pub struct TunnelKeys {
     /// The mounted Secret. Only a gateway node's pod has it.
     pub file: Option<PathBuf>,
     pub implementation: Implementation,
@@ -38,7 +38,7 @@ pub struct Tunnels {
 }
 
 impl Tunnels {
-    pub fn new(Keys { file, implementation }: Keys) -> Self {
+    pub fn new(TunnelKeys { file, implementation }: TunnelKeys) -> Self {
         let [vpn, bridges] = [VPN_DEVICE, BRIDGE_DEVICE].map(|name| Tunnel::new(name, implementation));
         Self { file, secret: None, vpn, bridges, endpoints: Endpoints::default(), unresolved: BTreeMap::new() }
     }
@@ -83,11 +83,11 @@ impl Tunnels {
         site: Option<&Site<'_>>,
         thorough: bool,
     ) -> anyhow::Result<Routes> {
-        let Some(site) = site.filter(|site| site.world.node.is_gateway()) else {
+        let Some(site) = site.filter(|site| site.applied.node.is_gateway()) else {
             return self.vpn.remove(links).map(|()| Routes::new());
         };
         let secret = self.secret(site)?;
-        let peers = site.world.tenants.values().flat_map(|tenant| &tenant.peers);
+        let peers = site.applied.tenants.values().flat_map(|tenant| &tenant.peers);
         let wanted = Wanted {
             key: secret.vpn_key(),
             port: site.fabric.vpn_port,
@@ -101,7 +101,7 @@ impl Tunnels {
         // A client drops an ICMP error, such as a rejection, unless it comes from within its AllowedIPs.
         let own = Address { address: site.fabric.vpn_pool.first(), prefix_len: 32 };
         addresses::make_equal(links, link, &[own].into(), |it| it.address.is_ipv4())?;
-        let transit = site.world.node.index().map(|index| site.plan.transit_address(index));
+        let transit = site.applied.node.index().map(|index| site.plan.transit_address(index));
         let from = |source| Route { link, gateway: None, source };
         Ok([(site.plan.peer_range(), from(transit)), (site.fabric.vpn_pool, from(Some(own.address)))].into())
     }
@@ -113,21 +113,24 @@ impl Tunnels {
         thorough: bool,
     ) -> anyhow::Result<Routes> {
         self.unresolved.clear();
-        let device = match site.filter(|site| site.world.node.is_gateway()) {
+        let device = match site.filter(|site| site.applied.node.is_gateway()) {
             Some(site) => Some(self.bridge_device(links, site, thorough)?),
             None => self.bridges.remove(links).map(|()| None)?,
         };
         let mut routes = Routes::new();
-        for (site, bridge) in site.iter().flat_map(|site| site.world.bridges.values().map(move |bridge| (site, bridge)))
+        for (site, bridge) in
+            site.iter().flat_map(|site| site.applied.bridges.values().map(move |bridge| (site, bridge)))
         {
             for range in bridge.tunnel.remote.iter() {
-                let gateway = site.world.node.way_to(bridge, range.is_ipv4());
+                let gateway = site.applied.node.way_to(bridge, range.is_ipv4());
                 let source = site.own_address(range.is_ipv4()).filter(|&own| links.holding(own).is_some());
-                match device.filter(|_| site.world.node.holds(bridge)) {
-                    Some(link) => routes.extend([(range, Route { link, gateway: None, source })]),
+                match device {
+                    Some(link) if site.applied.node.holds(bridge) => {
+                        routes.extend([(range, Route { link, gateway: None, source })])
+                    }
                     // Nodes without the family send nothing of it.
-                    None if gateway.is_none() => {}
-                    None => routes.extend([(range, Route { link: site.primary()?, gateway, source })]),
+                    _ if gateway.is_none() => {}
+                    _ => routes.extend([(range, Route { link: site.primary()?, gateway, source })]),
                 }
             }
         }
@@ -135,12 +138,12 @@ impl Tunnels {
     }
 
     fn bridge_device(&mut self, links: &mut Links, site: &Site<'_>, thorough: bool) -> anyhow::Result<u32> {
-        let held = || site.world.held_bridges().map(|(_, bridge)| &bridge.tunnel);
+        let held = || site.applied.held_bridges().map(|(_, bridge)| &bridge.tunnel);
         self.endpoints.retain(|endpoint| held().any(|tunnel| tunnel.endpoint.as_deref() == Some(endpoint)));
         let prefer_ipv4 = site.own_address(true).is_some();
         let mut unresolved = BTreeMap::new();
         let mut peers = BTreeMap::new();
-        for (key, bridge) in site.world.held_bridges() {
+        for (key, bridge) in site.applied.held_bridges() {
             let endpoint =
                 bridge.tunnel.endpoint.as_ref().map(|endpoint| self.endpoints.resolve(endpoint, prefer_ipv4));
             let endpoint = endpoint
@@ -156,5 +159,5 @@ impl Tunnels {
 
 fn mtu(links: &mut Links, site: &Site<'_>) -> anyhow::Result<u32> {
     let underlay = links.by_index(site.primary()?).context("the node's first link is gone")?;
-    Ok(underlay.mtu.saturating_sub(OVERHEAD).max(LEAST_MTU))
+    Ok(underlay.mtu.saturating_sub(OVERHEAD).max(MIN_MTU))
 }

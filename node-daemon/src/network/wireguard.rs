@@ -1,7 +1,7 @@
 //! One WireGuard device, kept equal to what is wanted by the smallest changes, so that sessions are not disturbed.
 
 mod kernel;
-mod sightings;
+mod last_endpoints;
 mod userspace;
 
 use std::collections::BTreeMap;
@@ -15,7 +15,7 @@ use nix::errno::Errno;
 use postern_policy::gateway::GatewaySecret;
 use postern_policy::{CidrList, PublicKey, SecretKey};
 
-use self::sightings::Sightings;
+use self::last_endpoints::LastEndpoints;
 use super::links::Links;
 
 /// Seconds between the packets that keep a path open to an endpoint that we dial.
@@ -57,7 +57,7 @@ pub struct Wanted {
 
 /// A peer as a device has it, or is to have it.
 #[derive(Debug)]
-struct Entry {
+struct DevicePeer {
     key: PublicKey,
     /// Setting no endpoint leaves the one that is there.
     peer: Peer,
@@ -70,13 +70,13 @@ struct Entry {
 struct Observed {
     public_key: Option<PublicKey>,
     port: u16,
-    peers: Vec<Entry>,
+    peers: Vec<DevicePeer>,
 }
 
 trait Device {
     fn observe(&mut self) -> anyhow::Result<Observed>;
     fn configure(&mut self, key: &SecretKey, port: u16) -> anyhow::Result<()>;
-    fn update(&mut self, removed: &[PublicKey], set: Vec<Entry>) -> anyhow::Result<()>;
+    fn update(&mut self, removed: &[PublicKey], set: Vec<DevicePeer>) -> anyhow::Result<()>;
     fn implementation(&self) -> &'static str;
 }
 
@@ -87,17 +87,24 @@ pub struct Tunnel {
     /// What was last put in place without a failure.
     applied: Option<Wanted>,
     handshakes: Vec<(PublicKey, SystemTime)>,
-    sightings: Sightings,
+    last_endpoints: LastEndpoints,
 }
 
 impl Tunnel {
     pub fn new(name: &'static str, choice: Implementation) -> Self {
-        Self { name, choice, device: None, applied: None, handshakes: Vec::new(), sightings: Sightings::default() }
+        Self {
+            name,
+            choice,
+            device: None,
+            applied: None,
+            handshakes: Vec::new(),
+            last_endpoints: LastEndpoints::default(),
+        }
     }
 
     /// Shares with the next daemon where peers were last seen.
     pub fn remember_in(&mut self, file: PathBuf) {
-        self.sightings = Sightings::load(file);
+        self.last_endpoints = LastEndpoints::load(file);
     }
 
     pub fn implementation(&self) -> Option<&'static str> {
@@ -120,7 +127,10 @@ impl Tunnel {
 
     fn try_sync(&mut self, links: &mut Links, wanted: Wanted, thorough: bool) -> anyhow::Result<u32> {
         let mut before = self.applied.take();
-        let mut device = match self.device.take().filter(|_| links.by_name(self.name).is_some()) {
+        if links.by_name(self.name).is_none() {
+            self.device = None;
+        }
+        let mut device = match self.device.take() {
             Some(device) => device,
             None => self.open(links, wanted.mtu).inspect(|_| before = None)?,
         };
@@ -141,7 +151,7 @@ impl Tunnel {
             (None, _) => links.create(self.name, InfoKind::Wireguard),
         };
         match created {
-            Ok(()) => Ok(Box::new(kernel::Kernel::open(self.name)?)),
+            Ok(()) => Ok(Box::new(kernel::KernelDevice::open(self.name)?)),
             Err(error)
                 if error.raw_os_error() == Some(Errno::EOPNOTSUPP as i32) && self.choice != Implementation::Kernel =>
             {
@@ -160,45 +170,44 @@ impl Tunnel {
     ) -> anyhow::Result<()> {
         let same_device = |before: &&Wanted| (&before.key, before.port) == (&wanted.key, wanted.port);
         let is_news = |key: &PublicKey, peer: &Peer| before.and_then(|before| before.peers.get(key)) != Some(peer);
-        let (removed, set): (Vec<PublicKey>, Vec<Entry>) =
-            match before.filter(same_device).filter(|_| !thorough) {
-                Some(before) => (
-                    before.peers.keys().filter(|key| !wanted.peers.contains_key(key)).copied().collect(),
-                    wanted
-                        .peers
-                        .iter()
-                        .filter(|(key, peer)| is_news(key, peer))
-                        .map(|(key, peer)| wanted.entry(key, peer))
-                        .map(|entry| {
-                            if before.peers.contains_key(&entry.key) { entry } else { self.sightings.call_back(entry) }
-                        })
-                        .collect(),
-                ),
-                None => {
-                    let observed = device.observe()?;
-                    if (observed.public_key, observed.port) != (Some(wanted.key.public_key()), wanted.port) {
-                        device.configure(&wanted.key, wanted.port)?;
-                    }
-                    self.sightings.note(&observed.peers);
-                    self.handshakes =
-                        observed.peers.iter().filter_map(|entry| Some((entry.key, entry.handshake?))).collect();
-                    let mut present: BTreeMap<PublicKey, Entry> =
-                        observed.peers.into_iter().map(|entry| (entry.key, entry)).collect();
-                    let set = wanted.peers.iter().filter_map(|(key, peer)| {
-                        let redial = before.is_some() && is_news(key, peer);
-                        let (entry, present) = (wanted.entry(key, peer), present.remove(key));
-                        let has_answered = present.as_ref().is_some_and(|present| present.handshake.is_some());
-                        correction(if has_answered { entry } else { self.sightings.call_back(entry) }, present, redial)
-                    });
-                    let set = set.collect();
-                    (present.into_keys().collect(), set)
+        let (removed, set): (Vec<PublicKey>, Vec<DevicePeer>) = match before.filter(same_device) {
+            Some(before) if !thorough => (
+                before.peers.keys().filter(|key| !wanted.peers.contains_key(key)).copied().collect(),
+                wanted
+                    .peers
+                    .iter()
+                    .filter(|(key, peer)| is_news(key, peer))
+                    .map(|(key, peer)| wanted.entry(key, peer))
+                    .map(|entry| {
+                        if before.peers.contains_key(&entry.key) { entry } else { self.last_endpoints.call_back(entry) }
+                    })
+                    .collect(),
+            ),
+            _ => {
+                let observed = device.observe()?;
+                if (observed.public_key, observed.port) != (Some(wanted.key.public_key()), wanted.port) {
+                    device.configure(&wanted.key, wanted.port)?;
                 }
-            };
+                self.last_endpoints.note(&observed.peers);
+                self.handshakes =
+                    observed.peers.iter().filter_map(|entry| Some((entry.key, entry.handshake?))).collect();
+                let mut present: BTreeMap<PublicKey, DevicePeer> =
+                    observed.peers.into_iter().map(|entry| (entry.key, entry)).collect();
+                let set = wanted.peers.iter().filter_map(|(key, peer)| {
+                    let redial = before.is_some() && is_news(key, peer);
+                    let (entry, present) = (wanted.entry(key, peer), present.remove(key));
+                    let has_answered = present.as_ref().is_some_and(|present| present.handshake.is_some());
+                    correction(if has_answered { entry } else { self.last_endpoints.call_back(entry) }, present, redial)
+                });
+                let set = set.collect();
+                (present.into_keys().collect(), set)
+            }
+        };
         if removed.is_empty() && set.is_empty() {
             return Ok(());
         }
         if !removed.is_empty() && !thorough {
-            self.sightings.note(&device.observe()?.peers);
+            self.last_endpoints.note(&device.observe()?.peers);
         }
         tracing::info!(device = self.name, removed = removed.len(), set = set.len(), "changing peers");
         device.update(&removed, set)
@@ -206,15 +215,21 @@ impl Tunnel {
 }
 
 impl Wanted {
-    fn entry(&self, key: &PublicKey, peer: &Peer) -> Entry {
+    fn entry(&self, key: &PublicKey, peer: &Peer) -> DevicePeer {
         let preshared = self.preshared.as_ref().map(|secret| secret.preshared_key(key));
-        Entry { key: *key, peer: peer.clone(), preshared, keepalive: peer.endpoint.map(|_| KEEPALIVE), handshake: None }
+        DevicePeer {
+            key: *key,
+            peer: peer.clone(),
+            preshared,
+            keepalive: peer.endpoint.map(|_| KEEPALIVE),
+            handshake: None,
+        }
     }
 }
 
 /// What to set, if `present` is not as `wanted`. The endpoint of a live session is where the peer really is, and is
 /// replaced only with `redial`.
-fn correction(mut wanted: Entry, present: Option<Entry>, redial: bool) -> Option<Entry> {
+fn correction(mut wanted: DevicePeer, present: Option<DevicePeer>, redial: bool) -> Option<DevicePeer> {
     let Some(present) = present else { return Some(wanted) };
     let alive = present.handshake.is_some_and(|time| time.elapsed().unwrap_or_default() < SESSION);
     wanted.peer.endpoint.take_if(|endpoint| present.peer.endpoint == Some(*endpoint) || (alive && !redial));

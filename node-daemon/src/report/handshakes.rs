@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
-use postern_crds::internal::{Handshake, MOST_HANDSHAKES};
+use postern_crds::internal::{Handshake, MAX_HANDSHAKES};
 use postern_policy::PublicKey;
 
 const INTERVAL: Duration = Duration::from_secs(60 * 60);
@@ -21,7 +21,7 @@ impl Handshakes {
         self.reported.retain(|key, _| seen.contains_key(key));
         let is_news =
             |(key, time): &(PublicKey, SystemTime)| self.reported.get(key).is_none_or(|last| *time >= *last + INTERVAL);
-        let news = Vec::from_iter(seen.into_iter().filter(is_news).take(MOST_HANDSHAKES));
+        let news = Vec::from_iter(seen.into_iter().filter(is_news).take(MAX_HANDSHAKES));
         self.reported.extend(news.iter().copied());
         let entries = news.iter().filter_map(|&(key, time)| {
             Some(Handshake { public_key: key.to_string(), time: Time(time.try_into().ok()?) })

@@ -5,17 +5,20 @@ use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
-use postern_crds::internal::{MOST_FAILURES, PlanFailure, Subject};
+use postern_crds::internal::{MAX_FAILURES, PlanFailure, Subject};
 use postern_runtime::jittered_backoff;
 
-const FIRST_WAIT: Duration = Duration::from_secs(1);
-const LONGEST_WAIT: Duration = Duration::from_secs(8);
-const LONGEST_MESSAGE: usize = 1024;
+use super::Failure;
 
+const FIRST_RETRY_DELAY: Duration = Duration::from_secs(1);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(8);
+const MAX_MESSAGE_BYTES: usize = 1024;
+
+/// Each failed subject with the time of its retry. The delay doubles with each failure in a row, up to a limit.
 #[derive(Default)]
-pub struct Setbacks(BTreeMap<Subject, (Instant, PlanFailure)>);
+pub struct RetryQueue(BTreeMap<Subject, (Instant, PlanFailure)>);
 
-impl Setbacks {
+impl RetryQueue {
     pub fn count(&self) -> usize {
         self.0.len()
     }
@@ -39,11 +42,12 @@ impl Setbacks {
         }
     }
 
-    pub fn failed(&mut self, subject: Subject, mut message: String, now: Instant) {
+    pub fn failed(&mut self, subject: Subject, failure: Failure, now: Instant) {
+        let mut message = failure.to_string();
         let attempts = self.0.get(&subject).map_or(1, |(_, failure)| failure.attempts.saturating_add(1));
-        let wait = jittered_backoff(attempts.unsigned_abs(), FIRST_WAIT, LONGEST_WAIT);
+        let wait = jittered_backoff(attempts.unsigned_abs(), FIRST_RETRY_DELAY, MAX_RETRY_DELAY);
         tracing::warn!(plan = %subject, attempts, error = message, "not in force");
-        message.truncate(message.floor_char_boundary(LONGEST_MESSAGE));
+        message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
         // The API keeps whole seconds.
         let next_retry_time = Time(Timestamp::from_second((Timestamp::now() + wait).as_second()).unwrap_or_default());
         let failure = PlanFailure { plan: subject.to_string(), message, attempts, next_retry_time };
@@ -51,15 +55,17 @@ impl Setbacks {
     }
 
     /// As `failed`, but a failure that is known and not yet due for its retry is left as it is.
-    pub fn still_fails(&mut self, subject: Subject, message: String, now: Instant) {
+    pub fn still_fails(&mut self, subject: Subject, failure: Failure, now: Instant) {
         if self.0.get(&subject).is_none_or(|(due, _)| *due <= now) {
-            self.failed(subject, message, now);
+            self.failed(subject, failure, now);
         }
     }
 
     /// Makes the retry due at once.
-    pub fn hasten(&mut self, subject: &Subject, now: Instant) {
-        self.0.get_mut(subject).into_iter().for_each(|(due, _)| *due = now);
+    pub fn retry_now(&mut self, subject: &Subject, now: Instant) {
+        if let Some((due, _)) = self.0.get_mut(subject) {
+            *due = now;
+        }
     }
 
     pub fn next_due(&self) -> Option<Instant> {
@@ -78,7 +84,8 @@ impl Setbacks {
         version: impl Fn(&str) -> Option<i64>,
     ) -> (Vec<PlanFailure>, Option<i64>) {
         // A failure of the cluster's Plan is one of all, so it is never left out.
-        let age = |subject: &Subject, plan: &str| version(plan).filter(|_| *subject != Subject::Cluster).unwrap_or(0);
+        let age =
+            |subject: &Subject, plan: &str| if *subject == Subject::Cluster { 0 } else { version(plan).unwrap_or(0) };
         let unfiltered = Vec::from_iter(unfiltered.iter().map(|(subject, message)| {
             let (plan, never) = (subject.to_string(), Time(Timestamp::UNIX_EPOCH));
             (subject, PlanFailure { plan, message: message.clone(), attempts: 0, next_retry_time: never })
@@ -87,8 +94,8 @@ impl Setbacks {
         let failures = failures.chain(unfiltered.iter().map(|(subject, failure)| (*subject, failure)));
         let mut all = Vec::from_iter(failures.map(|(subject, failure)| (age(subject, &failure.plan), failure)));
         all.sort_by_key(|(version, _)| *version);
-        let first_left_out = all.get(MOST_FAILURES).map(|(version, _)| *version);
-        (all.into_iter().take(MOST_FAILURES).map(|(_, failure)| failure.clone()).collect(), first_left_out)
+        let first_left_out = all.get(MAX_FAILURES).map(|(version, _)| *version);
+        (all.into_iter().take(MAX_FAILURES).map(|(_, failure)| failure.clone()).collect(), first_left_out)
     }
 }
 
@@ -98,14 +105,14 @@ mod tests {
 
     #[test]
     fn a_full_list_keeps_the_oldest_plans_and_tells_where_it_stops() {
-        let mut setbacks = Setbacks::default();
-        for n in 1..=MOST_FAILURES + 5 {
-            setbacks.failed(Subject::Tenant(n.to_string()), "no".into(), Instant::now());
+        let mut retries = RetryQueue::default();
+        for n in 1..=MAX_FAILURES + 5 {
+            retries.failed(Subject::Tenant(n.to_string()), Failure::UnreadablePlan("no".into()), Instant::now());
         }
-        setbacks.failed(Subject::Cluster, "no".into(), Instant::now());
+        retries.failed(Subject::Cluster, Failure::UnreadablePlan("no".into()), Instant::now());
         let (listed, first_left_out) =
-            setbacks.listed(&BTreeMap::new(), |plan| plan.trim_start_matches("tenant.").parse().ok().or(Some(999)));
-        assert_eq!((listed.len(), listed[0].plan.as_str()), (MOST_FAILURES, "cluster"));
-        assert_eq!(first_left_out, Some(MOST_FAILURES as i64));
+            retries.listed(&BTreeMap::new(), |plan| plan.trim_start_matches("tenant.").parse().ok().or(Some(999)));
+        assert_eq!((listed.len(), listed[0].plan.as_str()), (MAX_FAILURES, "cluster"));
+        assert_eq!(first_left_out, Some(MAX_FAILURES as i64));
     }
 }

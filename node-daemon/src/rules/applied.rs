@@ -44,8 +44,10 @@ impl Update {
     }
 }
 
+/// The rules are a function of this alone, and so are the verdicts on open connections. It changes only by
+/// [`Self::swap`], one subject at a time, which lets a refused transaction be undone.
 #[derive(Clone, Debug, Default)]
-pub struct World {
+pub struct AppliedState {
     pub node: Arc<NodeState>,
     pub bridges: BTreeMap<String, Arc<BridgeState>>,
     pub tenants: BTreeMap<String, Arc<TenantState>>,
@@ -59,7 +61,7 @@ pub struct World {
 }
 
 /// A caller on this node, with its tenant. A host behind a bridge has an empty one.
-pub struct Known<'a> {
+pub struct KnownCaller<'a> {
     pub identity: Identity,
     pub name: &'a str,
     pub tenant: &'a TenantState,
@@ -67,13 +69,13 @@ pub struct Known<'a> {
 }
 
 /// A policy, and one caller that it applies to.
-pub struct Subjection<'a> {
+pub struct PolicyBinding<'a> {
     pub policy: &'a PolicyState,
     pub identity: Identity,
     pub caller: Caller,
 }
 
-impl World {
+impl AppliedState {
     /// Makes an update, and returns the one that undoes it.
     pub fn swap(&mut self, update: Update) -> Update {
         match update {
@@ -96,8 +98,12 @@ impl World {
     pub fn follow(&mut self, leader: &Self, subject: &Subject) {
         match subject {
             Subject::Cluster | Subject::Feature(_) => self.node = Arc::clone(&leader.node),
-            Subject::Bridge(key) => drop(put(&mut self.bridges, key, leader.bridges.get(key).cloned())),
-            Subject::Policy(key) => drop(put(&mut self.policies, key, leader.policies.get(key).cloned())),
+            Subject::Bridge(key) => {
+                put(&mut self.bridges, key, leader.bridges.get(key).cloned());
+            }
+            Subject::Policy(key) => {
+                put(&mut self.policies, key, leader.policies.get(key).cloned());
+            }
             Subject::Tenant(name) => {
                 self.put_tenant(name, leader.tenants.get(name).cloned());
                 put(&mut self.host_rules, name, leader.host_rules.get(name).cloned());
@@ -119,17 +125,17 @@ impl World {
         (*found == identity).then_some(name)
     }
 
-    pub fn identify(&self, identity: Identity) -> Option<Known<'_>> {
+    pub fn identify(&self, identity: Identity) -> Option<KnownCaller<'_>> {
         self.claimants(identity).next()
     }
 
     /// There are several only while the identity passes from one tenant to another.
-    pub fn claimants(&self, identity: Identity) -> impl Iterator<Item = Known<'_>> {
+    pub fn claimants(&self, identity: Identity) -> impl Iterator<Item = KnownCaller<'_>> {
         let owners = self.owners.range((identity, String::new())..).take_while(move |(found, _)| *found == identity);
         let mut tenants = owners
             .filter_map(move |(_, name)| {
                 let tenant = self.tenants.get(name)?;
-                Some(Known { identity, name, tenant, caller: tenant.caller(name, identity)? })
+                Some(KnownCaller { identity, name, tenant, caller: tenant.caller(name, identity)? })
             })
             .peekable();
         let federated = match identity {
@@ -139,9 +145,9 @@ impl World {
         tenants.chain(federated)
     }
 
-    fn federated(&self, address: IpAddr) -> Option<Known<'_>> {
+    fn federated(&self, address: IpAddr) -> Option<KnownCaller<'_>> {
         let (_, bridge) = self.held_bridges().find(|(_, bridge)| bridge.tunnel.remote.contains(address))?;
-        Some(Known {
+        Some(KnownCaller {
             identity: Identity::Address(address),
             name: "",
             tenant: &self.nobody,
@@ -162,15 +168,16 @@ impl World {
         crossings.collect()
     }
 
-    pub fn subjections(&self, name: &str) -> Vec<Subjection<'_>> {
-        let subject = !self.policies.is_empty() && !self.node.cluster.exempt_namespaces.contains(name);
-        let mut subjections = Vec::new();
-        for (identity, caller) in self.tenants.get(name).filter(|_| subject).into_iter().flat_map(|it| it.callers(name))
-        {
-            let applying = self.policies.values().filter(|state| caller.is_among(&state.lists.applies_to));
-            subjections.extend(applying.map(|policy| Subjection { policy, identity, caller: caller.clone() }));
+    pub fn policy_bindings(&self, name: &str) -> Vec<PolicyBinding<'_>> {
+        let mut bindings = Vec::new();
+        if self.policies.is_empty() || self.node.cluster.exempt_namespaces.contains(name) {
+            return bindings;
         }
-        subjections
+        for (identity, caller) in self.tenants.get(name).into_iter().flat_map(|it| it.callers(name)) {
+            let applying = self.policies.values().filter(|state| caller.is_among(&state.lists.applies_to));
+            bindings.extend(applying.map(|policy| PolicyBinding { policy, identity, caller: caller.clone() }));
+        }
+        bindings
     }
 
     pub fn host_rules(&self, tenant: &str) -> Option<&HostRules> {

@@ -7,13 +7,16 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
 use netlink_packet_core::NLM_F_DUMP;
 use nix::errno::Errno;
 
-use crate::labels;
 use crate::netlink::{self, Attributes, NETLINK_NETFILTER, Socket, Writer};
-use crate::world::Identity;
+use crate::rules::applied::Identity;
+use crate::rules::labels;
 
 /// `IPCTNL_MSG_CT_NEW`, which without `NLM_F_CREATE` only updates, and `IPCTNL_MSG_CT_GET`.
-const UPDATE: u16 = 1 << 8;
-const LIST: u16 = 1 << 8 | 1;
+const NFNL_SUBSYS_CTNETLINK: u16 = 1;
+const IPCTNL_MSG_CT_NEW: u16 = 0;
+const IPCTNL_MSG_CT_GET: u16 = 1;
+const UPDATE: u16 = NFNL_SUBSYS_CTNETLINK << 8 | IPCTNL_MSG_CT_NEW;
+const LIST: u16 = NFNL_SUBSYS_CTNETLINK << 8 | IPCTNL_MSG_CT_GET;
 const ANY_FAMILY: u8 = 0;
 const IPV4: u8 = 2;
 const IPV6: u8 = 10;
@@ -35,6 +38,11 @@ mod attribute {
     pub const IPV4_DESTINATION: u16 = 2;
     pub const IPV6_SOURCE: u16 = 3;
     pub const IPV6_DESTINATION: u16 = 4;
+
+    // Within `TRANSPORT`.
+    pub const PROTOCOL: u16 = 1;
+    pub const SOURCE_PORT: u16 = 2;
+    pub const DESTINATION_PORT: u16 = 3;
     pub const ORIGINAL_FLAGS: u16 = 1;
     pub const BY_SOURCE: u32 = 1;
 }
@@ -50,7 +58,7 @@ pub struct Flow {
 }
 
 /// A flow, with the tuple by which the kernel finds it again.
-pub struct Entry {
+pub struct ConntrackEntry {
     pub flow: Flow,
     original: Box<[u8]>,
 }
@@ -94,8 +102,10 @@ fn tuple(tuple: Attributes<'_>) -> Option<(u8, SocketAddr, SocketAddr)> {
         let address = netlink::address(addresses.get(ipv4).or_else(|| addresses.get(ipv6))?.0)?;
         Some(SocketAddr::new(address, transport.array(port).map_or(0, u16::from_be_bytes)))
     };
-    let source = end(attribute::IPV4_SOURCE, attribute::IPV6_SOURCE, 2)?;
-    Some((transport.array::<1>(1)?[0], source, end(attribute::IPV4_DESTINATION, attribute::IPV6_DESTINATION, 3)?))
+    let source = end(attribute::IPV4_SOURCE, attribute::IPV6_SOURCE, attribute::SOURCE_PORT)?;
+    let destination = end(attribute::IPV4_DESTINATION, attribute::IPV6_DESTINATION, attribute::DESTINATION_PORT)?;
+    let [protocol] = transport.array(attribute::PROTOCOL)?;
+    Some((protocol, source, destination))
 }
 
 fn family(address: IpAddr) -> u8 {
@@ -121,7 +131,7 @@ impl Conntrack {
         &mut self,
         sources: Option<&BTreeSet<IpAddr>>,
         mut is_wanted: impl FnMut(&Flow) -> bool,
-    ) -> io::Result<Vec<Entry>> {
+    ) -> io::Result<Vec<ConntrackEntry>> {
         let mut found = Vec::new();
         let Some(sources) = sources else {
             return self.list(ANY_FAMILY, None, &mut is_wanted, &mut found).map(|()| found);
@@ -141,7 +151,7 @@ impl Conntrack {
     }
 
     /// Sets or clears one label. Returns whether the connection was still there to take it.
-    pub fn set_label(&mut self, entry: &Entry, bit: u128, is_set: bool) -> io::Result<bool> {
+    pub fn set_label(&mut self, entry: &ConntrackEntry, bit: u128, is_set: bool) -> io::Result<bool> {
         let update = Writer::netfilter(family(entry.flow.source.ip()), 0, |body| {
             body.nest(attribute::ORIGINAL, |tuple| tuple.raw(&entry.original));
             body.put(attribute::LABELS, &if is_set { bit } else { 0 }.to_ne_bytes());
@@ -161,7 +171,7 @@ impl Conntrack {
         family: u8,
         source: Option<IpAddr>,
         mut is_wanted: impl FnMut(&Flow) -> bool,
-        found: &mut Vec<Entry>,
+        found: &mut Vec<ConntrackEntry>,
     ) -> io::Result<()> {
         let request = Writer::netfilter(family, 0, |body| {
             let Some(source) = source else { return };
@@ -175,7 +185,7 @@ impl Conntrack {
             if let Some((flow, original)) = Flow::parse(Attributes::after_header(payload))
                 && is_wanted(&flow)
             {
-                found.push(Entry { flow, original: original.0.into() });
+                found.push(ConntrackEntry { flow, original: original.0.into() });
             }
         })
     }

@@ -12,11 +12,11 @@ use postern_policy::forwarding::Mode;
 use crate::dns::Learning;
 use crate::metrics::Metrics;
 use crate::netlink;
-use crate::nflog::Log;
-use crate::nft::{Field, Kernel, Set, SetKind};
-use crate::packet::{Captured, Packet};
-use crate::tables::denial::Denier;
-use crate::world::{Identity, PolicyState, World};
+use crate::netlink::nflog::Log;
+use crate::netlink::packet::{Captured, Packet};
+use crate::rules::applied::{AppliedState, Identity, PolicyState};
+use crate::rules::nft::{Field, Nftables, Set, SetKind};
+use crate::rules::tables::denial::Denier;
 
 /// The counters are read this long after a log entry, and again for as long as they move. An idle node reads nothing.
 const COUNTING_DELAY: Duration = Duration::from_millis(250);
@@ -35,9 +35,9 @@ pub struct Denials {
 }
 
 /// Each layer that can deny, with its policy.
-fn deniers(world: &World) -> impl Iterator<Item = (Denier<'_>, Option<&PolicyState>)> {
+fn deniers(applied: &AppliedState) -> impl Iterator<Item = (Denier<'_>, Option<&PolicyState>)> {
     let policies =
-        world.policies.iter().map(|(key, state)| (Denier::Policy(key, state.policy.mode), Some(state.as_ref())));
+        applied.policies.iter().map(|(key, state)| (Denier::Policy(key, state.policy.mode), Some(state.as_ref())));
     [(Denier::Allowlist, None)].into_iter().chain(policies)
 }
 
@@ -57,21 +57,21 @@ impl Denials {
     }
 
     /// Logs the entries that are waiting. Returns whether there were any.
-    pub fn log(&mut self, world: &World, learning: &Learning, now: Instant) -> io::Result<bool> {
+    pub fn log(&mut self, applied: &AppliedState, learning: &Learning, now: Instant) -> io::Result<bool> {
         let mut any = false;
         self.log.receive(ENTRIES_AT_ONCE, |prefix, packet| {
             any = true;
             self.due.get_or_insert(now + COUNTING_DELAY);
-            write_line(prefix, &packet, world, learning);
+            write_line(prefix, &packet, applied, learning);
         })?;
         Ok(any)
     }
 
     /// Adds what the kernel has counted since the last time to `metrics`, or with `None` only takes note of it.
-    pub fn count(&mut self, kernel: &mut Kernel, world: &World, metrics: Option<&Metrics>, now: Instant) {
+    pub fn count(&mut self, kernel: &mut Nftables, applied: &AppliedState, metrics: Option<&Metrics>, now: Instant) {
         self.due = None;
         let mut before = std::mem::take(&mut self.counted);
-        for (denier, state) in deniers(world) {
+        for (denier, state) in deniers(applied) {
             for (field, set) in denier.counters() {
                 let mut before = before.remove(&set).unwrap_or_default();
                 // A set that does not exist has counted nothing.
@@ -79,9 +79,11 @@ impl Denials {
                     let same_meter =
                         |(old, moved): &(u64, Instant)| *old <= count && now < *moved + SetKind::METER_LIFETIME;
                     let (old, moved) = before.remove(&key).filter(same_meter).unwrap_or((0, now));
-                    if let Some(metrics) = metrics.filter(|_| count > old) {
+                    if let Some(metrics) = metrics
+                        && count > old
+                    {
                         self.due = Some(now + COUNTING_DELAY);
-                        let tenant = identity(field, &key).and_then(|identity| world.identify(identity));
+                        let tenant = identity(field, &key).and_then(|identity| applied.identify(identity));
                         let (policy, mode) = describe(state);
                         metrics.count_denials(tenant.map_or("", |known| known.name), policy, mode, count - old);
                     }
@@ -107,12 +109,12 @@ fn identity(field: Field, key: &[u8]) -> Option<Identity> {
     }
 }
 
-fn write_line(prefix: &str, entry: &Captured, world: &World, learning: &Learning) -> Option<()> {
+fn write_line(prefix: &str, entry: &Captured, applied: &AppliedState, learning: &Learning) -> Option<()> {
     let (layer, rule) = prefix.split_once(' ')?;
-    let (_, state) = deniers(world).find(|(denier, _)| denier.name() == layer)?;
+    let (_, state) = deniers(applied).find(|(denier, _)| denier.name() == layer)?;
     let rule = state.zip(rule.parse().ok()).and_then(|(state, place): (_, usize)| state.policy.rules.get(place));
     let packet = Packet::parse(&entry.bytes)?;
-    let known = world.identify(entry.sender.map_or(Identity::Address(packet.source.ip()), Identity::User))?;
+    let known = applied.identify(entry.sender.map_or(Identity::Address(packet.source.ip()), Identity::User))?;
     let pod = if let Identity::Address(address) = known.identity { known.tenant.pod(address) } else { None };
     let caller = pod
         .map(|pod| format!("pod:{}/{}", known.name, pod.name))

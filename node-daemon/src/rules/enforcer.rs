@@ -12,18 +12,20 @@ use self::fallback::needs;
 pub use self::impact::FollowUp;
 use self::impact::Refilled;
 use crate::dns::{DnsCache, Learning};
-use crate::nft::{Item, Kernel, Ledger, Proposal, Refusal, Set};
-use crate::sweep::SweepScope;
-use crate::tables::{self, Demand, Part};
-use crate::world::{Update, World};
+use crate::rules::applied::{AppliedState, Update};
+use crate::rules::nft::{Item, Ledger, Nftables, Proposal, Refusal, Set};
+use crate::rules::sweep::SweepScope;
+use crate::rules::tables::{self, Demand, Part};
 
-/// The subjects that are not in force, each with the reason.
-pub type Failures = BTreeMap<Subject, String>;
+/// The subjects that are not in force, each with the transaction's refusal.
+pub type Failures = BTreeMap<Subject, Arc<Refusal>>;
 
+/// After every call, [`Self::applied`] is exactly what the kernel enforces. A subject whose update the kernel refuses
+/// keeps its old state or gets a stricter one, and no other subject is held up by it.
 pub struct Enforcer {
-    kernel: Kernel,
+    kernel: Nftables,
     /// What is in force.
-    world: World,
+    applied: AppliedState,
     ledger: Ledger<Part>,
     learning: Arc<Learning>,
     /// The tenants whose learnt addresses the kernel has refused. Only their own next change sends them again, so
@@ -35,24 +37,24 @@ pub struct Enforcer {
 
 impl Enforcer {
     /// For applying rules when nothing has been learnt.
-    pub fn new(kernel: Kernel) -> Self {
+    pub fn new(kernel: Nftables) -> Self {
         Self::with_cache(kernel, DnsCache::default())
     }
 
-    pub fn with_cache(kernel: Kernel, cache: DnsCache) -> Self {
+    pub fn with_cache(kernel: Nftables, cache: DnsCache) -> Self {
         Self {
             learning: Arc::new(Learning::new(kernel.committer(), cache)),
             refused_learners: BTreeSet::new(),
             kernel,
-            world: World::default(),
+            applied: AppliedState::default(),
             ledger: Ledger::default(),
             adopted: false,
             follow_up: FollowUp::default(),
         }
     }
 
-    pub fn world(&self) -> &World {
-        &self.world
+    pub fn applied(&self) -> &AppliedState {
+        &self.applied
     }
 
     pub fn learning(&self) -> &Arc<Learning> {
@@ -60,17 +62,17 @@ impl Enforcer {
     }
 
     /// Takes in what the listener's thread has to tell. Returns the tenants whose addresses the kernel has refused.
-    pub fn take_listeners_news(&mut self) -> Failures {
+    pub fn take_learning_failures(&mut self) -> Failures {
         let news = self.learning.take_news();
-        for tenant in news.reopened.iter().filter_map(|name| self.world.tenants.get(name)) {
+        for tenant in news.reopened.iter().filter_map(|name| self.applied.tenants.get(name)) {
             self.follow_up.deferred_sweep.extend(tenant.residents().collect());
         }
         self.refused_learners.extend(news.failures.keys().cloned());
         news.failures.into_iter().map(|(tenant, refusal)| (Subject::Tenant(tenant), refusal)).collect()
     }
 
-    pub fn kernel_and_world(&mut self) -> (&mut Kernel, &World) {
-        (&mut self.kernel, &self.world)
+    pub fn kernel_and_state(&mut self) -> (&mut Nftables, &AppliedState) {
+        (&mut self.kernel, &self.applied)
     }
 
     pub fn has_set(&self, set: &Arc<Set>) -> bool {
@@ -83,9 +85,9 @@ impl Enforcer {
     }
 
     /// Stops trusting that the kernel holds what was put there.
-    pub fn distrust(&mut self) {
+    pub fn force_resync(&mut self) {
         self.adopted = false;
-        self.learning.distrust();
+        self.learning.force_resync();
     }
 
     /// What the changes since the last call leave to be done.
@@ -98,7 +100,7 @@ impl Enforcer {
         let updates = if self.adopted { updates } else { self.adopt(updates, &mut failures) };
         let mut refused = self.settle(updates, &mut failures);
         for step in [fallback::without_new_allowlist, fallback::last_resort] {
-            let stricter = refused.iter().filter_map(|update| step(update, &self.world)).collect();
+            let stricter = refused.iter().filter_map(|update| step(update, &self.applied)).collect();
             let mut further = Failures::new();
             refused = self.settle(stricter, &mut further);
             failures.extend(further.remove_entry(&Subject::Cluster));
@@ -109,14 +111,14 @@ impl Enforcer {
     /// Takes over whatever an earlier daemon left, in one transaction. A part of the updates would take the other
     /// parts out of force, so what cannot be applied is replaced by something stricter. Returns what is still to do.
     fn adopt(&mut self, mut updates: Vec<Update>, failures: &mut Failures) -> Vec<Update> {
-        (self.world, self.ledger) = Default::default();
+        (self.applied, self.ledger) = Default::default();
         let mut postponed = Vec::new();
         while let Err(refusal) = self.attempt(&updates) {
             let mut changed = false;
             for update in &mut updates {
                 let stricter = match refusal.foreign_table() {
                     Some(table) if needs(update, table) => {
-                        failures.insert(update.subject(), refusal.to_string());
+                        failures.insert(update.subject(), Arc::clone(&refusal));
                         fallback::without_own_table(update)
                     }
                     None => fallback::closed(update).inspect(|_| postponed.push(update.clone())),
@@ -126,7 +128,7 @@ impl Enforcer {
                 *update = stricter.unwrap_or_else(|| update.clone());
             }
             if !changed {
-                *failures = Failures::from([(Subject::Cluster, refusal.to_string())]);
+                *failures = Failures::from([(Subject::Cluster, Arc::clone(&refusal))]);
                 return Vec::new();
             }
         }
@@ -142,15 +144,15 @@ impl Enforcer {
         }
         let Err(refusal) = self.attempt(&updates) else { return Vec::new() };
         if refusal.suggests_drift() {
-            self.distrust();
-            failures.insert(Subject::Cluster, refusal.to_string());
+            self.force_resync();
+            failures.insert(Subject::Cluster, Arc::clone(&refusal));
             return Vec::new();
         }
         // Halving would find those that need a foreign table too, but at two transactions each.
         let alone = updates.len() == 1;
         let guilty = |update: &mut Update| alone || refusal.foreign_table().is_some_and(|table| needs(update, table));
         let mut refused: Vec<Update> = updates.extract_if(.., guilty).collect();
-        failures.extend(refused.iter().map(|update| (update.subject(), refusal.to_string())));
+        failures.extend(refused.iter().map(|update| (update.subject(), Arc::clone(&refusal))));
         let second_half = updates.split_off(if refused.is_empty() { updates.len() / 2 } else { 0 });
         refused.extend(self.settle(updates, failures));
         refused.extend(self.settle(second_half, failures));
@@ -158,37 +160,41 @@ impl Enforcer {
     }
 
     /// All of the updates, or none.
-    fn attempt(&mut self, updates: &[Update]) -> Result<(), Refusal> {
-        let demand = Demand::of(&self.world);
-        let undo: Vec<Update> = updates.iter().map(|update| self.world.swap(update.clone())).collect();
-        let mut parts = impact::stale_parts(&self.world, &undo);
-        if Demand::of(&self.world) != demand {
+    fn attempt(&mut self, updates: &[Update]) -> Result<(), Arc<Refusal>> {
+        let demand = Demand::of(&self.applied);
+        let undo: Vec<Update> = updates.iter().map(|update| self.applied.swap(update.clone())).collect();
+        let mut parts = impact::stale_parts(&self.applied, &undo);
+        if Demand::of(&self.applied) != demand {
             parts.insert(Part::Shared);
         }
         let result = self.commit(parts, &undo);
         if result.is_ok() {
-            undo.iter().for_each(|old| self.follow_up.add(&self.world, old));
+            for old in &undo {
+                self.follow_up.add(&self.applied, old);
+            }
         } else {
-            undo.into_iter().rev().for_each(|old| drop(self.world.swap(old)));
+            for old in undo.into_iter().rev() {
+                self.applied.swap(old);
+            }
         }
-        result
+        result.map_err(Arc::new)
     }
 
     fn commit(&mut self, parts: BTreeSet<Part>, undo: &[Update]) -> Result<(), Refusal> {
         let mut proposal = Proposal::default();
         for part in parts {
-            let fragment = tables::render(&part, &self.world);
+            let fragment = tables::render(&part, &self.applied);
             self.ledger.propose(&mut proposal, part, fragment);
         }
         let mut changes = self.ledger.changes(&mut proposal);
-        let mut refilled = if self.adopted { impact::refilled(&self.world, undo) } else { Refilled::Everyone };
+        let mut refilled = if self.adopted { impact::refilled(&self.applied, undo) } else { Refilled::Everyone };
         let is_changed =
             |tenant: &&String| undo.iter().any(|it| matches!(it, Update::Tenant(name, _) if name == *tenant));
         refilled.extend(self.refused_learners.iter().filter(is_changed));
-        let refill = self.learning.refill(&self.world, |tenant| refilled.contains(tenant), &mut changes);
+        let refill = self.learning.refill(&self.applied, |tenant| refilled.contains(tenant), &mut changes);
         let changes = if self.adopted { changes } else { self.kernel.against_present(changes)? };
         self.kernel.commit(&changes)?;
-        refill.commit(&self.world, undo.iter().map(Update::subject), |tenant| refilled.contains(tenant));
+        refill.commit(&self.applied, undo.iter().map(Update::subject), |tenant| refilled.contains(tenant));
         tracing::debug!(added = changes.added.len(), removed = changes.removed.len(), "committed");
         drop(changes);
         self.refused_learners.retain(|tenant| !refilled.contains(tenant));

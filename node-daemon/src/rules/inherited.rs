@@ -5,11 +5,11 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use crate::intent::Intent;
-use crate::nft::{Kernel, Refusal};
-use crate::pods::PodAddresses;
-use crate::saved::Restrictions;
-use crate::tables;
+use crate::desired::DesiredState;
+use crate::host::pods::PodAddresses;
+use crate::rules::nft::{Nftables, Refusal};
+use crate::rules::saved::Restrictions;
+use crate::rules::tables;
 
 pub struct Inherited {
     /// Whom the predecessor restricted, if it has said so.
@@ -27,13 +27,13 @@ impl Inherited {
     pub fn admit_unrestricted(
         &mut self,
         pods: &PodAddresses,
-        intent: &Intent,
-        kernel: &mut Kernel,
+        desired: &DesiredState,
+        kernel: &mut Nftables,
     ) -> Result<(), Refusal> {
         let is_unrestricted = |namespace: &str, service_account: &str| {
             let was_free = self.restrictions.as_ref().is_some_and(|before| !before.may_concern(namespace));
-            let is_free = intent.knows_all_restrictions() && !intent.restricts(namespace, service_account);
-            intent.is_exempt(namespace) || (was_free && is_free)
+            let is_free = desired.knows_all_restrictions() && !desired.restricts(namespace, service_account);
+            desired.is_exempt(namespace) || (was_free && is_free)
         };
         let free = pods.iter().filter(|(namespace, pod)| is_unrestricted(namespace, &pod.service_account));
         let new = Vec::from_iter(

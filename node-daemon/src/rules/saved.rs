@@ -16,9 +16,9 @@ use postern_policy::forwarding::{Mode, Policy};
 use postern_policy::private::Tenancy;
 use serde::{Deserialize, Serialize};
 
-use crate::enforcer::Enforcer;
-use crate::nft::Table;
-use crate::world::{BridgeState, NodeState, PolicyState, TenantState, Update, World};
+use crate::rules::applied::{AppliedState, BridgeState, NodeState, PolicyState, TenantState, Update};
+use crate::rules::enforcer::Enforcer;
+use crate::rules::nft::Table;
 
 const FORMAT: u32 = 2;
 /// That of release 0.2.0, which holds pods by their ranges and does not list the restricted namespaces.
@@ -52,8 +52,8 @@ struct SavedTenant {
 
 impl Saved {
     /// Pods are held until a daemon classifies them, so only tenants with a user here matter. No tunnel is up yet.
-    fn of(world: &World) -> Self {
-        let tenants = world.tenants.iter().filter_map(|(name, it)| {
+    fn of(applied: &AppliedState) -> Self {
+        let tenants = applied.tenants.iter().filter_map(|(name, it)| {
             let tenant = SavedTenant {
                 uid: it.uid?,
                 scopes: it.scopes.clone(),
@@ -64,13 +64,17 @@ impl Saved {
         });
         let closed =
             |bridge: &BridgeState| (bridge.peer.clone(), TunnelContent { holder: None, ..bridge.tunnel.clone() });
-        let restricted = world.tenants.iter().filter(|(_, it)| it.uid.is_none() && it.egress.is_some());
+        let restricted = applied.tenants.iter().filter(|(_, it)| it.uid.is_none() && it.egress.is_some());
         Self {
             format: FORMAT,
-            node: NodeState { uplinks: BTreeSet::new(), other_links: BTreeSet::new(), ..NodeState::clone(&world.node) },
+            node: NodeState {
+                uplinks: BTreeSet::new(),
+                other_links: BTreeSet::new(),
+                ..NodeState::clone(&applied.node)
+            },
             tenants: tenants.collect(),
-            policies: world.policies.iter().map(|(key, state)| (key.clone(), state.policy.clone())).collect(),
-            bridges: world.bridges.iter().map(|(key, bridge)| (key.clone(), closed(bridge))).collect(),
+            policies: applied.policies.iter().map(|(key, state)| (key.clone(), state.policy.clone())).collect(),
+            bridges: applied.bridges.iter().map(|(key, bridge)| (key.clone(), closed(bridge))).collect(),
             restricted: restricted.map(|(name, _)| name.clone()).collect(),
         }
     }
@@ -116,7 +120,7 @@ pub enum Restored {
 
 /// Puts the saved rules in force, if the kernel has none of Postern's. The enforcer is left as if it had done nothing.
 pub fn restore(enforcer: &mut Enforcer, file: &Path) -> anyhow::Result<Restored> {
-    if enforcer.kernel_and_world().0.has(Table::Callers).context("listing tables")? {
+    if enforcer.kernel_and_state().0.has(Table::Callers).context("listing tables")? {
         return Ok(Restored::NotNeeded);
     }
     let saved = match fs::read(file) {
@@ -128,7 +132,7 @@ pub fn restore(enforcer: &mut Enforcer, file: &Path) -> anyhow::Result<Restored>
         Err(error) => return Ok(Restored::Ignored(format!("{} is unusable, and is ignored: {error}", file.display()))),
     };
     let failures = enforcer.apply(saved.into_updates());
-    enforcer.distrust();
+    enforcer.force_resync();
     failures.into_values().next().map_or(Ok(Restored::Done), |failure| Err(anyhow::Error::msg(failure)))
 }
 
@@ -199,7 +203,7 @@ impl Saver {
         self.due
     }
 
-    pub fn save_if_due(&mut self, world: &World, now: Instant) {
+    pub fn save_if_due(&mut self, applied: &AppliedState, now: Instant) {
         if self.writer.as_ref().is_some_and(JoinHandle::is_finished) {
             self.join();
         }
@@ -207,16 +211,16 @@ impl Saver {
             if self.writer.is_some() {
                 self.due = Some(now + PAUSE);
             } else {
-                self.save(world);
+                self.save(applied);
             }
         }
     }
 
     /// Saves what is waiting, and returns when it is on disk.
-    pub fn flush(&mut self, world: &World) {
+    pub fn flush(&mut self, applied: &AppliedState) {
         self.join();
         if self.due.is_some() {
-            self.save(world);
+            self.save(applied);
             self.join();
         }
     }
@@ -236,8 +240,8 @@ impl Saver {
         }
     }
 
-    fn save(&mut self, world: &World) {
-        let (last, saved, file) = (self.written.take(), Saved::of(world), self.file.clone());
+    fn save(&mut self, applied: &AppliedState) {
+        let (last, saved, file) = (self.written.take(), Saved::of(applied), self.file.clone());
         self.due = None;
         self.writer = Some(thread::spawn(move || {
             let written = if last.as_ref() == Some(&saved) { Ok(()) } else { saved.write(&file) };
@@ -256,13 +260,13 @@ mod tests {
     #[test]
     fn a_save_that_failed_is_tried_again_without_another_change() {
         let disk = tempfile::tempdir().unwrap();
-        let (folder, world) = (disk.path().join("data"), World::default());
+        let (folder, applied) = (disk.path().join("data"), AppliedState::default());
         let mut saver = Saver::new(folder.join("applied.json"));
         saver.note_change(Instant::now());
-        saver.flush(&world);
+        saver.flush(&applied);
         assert!(saver.due().is_some() && !folder.exists());
         std::fs::create_dir(&folder).unwrap();
-        saver.flush(&world);
+        saver.flush(&applied);
         assert!(saver.due().is_none() && folder.join("applied.json").exists());
     }
 }

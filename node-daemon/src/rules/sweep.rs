@@ -19,13 +19,13 @@ use jiff::Timestamp;
 
 use self::judge::Judge;
 pub use self::scope::SweepScope;
-use crate::conntrack::{Conntrack, Entry};
 use crate::dns::Learning;
-use crate::enforcer::Enforcer;
-use crate::labels::{self, CUT, SHARED};
-use crate::nft::Kernel;
-use crate::tables::openers;
-use crate::world::{Identity, World};
+use crate::rules::applied::{AppliedState, Identity};
+use crate::rules::conntrack::{Conntrack, ConntrackEntry};
+use crate::rules::enforcer::Enforcer;
+use crate::rules::labels::{self, CUT, SHARED};
+use crate::rules::nft::Nftables;
+use crate::rules::tables::openers;
 
 /// A first packet that the old rules let through may be tracked only after the sweep has passed.
 const SECOND_SWEEP: Duration = Duration::from_millis(300);
@@ -38,7 +38,7 @@ const FORGETTING_INTERVAL: Duration = Duration::from_secs(60);
 const URGENT_FORGETTING_INTERVAL: Duration = Duration::from_secs(5);
 
 /// What the other thread hands back: its socket, and the connections whose label seemed wrong.
-type Listing = (Conntrack, io::Result<Vec<Entry>>);
+type Listing = (Conntrack, io::Result<Vec<ConntrackEntry>>);
 
 pub struct Sweeper {
     conntrack: Conntrack,
@@ -46,7 +46,7 @@ pub struct Sweeper {
     spare: Option<Conntrack>,
     /// With when it began, and what it is to judge.
     listing: Option<(Receiver<Listing>, Instant, SweepScope)>,
-    suspects: Vec<Entry>,
+    suspects: Vec<ConntrackEntry>,
     /// What is to be judged in the background, each from that time on.
     deferred: Vec<(Instant, SweepScope)>,
     rested: Instant,
@@ -74,12 +74,12 @@ impl Sweeper {
     pub fn sweep(&mut self, scope: SweepScope, enforcer: &mut Enforcer, now: Instant) -> io::Result<Option<u64>> {
         self.defer(scope.clone(), now + SECOND_SWEEP);
         let learning = Arc::clone(enforcer.learning());
-        let (kernel, world) = enforcer.kernel_and_world();
+        let (kernel, applied) = enforcer.kernel_and_state();
         let scope = self.without_idle_users(scope, kernel);
         if scope.is_empty() {
             return Ok(None);
         }
-        let mut judge = Judge::new(world, &learning);
+        let mut judge = Judge::new(applied, &learning);
         let wrong = self.conntrack.find(scope.sources(), |flow| {
             self.met.extend(labels::stamped_uid(flow.labels));
             scope.covers(flow) && judge.is_mislabelled(flow)
@@ -105,7 +105,7 @@ impl Sweeper {
             return Some(Instant::now());
         }
         let next = self.deferred.iter().map(|(due, _)| *due).min();
-        next.filter(|_| self.listing.is_none()).map(|due| due.max(self.rested))
+        if self.listing.is_some() { None } else { next.map(|due| due.max(self.rested)) }
     }
 
     pub fn is_idle(&self) -> bool {
@@ -116,21 +116,21 @@ impl Sweeper {
     /// sweep has ended or it has labelled any.
     pub fn advance(&mut self, enforcer: &mut Enforcer, now: Instant) -> io::Result<Option<u64>> {
         let has_ended = self.collect()?;
-        // Until rules are adopted the world may be empty, and would free every connection. Adopting them sweeps all.
+        // Until rules are adopted the applied state may be empty, and would free every connection. Adopting them sweeps all.
         if !enforcer.has_adopted() {
             self.cancel();
             return Ok(None);
         }
         let (learning, mut cut) = (Arc::clone(enforcer.learning()), has_ended.then_some(0));
-        let (kernel, world) = enforcer.kernel_and_world();
+        let (kernel, applied) = enforcer.kernel_and_state();
         // The rules may have changed since the other thread began.
-        let mut judge = Judge::new(world, &learning);
+        let mut judge = Judge::new(applied, &learning);
         for entry in self.suspects.split_off(self.suspects.len().saturating_sub(LABELS_AT_ONCE)) {
             let cuts = judge.cuts(&entry.flow);
             *cut.get_or_insert(0) += u64::from(self.conntrack.set_label(&entry, CUT, cuts)? && cuts);
         }
         if self.listing.is_none() && self.suspects.is_empty() && self.rested <= now {
-            self.begin(kernel, world, &learning, now)?;
+            self.begin(kernel, applied, &learning, now)?;
         }
         Ok(cut)
     }
@@ -150,7 +150,7 @@ impl Sweeper {
     }
 
     /// The kernel cannot list connections by their user, so nothing is listed for users who have opened none here.
-    fn without_idle_users(&self, mut scope: SweepScope, kernel: &mut Kernel) -> SweepScope {
+    fn without_idle_users(&self, mut scope: SweepScope, kernel: &mut Nftables) -> SweepScope {
         let openers = openers();
         scope.retain_users(|uid| {
             self.met.contains(&uid) || kernel.has_key(&openers, &uid.to_ne_bytes()).unwrap_or(true)
@@ -177,7 +177,13 @@ impl Sweeper {
         Ok(!scope.is_empty())
     }
 
-    fn begin(&mut self, kernel: &mut Kernel, world: &World, learning: &Arc<Learning>, now: Instant) -> io::Result<()> {
+    fn begin(
+        &mut self,
+        kernel: &mut Nftables,
+        applied: &AppliedState,
+        learning: &Arc<Learning>,
+        now: Instant,
+    ) -> io::Result<()> {
         let mut scope = SweepScope::default();
         for (_, due) in self.deferred.extract_if(.., |(due, _)| *due <= now) {
             scope.extend(due);
@@ -187,15 +193,17 @@ impl Sweeper {
             return Ok(());
         }
         let mut listed = judged.clone();
-        for tenant in forgetful.iter().filter_map(|name| world.tenants.get(name)) {
-            tenant.residents().for_each(|identity| listed.add(identity));
+        for tenant in forgetful.iter().filter_map(|name| applied.tenants.get(name)) {
+            for identity in tenant.residents() {
+                listed.add(identity);
+            }
         }
         let listed = self.without_idle_users(listed, kernel);
         let mut conntrack = take(&mut self.spare).map_or_else(Conntrack::open, Ok)?;
-        let (world, learning, (sender, receiver)) = (world.clone(), Arc::clone(learning), mpsc::channel());
+        let (applied, learning, (sender, receiver)) = (applied.clone(), Arc::clone(learning), mpsc::channel());
         self.listing = Some((receiver, Instant::now(), judged.clone()));
         let list = move || {
-            let found = list_and_forget(&mut conntrack, &listed, &judged, forgetful, &world, &learning);
+            let found = list_and_forget(&mut conntrack, &listed, &judged, forgetful, &applied, &learning);
             // The daemon may be stopping.
             sender.send((conntrack, found)).ok();
             learning.has_news.notify_one();
@@ -223,14 +231,14 @@ fn list_and_forget(
     listed: &SweepScope,
     judged: &SweepScope,
     forgetful: Vec<String>,
-    world: &World,
+    applied: &AppliedState,
     learning: &Learning,
-) -> io::Result<Vec<Entry>> {
-    let (began, mut judge) = (Timestamp::now().as_second(), Judge::new(world, learning));
+) -> io::Result<Vec<ConntrackEntry>> {
+    let (began, mut judge) = (Timestamp::now().as_second(), Judge::new(applied, learning));
     let mut in_use = BTreeMap::from_iter(forgetful.into_iter().map(|tenant| (tenant, BTreeSet::<IpAddr>::new())));
     let wrong = conntrack.find(listed.sources(), |flow| {
         let opener: Identity = flow.opener();
-        if let Some(addresses) = world.tenant_of(opener).and_then(|tenant| in_use.get_mut(tenant)) {
+        if let Some(addresses) = applied.tenant_of(opener).and_then(|tenant| in_use.get_mut(tenant)) {
             addresses.extend(flow.destinations());
         }
         judged.covers(flow) && judge.is_mislabelled(flow)

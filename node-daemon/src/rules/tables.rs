@@ -1,4 +1,4 @@
-//! From the [`World`] to the ruleset: one module for each feature's table.
+//! From the [`AppliedState`] to the ruleset: one module for each feature's table.
 //!
 //! Allowlists and policies judge only a connection's first packet. Each is a table that rejects the packet or lets it
 //! pass; the table of [`callers`] comes last, and labels what passed them all. Every later packet costs each table one
@@ -18,14 +18,15 @@ mod layer;
 mod learnt;
 mod ports;
 mod private;
+mod reject;
 mod targets;
 
 pub use self::admission::admission;
 use self::callers::Snooping;
 pub use self::callers::{QUERY_LIFETIME, openers};
 pub use self::learnt::HostTargets;
-use crate::nft::{Fragment, Table};
-use crate::world::World;
+use crate::rules::applied::AppliedState;
+use crate::rules::nft::{Fragment, Table};
 
 /// The pieces that are rendered apart, so that a frequent small change does not render a large rare one again.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,24 +51,24 @@ pub struct Demand {
 }
 
 impl Demand {
-    pub fn of(world: &World) -> Self {
+    pub fn of(applied: &AppliedState) -> Self {
         Self {
-            allowlists: world.tenants.values().any(|tenant| tenant.is_restricted_here()),
-            policies: !world.policies.is_empty(),
-            host_rules: world.has_host_rules(),
+            allowlists: applied.tenants.values().any(|tenant| tenant.is_restricted_here()),
+            policies: !applied.policies.is_empty(),
+            host_rules: applied.has_host_rules(),
         }
     }
 }
 
-pub fn render(part: &Part, world: &World) -> Fragment {
+pub fn render(part: &Part, applied: &AppliedState) -> Fragment {
     let mut fragment = Fragment::default();
-    fill(&mut fragment, part, world);
+    fill(&mut fragment, part, applied);
     fragment
 }
 
 /// `None` if the part's subject is gone.
-fn fill(out: &mut Fragment, part: &Part, world: &World) -> Option<()> {
-    let node = &world.node;
+fn fill(out: &mut Fragment, part: &Part, applied: &AppliedState) -> Option<()> {
+    let node = &applied.node;
     match part {
         Part::Node => {
             callers::node(out, node);
@@ -76,25 +77,25 @@ fn fill(out: &mut Fragment, part: &Part, world: &World) -> Option<()> {
             gateway::node(out, node);
             federation::node(out, node);
         }
-        Part::Shared => shared(out, world),
-        Part::Bridge(key) => federation::bridge(out, key, world.bridges.get(key)?, node),
-        Part::Policy(key) => forwarding::policy(out, key, world.policies.get(key)?, world),
-        Part::Allowlist(name) => egress::allowlist(out, name, world.tenants.get(name)?, node),
+        Part::Shared => shared(out, applied),
+        Part::Bridge(key) => federation::bridge(out, key, applied.bridges.get(key)?, node),
+        Part::Policy(key) => forwarding::policy(out, key, applied.policies.get(key)?, applied),
+        Part::Allowlist(name) => egress::allowlist(out, name, applied.tenants.get(name)?, node),
         Part::Callers(name) => {
-            let (tenant, subjections) = (world.tenants.get(name)?, world.subjections(name));
-            callers::tenant(out, name, tenant, &subjections, node);
+            let (tenant, bindings) = (applied.tenants.get(name)?, applied.policy_bindings(name));
+            callers::tenant(out, name, tenant, &bindings, node);
             egress::callers(out, name, tenant);
-            forwarding::callers(out, &subjections);
+            forwarding::callers(out, &bindings);
             private::tenant(out, tenant, node);
             gateway::tenant(out, name, tenant, node);
-            federation::tenant(out, name, tenant, world);
+            federation::tenant(out, name, tenant, applied);
         }
     }
     Some(())
 }
 
-fn shared(out: &mut Fragment, world: &World) {
-    let (demand, node) = (Demand::of(world), &world.node);
+fn shared(out: &mut Fragment, applied: &AppliedState) {
+    let (demand, node) = (Demand::of(applied), &applied.node);
     for (table, exists) in [(Table::Egress, demand.allowlists), (Table::Forwarding, demand.policies)] {
         if exists {
             layer::fill_shared_sets(out, table, node);

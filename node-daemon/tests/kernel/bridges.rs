@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use postern_node::world::{BridgeState, NodeState, Update};
+use postern_node::rules::applied::{BridgeState, NodeState, Update};
 use postern_policy::Protocol::Udp;
 use postern_policy::SecretKey;
 use serde_json::{from_value, json};

@@ -5,7 +5,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 
 use postern_crds::internal::Subject;
-use postern_node::world::{TenantState, Update};
+use postern_node::rules::applied::{TenantState, Update};
 use postern_policy::Protocol::Tcp;
 use serde_json::json;
 
@@ -45,7 +45,7 @@ fn a_foreign_table_fails_only_what_needs_it_and_the_tenants_pods_are_held() {
         let failures = daemon.try_apply(scenario.all_updates());
         assert_eq!(Vec::from_iter(failures.keys()), [&Subject::Tenant("acme".into())]);
         assert!(
-            failures.values().all(|it| it.contains("table inet tenant_egress: Operation not permitted")),
+            failures.values().all(|it| it.to_string().contains("table inet tenant_egress: Operation not permitted")),
             "{failures:?}"
         );
         assert!(!connects(&lab, 5001, "192.0.2.1:80"));
@@ -82,7 +82,7 @@ fn a_tenant_that_the_kernel_refuses_fails_alone() {
 fn unlocked_tables_are_watched_and_repaired() {
     let lab = Lab::new();
     let mut daemon = Daemon::start(&lab.node, false);
-    let mut monitor = lab.node.run(|| daemon.enforcer.kernel_and_world().0.monitor().unwrap());
+    let mut monitor = lab.node.run(|| daemon.enforcer.kernel_and_state().0.monitor().unwrap());
     daemon.apply(restricted().all_updates());
     let intact = lab.node.listing();
     lab.node.nft("add table inet neighbour\ndelete table inet neighbour");
@@ -99,7 +99,7 @@ fn unlocked_tables_are_watched_and_repaired() {
         lab.node.nft(tampering);
         assert!(connects(&lab, 5000, "198.51.100.1:80"), "{tampering}");
         assert!(monitor.saw_tampering().unwrap(), "{tampering}");
-        daemon.enforcer.distrust();
+        daemon.enforcer.force_resync();
         daemon.apply(restricted().all_updates());
         assert!(!connects(&lab, 5000, "198.51.100.1:80"), "{tampering}");
         assert_eq!(lab.node.listing(), intact, "{tampering}");

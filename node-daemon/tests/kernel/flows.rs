@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use postern_crds::internal::{DocumentSpec, Subject};
-use postern_node::conntrack::Conntrack;
-use postern_node::intent::Event;
-use postern_node::world::{TenantState, Update};
+use postern_node::desired::Event;
+use postern_node::rules::applied::{TenantState, Update};
+use postern_node::rules::conntrack::Conntrack;
 use postern_policy::Protocol::Udp;
 use postern_runtime::{Change, Key};
 use serde_json::json;
@@ -134,10 +134,10 @@ fn a_uid_that_passes_between_restricted_tenants_has_only_the_seconds_allowlist_w
         let user = uid.map(|uid| json!({"uid": uid}));
         let content = json!({"user": user, "egress": [{"name": "rule", "target": {"cidrs": [range]}}]}).to_string();
         let plan = (version, DocumentSpec { content, ..DocumentSpec::default() });
-        view.intent.apply(Event::Plan(Change::Upsert(Key::global(&format!("tenant.{tenant}")), plan)));
-        let updates = std::mem::take(&mut view.intent.stale).into_iter().filter_map(|subject| {
+        view.desired.apply(Event::Plan(Change::Upsert(Key::global(&format!("tenant.{tenant}")), plan)));
+        let updates = view.desired.take_stale().into_iter().filter_map(|subject| {
             let Subject::Tenant(name) = subject else { return None };
-            let state = view.intent.tenant(&name, view.pods.addresses(), &node_state());
+            let state = view.desired.tenant(&name, view.pods.addresses(), &node_state());
             Some(Update::Tenant(name, state.map(Arc::new)))
         });
         daemon.apply(updates.collect());
@@ -186,7 +186,7 @@ fn a_pod_that_comes_or_goes_is_judged_in_the_background_and_only_its_tenants_flo
     let passing = || clients.each_ref().map(|client| client.passes(&lab.listeners));
     assert_eq!(passing(), [true; 2]);
     let (mut conntrack, mut listed) = (lab.node.run(|| Conntrack::open().unwrap()), Vec::new());
-    let note = |flow: &postern_node::conntrack::Flow| {
+    let note = |flow: &postern_node::rules::conntrack::Flow| {
         listed.push(flow.source.ip());
         false
     };

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
 use postern_node::network::wireguard::Implementation;
-use postern_node::network::{Keys, Network, Tunnels};
-use postern_node::nft::Kernel;
-use postern_node::world::{LocalPeer, NodeState, TenantState, Update};
+use postern_node::network::{Network, TunnelKeys, Tunnels};
+use postern_node::rules::applied::{LocalPeer, NodeState, TenantState, Update};
+use postern_node::rules::nft::Nftables;
 use postern_policy::SecretKey;
 use postern_policy::gateway::GatewaySecret;
 use postern_policy::private::AddressPlan;
@@ -51,12 +51,12 @@ fn with_wireguard_a_new_daemon_adopts_the_device_and_its_sessions() {
     let (key_file, state) = (tempfile::NamedTempFile::new().unwrap(), tempfile::tempdir().unwrap());
     std::fs::write(&key_file, secret.0.reveal()).unwrap();
     let run_a_daemon = |peers: &[u8], expires: Timestamp| {
-        let keys = Keys { file: Some(key_file.path().into()), implementation: Implementation::Auto };
+        let keys = TunnelKeys { file: Some(key_file.path().into()), implementation: Implementation::Auto };
         let tunnels = Tunnels::new(keys).remembering_in(["peers", "bridges"].map(|name| state.path().join(name)));
         let (mut daemon, mut network) =
             (Daemon::start(&lab.node, true), lab.node.run(|| Network::open(tunnels).unwrap()));
         daemon.apply(vec![gateway(), tenant_with_peers(peers, expires)]);
-        lab.node.run(|| network.sync(daemon.enforcer.world(), true)).into_values().for_each(Result::unwrap);
+        lab.node.run(|| network.sync(daemon.enforcer.applied(), true)).into_values().for_each(Result::unwrap);
         assert_eq!(network.tunnels.implementation(), Some("kernel"));
         network.tunnels.handshakes().count()
     };
@@ -109,7 +109,7 @@ fn with_wireguard_a_new_daemon_adopts_the_device_and_its_sessions() {
 fn without_locks_a_flush_is_noticed_and_repaired() {
     let lab = Lab::new();
     let mut daemon = Daemon::start(&lab.node, true);
-    let kernel = daemon.enforcer.kernel_and_world().0;
+    let kernel = daemon.enforcer.kernel_and_state().0;
     assert!(!kernel.locks());
     let mut monitor = lab.node.run(|| kernel.monitor().unwrap());
     let everything = || {
@@ -122,7 +122,7 @@ fn without_locks_a_flush_is_noticed_and_repaired() {
 
     lab.node.nft("flush ruleset");
     assert_eq!((verdicts(), monitor.saw_tampering().unwrap()), ([true; 3], true));
-    daemon.enforcer.distrust();
+    daemon.enforcer.force_resync();
     daemon.apply(everything());
     assert_eq!(verdicts(), [true, false, false]);
 
@@ -134,7 +134,7 @@ fn without_locks_a_flush_is_noticed_and_repaired() {
 #[ignore = "needs a kernel that cannot load nft_limit"]
 fn without_limit_that_option_alone_is_named_and_the_trials_leave_nothing() {
     let host = Host::new();
-    let missing = host.run(|| Kernel::open(true).unwrap().missing_options());
+    let missing = host.run(|| Nftables::open(true).unwrap().missing_options());
     assert_eq!(missing, ["CONFIG_NFT_LIMIT"]);
     assert_eq!(host.nft("list tables"), "");
 }

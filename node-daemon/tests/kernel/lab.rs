@@ -8,7 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use postern_node::world::{LocalPod, NodeState};
+use postern_node::rules::applied::{LocalPod, NodeState};
 use serde_json::{from_value, json};
 
 pub use self::daemon::Daemon;

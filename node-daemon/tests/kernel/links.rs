@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use postern_node::world::{LocalPod, NodeState, TenantState, Update};
+use postern_node::rules::applied::{LocalPod, NodeState, TenantState, Update};
 use socket2::{Domain, Socket, Type};
 
 use crate::failures::restricted;

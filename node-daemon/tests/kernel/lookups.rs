@@ -8,9 +8,9 @@ use std::time::Duration;
 use hickory_proto::op::{Message, OpCode, Query};
 use hickory_proto::rr::rdata::A;
 use hickory_proto::rr::{Name, RData, Record, RecordType};
-use postern_node::conntrack::Conntrack;
-use postern_node::nft::Changes;
-use postern_node::world::{NodeState, Update};
+use postern_node::rules::applied::{NodeState, Update};
+use postern_node::rules::conntrack::Conntrack;
+use postern_node::rules::nft::Changes;
 use postern_policy::Protocol::{Tcp, Udp};
 use serde_json::json;
 
@@ -18,7 +18,7 @@ use crate::lab::{Client, Daemon, Host, Lab, eventually, fresh_port, node_state};
 use crate::scenario::Scenario;
 
 const OUTSIDE_RESOLVER: &str = "[2001:db8::80]:53";
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The lab's own listeners would take port 53.
 pub fn lab_with_free_dns_port() -> Lab {
@@ -53,9 +53,9 @@ impl Asked {
         let bound: SocketAddr = bound.parse().unwrap();
         let server = Client::bound(at, 0, bound, bound).socket.into();
         let client = Client::new(host, uid, Some(Udp), fresh_port(), dialled.parse().unwrap());
-        client.socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        client.socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         client.send();
-        UdpSocket::set_read_timeout(&server, Some(PATIENCE)).unwrap();
+        UdpSocket::set_read_timeout(&server, Some(TIMEOUT)).unwrap();
         Self { from: server.recv_from(&mut [0; 8]).unwrap().1, client, server }
     }
 
@@ -97,7 +97,7 @@ fn only_a_new_address_of_a_tenant_with_host_rules_waits_for_a_transaction_and_no
         ask_outside(&lab, caller).is_answered_with(n);
         assert!(is_open(&lab, n));
     }
-    let transaction = daemon.enforcer.learning().refill(daemon.enforcer.world(), |_| false, &mut Changes::default());
+    let transaction = daemon.enforcer.learning().refill(daemon.enforcer.applied(), |_| false, &mut Changes::default());
     for caller in [(&lab.pods[0], 0), (&lab.node, 5000), (&lab.pods[2], 0), (&lab.node, 5001), (&lab.node, 0)] {
         ask_outside(&lab, caller).is_answered_with(1);
     }

@@ -15,4 +15,5 @@ mod ports;
 mod property;
 mod reboot;
 mod scenario;
+mod snapshots;
 mod untracked;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use postern_node::network::wireguard::Implementation;
-use postern_node::network::{Keys, Network, Tunnels};
+use postern_node::network::{Network, TunnelKeys, Tunnels};
+use postern_node::rules::applied::{NodeState, Update};
 use postern_node::settings::Folders;
-use postern_node::world::{NodeState, Update};
 use postern_policy::Protocol::Udp;
 use postern_policy::private::AddressPlan;
 use serde_json::{from_value, json};
@@ -27,7 +27,7 @@ fn a_sweep_leaves_other_conntrack_zones_alone() {
     assert!(clients.iter().all(|client| client.passes(&lab.listeners)));
 
     daemon.apply(restricted().all_updates());
-    let mut conntrack = lab.node.run(|| postern_node::conntrack::Conntrack::open().unwrap());
+    let mut conntrack = lab.node.run(|| postern_node::rules::conntrack::Conntrack::open().unwrap());
     let cut = conntrack.find(None, |flow| flow.labels >> 113 & 1 == 1).unwrap();
     let cut = Vec::from_iter(cut.iter().map(|entry| entry.flow.dialled.port()));
     assert_eq!(cut, [80]);
@@ -63,12 +63,12 @@ fn only_our_routes_and_addresses_change_also_those_that_the_first_release_left()
     let theirs = || show(r"ip route | grep '^10\.9\.'; ip -6 route | grep ^fd09");
     let before = theirs();
     let run_a_daemon = |others: &[u16], all_upgraded: bool| {
-        let tunnels = Tunnels::new(Keys { file: None, implementation: Implementation::Auto });
+        let tunnels = Tunnels::new(TunnelKeys { file: None, implementation: Implementation::Auto });
         let mut network = lab.node.run(|| Network::open(tunnels).unwrap().remembering_in(&folders));
         let is_old = lab.node.run(|| network.is_as_in_first_release().unwrap());
         let mut daemon = Daemon::start(&lab.node, true);
         daemon.apply(vec![node(others, is_old && !all_upgraded)]);
-        lab.node.run(|| network.sync(daemon.enforcer.world(), true)).into_values().for_each(Result::unwrap);
+        lab.node.run(|| network.sync(daemon.enforcer.applied(), true)).into_values().for_each(Result::unwrap);
         assert_eq!(theirs(), before);
     };
 

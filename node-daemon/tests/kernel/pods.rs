@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use clap::Parser;
 use k8s_openapi::api::core::v1::{Node, Pod};
 use postern_crds::internal::{DocumentSpec, Subject};
-use postern_node::intent::{Event, Intent};
-use postern_node::pods::{Findings, LocalPods};
+use postern_node::desired::{DesiredState, Event};
+use postern_node::host::pods::{Findings, LocalPods};
+use postern_node::rules::applied::Update;
 use postern_node::settings::CommandLine;
-use postern_node::world::Update;
 use postern_runtime::{Change, Key};
 use serde_json::{Value, from_value, json};
 
@@ -21,7 +21,7 @@ use crate::lab::{Daemon, Lab, node_state, pod_addresses};
 pub struct View<'a> {
     lab: &'a Lab,
     pub pods: LocalPods,
-    pub intent: Intent,
+    pub desired: DesiredState,
 }
 
 impl<'a> View<'a> {
@@ -31,19 +31,19 @@ impl<'a> View<'a> {
         let arguments = ["node", "--node-name=n", "--pod-uid=u", "--state-dir", folder, "--cni-cache", folder];
         let settings = CommandLine::parse_from(arguments.iter().chain(flags)).settings;
         let pods = lab.node.run(|| LocalPods::open(&settings, true).unwrap());
-        let mut intent = Intent::new(&[], false);
+        let mut desired = DesiredState::new(&[], false);
         let node: Node =
             from_value(json!({"status": {"addresses": [{"type": "InternalIP", "address": "172.30.0.2"}]}})).unwrap();
-        intent.apply(Event::Node(Change::Replace(vec![(Key::global("n"), node.into())])));
+        desired.apply(Event::Node(Change::Replace(vec![(Key::global("n"), node.into())])));
         let plan = |name: &str, content: Value| {
             (Key::global(name), (1, DocumentSpec { content: content.to_string(), ..DocumentSpec::default() }))
         };
         let plans =
             vec![plan("cluster", json!({"cluster": node_state().cluster})), plan("tenant.acme", json!({"egress": []}))];
-        intent.apply(Event::Plan(Change::Replace(plans)));
-        intent.apply(Event::Roster(Change::Replace(Vec::new())));
-        intent.apply(Event::Pod(Change::Replace(Vec::new())));
-        Self { lab, pods, intent }
+        desired.apply(Event::Plan(Change::Replace(plans)));
+        desired.apply(Event::Roster(Change::Replace(Vec::new())));
+        desired.apply(Event::Pod(Change::Replace(Vec::new())));
+        Self { lab, pods, desired }
     }
 
     /// The API shows a pod of `acme` that is running with these addresses.
@@ -54,12 +54,12 @@ impl<'a> View<'a> {
         let ips = Vec::from_iter(addresses.iter().map(|ip| json!({"ip": ip})));
         let status = json!({"podIPs": ips, "containerStatuses": [container]});
         let pod: Pod = from_value(json!({"metadata": {"uid": format!("uid-{name}")}, "status": status})).unwrap();
-        self.intent.apply(Event::Pod(Change::Upsert(Key::new("acme", name), pod.into())));
+        self.desired.apply(Event::Pod(Change::Upsert(Key::new("acme", name), pod.into())));
     }
 
     /// Each of the namespace's addresses, after its pod's name and its link.
     pub fn known(&mut self, namespace: &str) -> Vec<String> {
-        self.lab.node.run(|| self.pods.refresh(&self.intent, true, Instant::now()).unwrap());
+        self.lab.node.run(|| self.pods.refresh(&self.desired, true, Instant::now()).unwrap());
         Vec::from_iter(
             self.pods.addresses().of(namespace).iter().map(|it| format!("{} {} {}", it.name, it.link, it.address)),
         )
@@ -68,12 +68,12 @@ impl<'a> View<'a> {
     /// Puts the tenant's rules in force, and gives probes and the API this long.
     fn findings_after(&mut self, daemon: &mut Daemon, wait: Duration) -> Findings {
         self.known("acme");
-        let tenant = self.intent.tenant("acme", self.pods.addresses(), &node_state()).map(Arc::new);
+        let tenant = self.desired.tenant("acme", self.pods.addresses(), &node_state()).map(Arc::new);
         daemon.apply(vec![Update::Node(Arc::new(node_state())), Update::Tenant("acme".into(), tenant)]);
-        let world = daemon.enforcer.world();
+        let applied = daemon.enforcer.applied();
         self.lab.node.run(|| {
-            self.pods.examine(&self.intent, world, Instant::now());
-            self.pods.examine(&self.intent, world, Instant::now() + wait)
+            self.pods.examine(&self.desired, applied, Instant::now());
+            self.pods.examine(&self.desired, applied, Instant::now() + wait)
         })
     }
 

@@ -2,11 +2,12 @@
 //!
 //! `POSTERN_SEED=N` runs one seed again.
 
+mod plans;
 mod random;
 
 use std::net::{IpAddr, SocketAddr};
 
-use postern_node::world::Update;
+use postern_node::rules::applied::Update;
 use postern_policy::{Caller, Connection, Endpoint, HostName, Layers, NameScope, Protocol};
 use rand::SeedableRng;
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::{Command, Output};
 use std::time::Instant;
 
-use postern_node::saved::Saver;
+use postern_node::rules::saved::Saver;
 use postern_policy::Protocol::{Tcp, Udp};
 use serde_json::json;
 
@@ -24,7 +24,7 @@ fn save_before_the_reboot(folder: &Path) {
     daemon.apply(restricted().with_policy(json!({"default": "Deny", "appliesTo": ["uid:5001"]})).all_updates());
     let mut saver = Saver::new(folder.join("applied.json"));
     saver.note_change(Instant::now());
-    saver.flush(daemon.enforcer.world());
+    saver.flush(daemon.enforcer.applied());
 }
 
 fn verdicts(lab: &Lab) -> [bool; 3] {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use postern_crds::{ForwardingPolicy, Tenant, TenantEgressRule};
-use postern_node::world::{PolicyState, TenantState, Update};
+use postern_node::rules::applied::{PolicyState, TenantState, Update};
 use serde_json::{Value, from_value, json};
 
 use crate::lab::{local_pods, node_state};

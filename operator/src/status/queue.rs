@@ -153,7 +153,9 @@ mod tests {
     fn a_busy_namespace_is_passed_over_and_keeps_its_place() {
         let (now, of) = (Instant::now(), |namespace| ObjectId { kind: Kind::Peer, key: Key::new(namespace, "x") });
         let mut queue = StatusQueue::new(now);
-        ["busy", "other"].into_iter().for_each(|namespace| queue.push(of(namespace), Priority::Now, now));
+        for namespace in ["busy", "other"] {
+            queue.push(of(namespace), Priority::Now, now);
+        }
         assert_eq!([queue.pop(now, &["busy"]), queue.pop(now, &["busy"])], [Some(of("other")), None]);
         assert_eq!(queue.pop(now, &[]), Some(of("busy")));
     }
@@ -163,7 +165,9 @@ mod tests {
         for turn in [1, 10, 100, 125, 250] {
             let start = Instant::now();
             let mut queue = StatusQueue::new(start);
-            (0..2000).for_each(|n| queue.push(id(n), Priority::Retraction, start));
+            for n in 0..2000 {
+                queue.push(id(n), Priority::Retraction, start);
+            }
             let turns = (0..20_000).step_by(turn).map(|it| start + Duration::from_millis(it));
             let written = Vec::from_iter(turns.map(|now| {
                 queue.pause(now);
@@ -178,7 +182,9 @@ mod tests {
     fn a_flood_of_background_writes_is_paced_and_delays_nobody_who_waits() {
         let mut now = Instant::now();
         let (mut queue, mut gaps) = (StatusQueue::new(now), Vec::new());
-        (0..1000).for_each(|n| queue.push(id(n), Priority::Background, now));
+        for n in 0..1000 {
+            queue.push(id(n), Priority::Background, now);
+        }
         for _ in 0..500 {
             assert!(queue.pop(now, &[]).is_some() && queue.pop(now, &[]).is_none());
             gaps.push(queue.next_due(&[]).unwrap() - now);

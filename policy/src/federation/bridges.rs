@@ -47,7 +47,9 @@ struct Claims<'a> {
 impl<'a> Claims<'a> {
     fn add(&mut self, bridge: &'a Bridge) {
         self.networks.entry(network(bridge)).or_insert(&bridge.name);
-        if let Some(tunnel) = bridge.tunnel.as_ref().filter(|_| bridge.state != BridgeState::Revoked) {
+        if let Some(tunnel) = bridge.tunnel.as_ref()
+            && bridge.state != BridgeState::Revoked
+        {
             self.keys.entry(tunnel.public_key).or_insert(&bridge.name);
             for range in tunnel.remote_cidrs.iter() {
                 self.ranges.entry(range).or_insert(&bridge.name);

@@ -137,7 +137,7 @@ impl Grant {
     /// The Service of its namespace that it opens to the peer's tunnels. A packet cannot show its calling instance, so
     /// a grant that names instances opens none.
     pub fn direct_service(&self) -> Option<&str> {
-        self.resource_id.as_deref().filter(|_| self.resource_kind == SERVICE_KIND && self.instances.is_empty())
+        if self.resource_kind == SERVICE_KIND && self.instances.is_empty() { self.resource_id.as_deref() } else { None }
     }
 
     /// The addresses behind `tunnel` that may use the grant. Here the empty list means none.

@@ -32,7 +32,11 @@ impl<'a> Path<'a> {
                 "" => merged_slashes = true,
                 "." => {}
                 // `/a//../b` is `/b` if slashes are merged first, and `/a/b` if not.
-                ".." => drop(segments.pop().filter(|_| !merged_slashes).ok_or(PathError::Parent)?),
+                ".." => {
+                    if segments.pop().is_none() || merged_slashes {
+                        return Err(PathError::Parent);
+                    }
+                }
                 _ => segments.push(segment),
             }
         }
@@ -63,7 +67,10 @@ fn unescape(raw: &str) -> Option<String> {
     let mut bytes = Vec::from(pieces.next()?);
     for piece in pieces {
         let (digits, rest) = piece.split_at_checked(2)?;
-        bytes.push(u8::from_str_radix(digits, 16).ok().filter(|_| !digits.starts_with('+'))?);
+        if digits.starts_with('+') {
+            return None;
+        }
+        bytes.push(u8::from_str_radix(digits, 16).ok()?);
         bytes.extend(rest.bytes());
     }
     String::from_utf8(bytes).ok()

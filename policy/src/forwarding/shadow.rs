@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Policy, Rule};
+use super::{Policy, PolicyRule};
 use crate::{Cluster, HostPattern, Protocol, Ranges, Side, Transport};
 
 /// How many comparisons one policy may cost. Rules that the search has not reached by then go unreported.
@@ -13,8 +13,8 @@ const EFFORT: usize = 20_000_000;
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Shadowed<'a> {
-    pub rule: &'a Rule,
-    pub covered_by: Vec<&'a Rule>,
+    pub rule: &'a PolicyRule,
+    pub covered_by: Vec<&'a PolicyRule>,
 }
 
 const SPACES: [(Side, bool); 4] =
@@ -23,7 +23,7 @@ const SPACES: [(Side, bool); 4] =
 /// A rule with its ranges worked out.
 struct Region<'a> {
     index: usize,
-    rule: &'a Rule,
+    rule: &'a PolicyRule,
     addresses: [Ranges; SPACES.len()],
     ports: [Ranges; Protocol::ALL.len()],
 }
@@ -141,7 +141,12 @@ impl Search<'_> {
     }
 }
 
-fn takes_caller(rule: &Rule, principal: Option<&String>, transport: Transport, host: Option<&HostPattern>) -> bool {
+fn takes_caller(
+    rule: &PolicyRule,
+    principal: Option<&String>,
+    transport: Transport,
+    host: Option<&HostPattern>,
+) -> bool {
     rule.has_transport(transport)
         && each(&rule.principals).any(|own| own.is_none_or(|own| principal.is_some_and(|theirs| implies(theirs, own))))
         && each(&rule.transport_hosts).any(|own| own.is_none_or(|own| host.is_some_and(|theirs| own.covers(theirs))))

@@ -3,7 +3,7 @@
 //! A principal is free text, because Tenants and tunnel servers choose their own scopes and ids. So a misspelt one cannot
 //! be refused, and matches nobody. The chart's admission policy `postern-warnings` gives these warnings too.
 
-use super::{Action, Mode, Policy, Rule};
+use super::{Action, Mode, Policy, PolicyRule};
 use crate::{TENANT_UIDS, Target, Transport};
 
 const EVERY_POD: &str = "denies every pod outside the exempt namespaces whatever no rule allows, GitOps controllers and \
@@ -19,7 +19,7 @@ pub struct Warning {
 impl Policy {
     /// `is_scope` says whether some Tenant has a principal among its scopes.
     pub fn warnings(&self, is_scope: impl Fn(&str) -> bool) -> Vec<Warning> {
-        let is_for_tunnels = self.default == Action::Allow && self.rules.iter().all(Rule::is_for_tunnels);
+        let is_for_tunnels = self.default == Action::Allow && self.rules.iter().all(PolicyRule::is_for_tunnels);
         let mut lists = vec![("spec.appliesTo".to_owned(), &self.applies_to, is_for_tunnels)];
         for (index, rule) in self.rules.iter().enumerate() {
             lists.push((format!("spec.rules[{index}].principals"), &rule.principals, rule.is_for_tunnels()));
@@ -30,7 +30,9 @@ impl Policy {
         }
         for (field, principals, is_for_tunnels) in lists {
             for (index, principal) in principals.iter().enumerate() {
-                if let Some(advice) = advice(principal, is_for_tunnels).filter(|_| !is_scope(principal)) {
+                if let Some(advice) = advice(principal, is_for_tunnels)
+                    && !is_scope(principal)
+                {
                     let message = format!("{principal} matches no pod, user or peer: {advice}");
                     warnings.push(Warning { field: format!("{field}[{index}]"), message });
                 }
@@ -62,7 +64,7 @@ impl Policy {
     }
 }
 
-impl Rule {
+impl PolicyRule {
     /// Whether only a tunnel server's clients can match it.
     fn is_for_tunnels(&self) -> bool {
         let has_only_tunnels = !self.transports.is_empty() && !self.transports.iter().any(|it| it.is_routed());

@@ -51,7 +51,7 @@ fn rows(path: &str, schema: &Value) -> Vec<String> {
     let fields = schema["properties"].as_object().into_iter().flatten().flat_map(|(name, field)| {
         let required = items(&schema["required"]).any(|it| it == name).then(|| "required".to_owned());
         let bounds = BOUNDS.iter().filter_map(|(key, words)| {
-            let value = field.get(key).or_else(|| field["items"].get(key).filter(|_| *key == "enum"));
+            let value = field.get(key).or_else(|| if *key == "enum" { field["items"].get(key) } else { None });
             value.filter(|it| **it != Value::Array(Vec::new())).map(|value| words.replace('#', &bound(value)))
         });
         let facts = Vec::from_iter([kind(field)].into_iter().chain(required).chain(bounds)).join("; ");

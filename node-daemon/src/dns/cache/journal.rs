@@ -8,7 +8,7 @@ use postern_policy::HostName;
 
 use super::Time;
 use crate::settings::Folders;
-use crate::state;
+use crate::state_file;
 
 const EXTENSION: &str = "jsonl";
 /// A file is written anew once it has this many lines more than twice what it had then.
@@ -43,14 +43,14 @@ impl Journal {
         }
         if let Some(room) = self.room.checked_sub(unsaved.len()) {
             self.room = room;
-            return state::append(&self.file, unsaved);
+            return state_file::append(&self.file, unsaved);
         }
         let lines =
             Vec::from_iter(all.map(|(address, name, expiry)| (address, name.as_str(), expiry, name.is_exact())));
         self.room = lines.len() + SLACK;
         // If the folder cannot be made, the write says so.
         self.file.parent().map(fs::create_dir_all);
-        state::write(&self.file, lines);
+        state_file::write(&self.file, lines);
     }
 
     pub fn remove(&self) {
@@ -61,13 +61,16 @@ impl Journal {
 
 /// The lines of all files, each with its tenant.
 pub fn read_all(folders: &Folders) -> Vec<(String, Pair)> {
-    let former = state::read::<(String, IpAddr, HostName, Option<Time>)>(&folders.former_names());
+    let former = state_file::read::<(String, IpAddr, HostName, Option<Time>)>(&folders.former_names());
     let mut all = Vec::from_iter(former.into_iter().map(|(tenant, address, name, end)| (tenant, (address, name, end))));
     for file in fs::read_dir(folders.names()).into_iter().flatten().flatten().map(|entry| entry.path()) {
-        let Some(tenant) = file.file_stem().filter(|_| file.extension().is_some_and(|it| it == EXTENSION)) else {
+        if file.extension().is_none_or(|it| it != EXTENSION) {
+            continue;
+        }
+        let Some(tenant) = file.file_stem() else {
             continue;
         };
-        for (address, name, expiry, is_exact) in state::read::<Line>(&file) {
+        for (address, name, expiry, is_exact) in state_file::read::<Line>(&file) {
             all.push((tenant.to_string_lossy().into(), (address, if is_exact { name.exact() } else { name }, expiry)));
         }
     }

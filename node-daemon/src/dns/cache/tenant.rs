@@ -235,15 +235,23 @@ impl TenantCache {
         }
         if let Some(Entry { state, expiry }) = before {
             match state {
-                State::Listed => drop(self.listed.remove(&(expiry, address, name.clone()))),
-                State::Unlisted => drop(self.unlisted.remove(&(expiry, address, name.clone()))),
+                State::Listed => {
+                    self.listed.remove(&(expiry, address, name.clone()));
+                }
+                State::Unlisted => {
+                    self.unlisted.remove(&(expiry, address, name.clone()));
+                }
                 State::Expired => self.expired -= 1,
             }
         }
         if let Some(Entry { state, expiry }) = entry {
             match state {
-                State::Listed => drop(self.listed.insert((expiry, address, name.clone()))),
-                State::Unlisted => drop(self.unlisted.insert((expiry, address, name.clone()))),
+                State::Listed => {
+                    self.listed.insert((expiry, address, name.clone()));
+                }
+                State::Unlisted => {
+                    self.unlisted.insert((expiry, address, name.clone()));
+                }
                 State::Expired => self.expired += 1,
             }
         }
@@ -252,7 +260,7 @@ impl TenantCache {
             self.changed.insert(address);
         }
         if was_listed || entry.is_some_and(|it| it.state != State::Unlisted) {
-            self.journal.note(address, name, entry.filter(|_| is_listed).map(|it| it.expiry));
+            self.journal.note(address, name, if is_listed { entry.map(|it| it.expiry) } else { None });
         }
     }
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use super::attachments::Pod;
 use super::sandbox::{NodeLinks, Sandbox};
-use crate::world::LocalPod;
+use crate::rules::applied::LocalPod;
 
 #[derive(Clone, Debug, PartialEq)]
 struct Holder {

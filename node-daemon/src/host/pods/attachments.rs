@@ -15,9 +15,9 @@ use serde::{Deserialize, Serialize};
 
 use super::cni_result::CniResult;
 use super::sandbox::{NodeLinks, Sandbox, Sandboxes};
-use crate::intent::ApiPod;
+use crate::desired::ApiPod;
 use crate::network::links::Links;
-use crate::state;
+use crate::state_file;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pod {
@@ -79,7 +79,9 @@ pub struct Attachments {
 impl Attachments {
     pub fn load(file: PathBuf) -> Self {
         let mut pods: BTreeMap<String, Pod> = BTreeMap::new();
-        for (address, saved) in state::read::<(IpAddr, SavedAddress)>(&file).into_iter().filter(|(_, it)| !it.bridged) {
+        for (address, saved) in
+            state_file::read::<(IpAddr, SavedAddress)>(&file).into_iter().filter(|(_, it)| !it.bridged)
+        {
             let key = Key::new(&saved.namespace, &saved.name);
             let pod = pods.entry(format!("{key}/{}", saved.pod_uid)).or_insert_with(|| Pod::new(key, &saved.pod_uid));
             pod.service_account = Some(saved.service_account).filter(|name| !name.is_empty());
@@ -107,7 +109,7 @@ impl Attachments {
         });
         let lines = Vec::from_iter(lines);
         if self.saved.as_ref() != Some(&lines) {
-            state::write(&self.file, &lines);
+            state_file::write(&self.file, &lines);
             self.saved = Some(lines);
         }
     }
@@ -227,7 +229,7 @@ mod tests {
 
     #[test]
     fn the_pods_that_release_0_2_0_knew_keep_their_links_and_addresses() {
-        let (_folder, file) = state::fixture("web-1", "attachments.jsonl");
+        let (_folder, file) = state_file::fixture("web-1", "attachments.jsonl");
         let attachments = Attachments::load(file);
         for key in [Key::new("acme", "web"), Key::new("globex", "web")] {
             let (&sandbox, pod) = attachments.pods().iter().find(|(_, pod)| pod.key == key).unwrap();

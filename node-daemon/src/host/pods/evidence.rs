@@ -10,8 +10,8 @@ use postern_runtime::Key;
 use super::bypass::{self, Bypass, Extent, OTHER_NETWORK};
 use super::probe::Evidence;
 use super::{LocalPods, is_restricted};
-use crate::intent::{ApiPod, Intent};
-use crate::world::World;
+use crate::desired::{ApiPod, DesiredState};
+use crate::rules::applied::AppliedState;
 
 /// The API can still show a pod as running for a moment after its sandbox has gone.
 const ASTRAY_TIMEOUT: Duration = Duration::from_secs(4);
@@ -45,11 +45,11 @@ impl LocalPods {
         })
     }
 
-    /// Probes the restricted pods that `world` has in force, and tells what is known of them all.
-    pub fn examine(&mut self, intent: &Intent, world: &World, now: Instant) -> Findings {
-        let restricted = self.attached().filter(|(_, pod, _)| is_restricted(pod, intent));
+    /// Probes the restricted pods that `applied` has in force, and tells what is known of them all.
+    pub fn examine(&mut self, desired: &DesiredState, applied: &AppliedState, now: Instant) -> Findings {
+        let restricted = self.attached().filter(|(_, pod, _)| is_restricted(pod, desired));
         let targets = restricted.filter_map(|(id, pod, _)| {
-            let in_force = world.tenants.get(&pod.key.namespace)?;
+            let in_force = applied.tenants.get(&pod.key.namespace)?;
             let addresses = Vec::from_iter(pod.assigned.keys().copied().filter(|&it| in_force.pod(it).is_some()));
             (!addresses.is_empty()).then_some((id, addresses))
         });
@@ -62,24 +62,24 @@ impl LocalPods {
             let service_account = pod.service_account.as_deref().unwrap_or_default();
             if let Some(bypass) = &sandbox.bypass {
                 findings.needs_refresh |= !self.let_go.contains_key(&id) && self.should_let_go(id, bypass);
-                findings.note(intent, &pod.key, service_account, &bypass.message);
+                findings.note(desired, &pod.key, service_account, &bypass.message);
             } else if let Some(cause) = self.further_bridge_bypass(id) {
-                findings.note(intent, &pod.key, service_account, &format!("has a further link, and {cause}"));
+                findings.note(desired, &pod.key, service_account, &format!("has a further link, and {cause}"));
             } else if evidence == Some(Evidence::Silent) {
                 let cause = "did not answer a probe through netfilter, so its packets may pass the rules by";
                 let message = format!("{cause}: let the node reach its pods, or {OTHER_NETWORK}");
-                findings.note(intent, &pod.key, service_account, &message);
+                findings.note(desired, &pod.key, service_account, &message);
             } else {
                 findings.is_pending |= evidence == Some(Evidence::Pending);
             }
         }
         for (key, &since) in &self.astray {
-            let Some(pod) = intent.pods.get(key) else { continue };
+            let Some(pod) = desired.pods.get(key) else { continue };
             let deadline = since + ASTRAY_TIMEOUT;
             if deadline <= now {
                 let message = format!("has no veth link to the node, so its packets meet no rule: {OTHER_NETWORK}");
-                findings.note(intent, key, &pod.service_account, &message);
-            } else if intent.restricts(&key.namespace, &pod.service_account) {
+                findings.note(desired, key, &pod.service_account, &message);
+            } else if desired.restricts(&key.namespace, &pod.service_account) {
                 findings.is_pending = true;
                 findings.due = Some(findings.due.map_or(deadline, |due| due.min(deadline)));
             }
@@ -87,13 +87,13 @@ impl LocalPods {
         findings
     }
 
-    pub(super) fn refresh_evidence(&mut self, intent: &Intent, now: Instant) {
+    pub(super) fn refresh_evidence(&mut self, desired: &DesiredState, now: Instant) {
         let bypassed = self.attached().filter_map(|(id, _, sandbox)| Some((id, sandbox.bypass.as_ref()?)));
         let let_go = bypassed.filter(|&(id, it)| self.let_go.get(&id) == Some(it) || self.should_let_go(id, it));
         self.let_go = let_go.map(|(id, bypass)| (id, bypass.clone())).collect();
 
         let is_running = |pod: &ApiPod| pod.running_since.is_some() && !pod.terminating;
-        let astray = (self.attachments.unattached(&intent.pods).into_iter())
+        let astray = (self.attachments.unattached(&desired.pods).into_iter())
             .filter(|(_, pod)| is_running(pod) && !self.attachments.is_outdated(pod))
             .map(|(key, _)| (key.clone(), self.astray.get(key).copied().unwrap_or(now)));
         self.astray = astray.collect();
@@ -116,10 +116,13 @@ impl LocalPods {
 }
 
 impl Findings {
-    fn note(&mut self, intent: &Intent, pod: &Key, service_account: &str, message: &str) {
+    fn note(&mut self, desired: &DesiredState, pod: &Key, service_account: &str, message: &str) {
+        let mut subjects = Vec::from_iter(desired.restrictions(&pod.namespace, service_account));
         // A gateway trusts this node to have kept every pod but the senders' out of a bridge.
-        let bridges = intent.bridges.keys().filter(|_| !intent.is_exempt(&pod.namespace)).cloned().map(Subject::Bridge);
-        for subject in intent.restrictions(&pod.namespace, service_account).chain(bridges) {
+        if !desired.is_exempt(&pod.namespace) {
+            subjects.extend(desired.bridges.keys().cloned().map(Subject::Bridge));
+        }
+        for subject in subjects {
             self.unfiltered.entry(subject).or_insert_with(|| format!("pod {pod} {message}"));
         }
     }

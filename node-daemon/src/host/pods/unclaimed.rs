@@ -8,13 +8,13 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::sandbox::NodeLinks;
-use crate::state;
+use crate::state_file;
 
 /// Most network plugins have finished this long after they made the link.
 const USUAL_SETUP: Duration = Duration::from_secs(1);
 /// Past this a restricted pod that has not started, for want of a volume perhaps, holds up no other link. If the link is
 /// its own after all, the CNI cache says so before the pod's first instruction.
-const LONGEST_SETUP: Duration = Duration::from_secs(10);
+const POD_SETUP_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What speaks for a link being no restricted pod's.
 pub struct Knowledge {
@@ -47,7 +47,7 @@ pub struct Unclaimed {
 impl Unclaimed {
     /// `present` are the node's links, before the daemon has asked the API anything.
     pub fn load(file: PathBuf, present: impl Iterator<Item = u32>, now: Instant) -> Self {
-        let decided = state::read(&file).pop().unwrap_or_default();
+        let decided = state_file::read(&file).pop().unwrap_or_default();
         let held_since = present.map(|link| (link, now)).collect();
         Self { file, decided, saved: None, held_since, next_look: None, wants_confirmation: false }
     }
@@ -68,7 +68,7 @@ impl Unclaimed {
 
     pub fn save(&mut self) {
         if self.saved.as_ref() != Some(&self.decided) {
-            state::write(&self.file, [&self.decided]);
+            state_file::write(&self.file, [&self.decided]);
             self.saved = Some(self.decided.clone());
         }
     }
@@ -91,7 +91,7 @@ impl Unclaimed {
 
     fn decide(&mut self, link: u32, since: Instant, knowledge: &Knowledge, now: Instant) {
         let is_awaited = knowledge.waiting.values().any(|&restricted| restricted);
-        let setup_ends = since + if is_awaited { LONGEST_SETUP } else { USUAL_SETUP };
+        let setup_ends = since + if is_awaited { POD_SETUP_TIMEOUT } else { USUAL_SETUP };
         // A pod is in the API before its link exists, but the watch may be behind.
         let is_confirmed = !is_awaited && knowledge.pods_confirmed_at.is_some_and(|confirmed| confirmed >= since);
         if knowledge.has_cni_cache && (is_confirmed || setup_ends <= now) {

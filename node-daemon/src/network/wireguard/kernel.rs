@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::Context;
 use postern_policy::{Cidr, PublicKey, SecretKey};
 
-use super::{Device, Entry, Observed, Peer};
+use super::{Device, DevicePeer, Observed, Peer};
 use crate::netlink::{self, Attributes, NETLINK_GENERIC, Socket, Writer, octets};
 
 /// `enum wgdevice_attribute`.
@@ -40,27 +40,39 @@ mod allowed {
 
 const GET: u8 = 0;
 const SET: u8 = 1;
+/// Of both WireGuard's family and the controller's.
+const VERSION: u8 = 1;
 
-pub struct Kernel {
+// The controller of generic netlink, which knows each family's number.
+const GENL_ID_CTRL: u16 = 16;
+const CTRL_CMD_GETFAMILY: u8 = 3;
+const CTRL_ATTR_FAMILY_ID: u16 = 1;
+const CTRL_ATTR_FAMILY_NAME: u16 = 2;
+
+const AF_INET: u16 = 2;
+const AF_INET6: u16 = 10;
+
+pub struct KernelDevice {
     socket: Socket,
     family: u16,
     name: &'static str,
 }
 
-impl Kernel {
+impl KernelDevice {
     pub fn open(name: &'static str) -> anyhow::Result<Self> {
         let mut socket = Socket::open(NETLINK_GENERIC)?;
         // `CTRL_CMD_GETFAMILY` of `GENL_ID_CTRL` takes a name in attribute 2, and answers with a number in 1.
         let mut family = None;
-        let request = Writer::body([3, 1, 0, 0], |body| body.text(2, "wireguard"));
-        socket.request(16, 0, &request, |payload| {
-            family = Attributes::after_header(payload).array(1).map(u16::from_ne_bytes)
+        let request =
+            Writer::body([CTRL_CMD_GETFAMILY, VERSION, 0, 0], |body| body.text(CTRL_ATTR_FAMILY_NAME, "wireguard"));
+        socket.request(GENL_ID_CTRL, 0, &request, |payload| {
+            family = Attributes::after_header(payload).array(CTRL_ATTR_FAMILY_ID).map(u16::from_ne_bytes)
         })?;
         Ok(Self { socket, family: family.context("the kernel has no WireGuard")?, name })
     }
 
     fn body(&self, command: u8, attributes: impl FnOnce(&mut Writer)) -> Vec<u8> {
-        Writer::body([command, 1, 0, 0], |body| {
+        Writer::body([command, VERSION, 0, 0], |body| {
             body.text(device::NAME, self.name);
             attributes(body);
         })
@@ -83,7 +95,7 @@ impl Kernel {
     }
 }
 
-impl Device for Kernel {
+impl Device for KernelDevice {
     fn observe(&mut self) -> anyhow::Result<Observed> {
         let mut observed = Observed::default();
         let parts = self.socket.dump(self.family, &self.body(GET, |_| {}), |payload, parts| {
@@ -109,7 +121,7 @@ impl Device for Kernel {
         })
     }
 
-    fn update(&mut self, removed: &[PublicKey], set: Vec<Entry>) -> anyhow::Result<()> {
+    fn update(&mut self, removed: &[PublicKey], set: Vec<DevicePeer>) -> anyhow::Result<()> {
         removed.iter().try_for_each(|key| self.set_peer(key, peer::REMOVE, |_| {}))?;
         set.iter()
             .try_for_each(|entry| self.set_peer(&entry.key, peer::REPLACE_ALLOWED, |body| write_entry(body, entry)))
@@ -121,10 +133,10 @@ impl Device for Kernel {
 }
 
 fn family(address: IpAddr) -> [u8; 2] {
-    if address.is_ipv4() { 2_u16 } else { 10 }.to_ne_bytes()
+    if address.is_ipv4() { AF_INET } else { AF_INET6 }.to_ne_bytes()
 }
 
-fn write_entry(body: &mut Writer, entry: &Entry) {
+fn write_entry(body: &mut Writer, entry: &DevicePeer) {
     body.put(peer::PRESHARED_KEY, &entry.preshared.as_ref().map_or([0; 32], SecretKey::bytes));
     body.put(peer::KEEPALIVE, &entry.keepalive.unwrap_or(0).to_ne_bytes());
     if let Some(endpoint) = entry.peer.endpoint {
@@ -144,7 +156,7 @@ fn write_entry(body: &mut Writer, entry: &Entry) {
     });
 }
 
-fn entry(found: Attributes<'_>) -> Option<Entry> {
+fn entry(found: Attributes<'_>) -> Option<DevicePeer> {
     let range = |(_, item): (u16, Attributes<'_>)| {
         Cidr::around(netlink::address(item.get(allowed::ADDRESS)?.0)?, item.array::<1>(allowed::PREFIX_LEN)?[0])
     };
@@ -153,7 +165,7 @@ fn entry(found: Attributes<'_>) -> Option<Entry> {
         Some(SocketAddr::new(address, u16::from_be_bytes([bytes[2], bytes[3]])))
     });
     let handshake = found.array(peer::HANDSHAKE).map(u64::from_ne_bytes).filter(|&seconds| seconds > 0);
-    Some(Entry {
+    Some(DevicePeer {
         key: PublicKey(found.array(peer::PUBLIC_KEY)?),
         peer: Peer {
             allowed: found.get(peer::ALLOWED).unwrap_or_default().iter().filter_map(range).collect(),

@@ -8,14 +8,14 @@ use std::time::{Duration, SystemTime};
 
 use postern_policy::PublicKey;
 
-use super::{Entry, KEEPALIVE};
-use crate::state;
+use super::{DevicePeer, KEEPALIVE};
+use crate::state_file;
 
 /// Counted from the last handshake, of which a live session has one every two minutes.
 const REMEMBERED: Duration = Duration::from_secs(300);
 
 #[derive(Default)]
-pub struct Sightings {
+pub struct LastEndpoints {
     file: Option<PathBuf>,
     /// With the time of the handshake.
     last: BTreeMap<PublicKey, (SocketAddr, SystemTime)>,
@@ -25,12 +25,12 @@ fn is_recent(handshake: SystemTime) -> bool {
     handshake.elapsed().unwrap_or_default() < REMEMBERED
 }
 
-impl Sightings {
+impl LastEndpoints {
     pub fn load(file: PathBuf) -> Self {
-        Self { last: state::read(&file).into_iter().collect(), file: Some(file) }
+        Self { last: state_file::read(&file).into_iter().collect(), file: Some(file) }
     }
 
-    pub(super) fn note(&mut self, observed: &[Entry]) {
+    pub(super) fn note(&mut self, observed: &[DevicePeer]) {
         let mut last = self.last.clone();
         last.extend(observed.iter().filter_map(|entry| Some((entry.key, entry.peer.endpoint.zip(entry.handshake)?))));
         last.retain(|_, (_, handshake)| is_recent(*handshake));
@@ -39,13 +39,15 @@ impl Sightings {
             self.last.get(key).is_none_or(|(known, since)| known != endpoint || *time > *since + Duration::from_secs(1))
         };
         if last.len() != self.last.len() || last.iter().any(is_news) {
-            self.file.iter().for_each(|file| state::write(file, &last));
+            if let Some(file) = &self.file {
+                state_file::write(file, &last);
+            }
             self.last = last;
         }
     }
 
     /// For a peer that the device has not shaken hands with. The keepalive starts a handshake, and then goes again.
-    pub(super) fn call_back(&self, mut entry: Entry) -> Entry {
+    pub(super) fn call_back(&self, mut entry: DevicePeer) -> DevicePeer {
         let seen = self.last.get(&entry.key).filter(|(_, handshake)| is_recent(*handshake));
         if let (None, Some(&(endpoint, _))) = (entry.peer.endpoint, seen) {
             (entry.peer.endpoint, entry.keepalive) = (Some(endpoint), Some(KEEPALIVE));
@@ -61,8 +63,8 @@ mod tests {
     #[test]
     fn the_endpoints_that_release_0_2_0_saw_are_remembered() {
         for (name, count) in [("peers.jsonl", 2), ("bridges.jsonl", 1)] {
-            let (_folder, file) = state::fixture("gateway-1", name);
-            assert_eq!(Sightings::load(file).last.len(), count, "{name}");
+            let (_folder, file) = state_file::fixture("gateway-1", name);
+            assert_eq!(LastEndpoints::load(file).last.len(), count, "{name}");
         }
     }
 }

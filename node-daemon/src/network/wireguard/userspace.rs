@@ -12,9 +12,9 @@ use gotatun::x25519;
 use postern_policy::{Cidr, PublicKey, SecretKey};
 use tokio::runtime::{Builder, Runtime};
 
-use super::{Device, Entry, Observed, Peer};
+use super::{Device, DevicePeer, Observed, Peer};
 
-const MOST_THREADS: usize = 4;
+const MAX_THREADS: usize = 4;
 
 type Engine = device::Device<(udp::Sockets, tun::Writer, tun::Reader)>;
 
@@ -43,7 +43,7 @@ fn stop(runtime: Runtime) {
 
 impl Userspace {
     pub fn start(name: &'static str, mtu: u32) -> anyhow::Result<Self> {
-        let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MOST_THREADS);
+        let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS);
         let runtime = Builder::new_multi_thread().worker_threads(threads).thread_name(name).enable_all().build()?;
         let engine = wait(&runtime, async move {
             let (writer, reader) =
@@ -69,7 +69,9 @@ impl Userspace {
 
 impl Drop for Userspace {
     fn drop(&mut self) {
-        self.runtime.take().into_iter().for_each(stop);
+        if let Some(runtime) = self.runtime.take() {
+            stop(runtime);
+        }
     }
 }
 
@@ -77,7 +79,7 @@ impl Device for Userspace {
     fn observe(&mut self) -> anyhow::Result<Observed> {
         self.run(async |engine| {
             let own = engine.read(async |it| (it.private_key().map(x25519::PublicKey::from), it.listen_port())).await;
-            let peers = engine.peers().await.into_iter().map(|found| Entry {
+            let peers = engine.peers().await.into_iter().map(|found| DevicePeer {
                 key: PublicKey(found.peer.public_key.to_bytes()),
                 peer: Peer {
                     allowed: found
@@ -104,7 +106,7 @@ impl Device for Userspace {
         })
     }
 
-    fn update(&mut self, removed: &[PublicKey], set: Vec<Entry>) -> anyhow::Result<()> {
+    fn update(&mut self, removed: &[PublicKey], set: Vec<DevicePeer>) -> anyhow::Result<()> {
         let removed = removed.to_vec();
         self.run(async move |engine| {
             for key in removed {
@@ -122,7 +124,7 @@ impl Device for Userspace {
     }
 }
 
-async fn set_peer(engine: &Engine, entry: Entry) -> anyhow::Result<()> {
+async fn set_peer(engine: &Engine, entry: DevicePeer) -> anyhow::Result<()> {
     let mut peer = device::Peer::new(entry.key.0.into());
     peer.allowed_ips = entry.peer.allowed.iter().map(|range| range.to_string().parse()).collect::<Result<_, _>>()?;
     (peer.endpoint, peer.keepalive) = (entry.peer.endpoint, entry.keepalive);
@@ -134,7 +136,9 @@ async fn set_peer(engine: &Engine, entry: Entry) -> anyhow::Result<()> {
             known.add_allowed_ips(peer.allowed_ips);
             known.set_preshared_key(peer.preshared_key);
             known.set_keepalive(peer.keepalive);
-            peer.endpoint.into_iter().for_each(|endpoint| known.set_endpoint(Some(endpoint)));
+            if let Some(endpoint) = peer.endpoint {
+                known.set_endpoint(Some(endpoint));
+            }
         };
         engine.write(async move |device| device.modify_peer(&key, change).await).await?;
     }

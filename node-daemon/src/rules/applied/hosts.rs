@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use postern_policy::egress::Rule;
+use postern_policy::egress::AllowlistRule;
 use postern_policy::forwarding::{self, Action};
 use postern_policy::{HostIndex, HostName};
 
@@ -18,7 +18,7 @@ pub struct HostRules {
 
 impl HostRules {
     /// `None` if no rule has hosts.
-    pub fn new(rules: &[Rule]) -> Option<Self> {
+    pub fn new(rules: &[AllowlistRule]) -> Option<Self> {
         let lists = rules.iter().map(|rule| rule.target.hosts.as_slice());
         let ids = lists.clone().map(|hosts| if hosts.is_empty() { String::new() } else { list_id(hosts) });
         lists.clone().any(|hosts| !hosts.is_empty()).then(|| Self { index: HostIndex::new(lists), ids: ids.collect() })
@@ -38,7 +38,7 @@ pub struct HostLists {
 }
 
 impl HostLists {
-    pub fn new<'a>(rules: impl Iterator<Item = &'a forwarding::Rule>) -> Self {
+    pub fn new<'a>(rules: impl Iterator<Item = &'a forwarding::PolicyRule>) -> Self {
         let by_id = BTreeMap::from_iter(rules.filter(|it| !it.target.hosts.is_empty()).map(|it| (Self::id(it), it)));
         Self {
             index: HostIndex::new(by_id.values().map(|rule| rule.target.hosts.as_slice())),
@@ -46,7 +46,7 @@ impl HostLists {
         }
     }
 
-    pub fn id(rule: &forwarding::Rule) -> String {
+    pub fn id(rule: &forwarding::PolicyRule) -> String {
         list_id(&rule.target.hosts) + if rule.action == Action::Deny { "_denied" } else { "" }
     }
 

@@ -77,8 +77,14 @@ impl NodeState {
     /// The address by which this node reaches the gateway that holds a bridge, if it has one in that family.
     pub fn way_to(&self, bridge: &BridgeState, ipv4: bool) -> Option<IpAddr> {
         let holder = self.fabric.as_ref()?.node(bridge.tunnel.holder.as_ref()?)?;
-        let transit = holder.index.zip(self.cluster.private).filter(|_| !ipv4 && self.index().is_some());
-        holder.address(ipv4).or(transit.map(|(index, plan)| self.next_hop(plan, index)))
+        if let Some(address) = holder.address(ipv4) {
+            return Some(address);
+        }
+        // Nodes with a role also reach each other by their transit addresses, which are IPv6.
+        if ipv4 || self.index().is_none() {
+            return None;
+        }
+        Some(self.next_hop(self.cluster.private?, holder.index?))
     }
 
     /// The address by which this node reaches the one with that index.

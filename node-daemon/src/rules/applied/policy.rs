@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use postern_crds::internal::digest;
-use postern_policy::forwarding::{Policy, Rule};
+use postern_policy::forwarding::{Policy, PolicyRule};
 use postern_policy::{Caller, Transport};
 
 use super::HostLists;
@@ -29,7 +29,7 @@ impl Audience {
 
     /// Those who come over one of `transports` and whom the rule concerns. `None` if that is nobody: no caller that
     /// the kernel sees dials a server name.
-    pub fn of_rule(rule: &Rule, transports: &[Transport]) -> Option<Self> {
+    pub fn of_rule(rule: &PolicyRule, transports: &[Transport]) -> Option<Self> {
         let (within, without): (Vec<Transport>, Vec<Transport>) =
             transports.iter().partition(|&&it| rule.has_transport(it));
         let possible = !within.is_empty() && rule.transport_hosts.is_empty();
@@ -78,8 +78,8 @@ impl PolicyState {
                 }
             }
         }
-        let concerns = |rule: &Rule, transports: &[Transport]| Audience::of_rule(rule, transports).is_some();
-        let in_the_kernel = |rule: &&Rule| concerns(rule, Self::BY_ADDRESS) || concerns(rule, Self::BY_UID);
+        let concerns = |rule: &PolicyRule, transports: &[Transport]| Audience::of_rule(rule, transports).is_some();
+        let in_the_kernel = |rule: &&PolicyRule| concerns(rule, Self::BY_ADDRESS) || concerns(rule, Self::BY_UID);
         lists.hosts = HostLists::new(policy.rules.iter().filter(in_the_kernel));
         Self { policy, lists }
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use postern_crds::internal::ServiceGrant;
-use postern_policy::egress::{Allowlist, Rule};
+use postern_policy::egress::{Allowlist, AllowlistRule};
 use postern_policy::gateway::ServicePort;
 use postern_policy::private::Tenancy;
 use postern_policy::{Caller, PublicKey};
@@ -111,7 +111,7 @@ impl TenantState {
         self.egress_rules().iter().any(|rule| !rule.target.hosts.is_empty())
     }
 
-    pub fn egress_rules(&self) -> &[Rule] {
+    pub fn egress_rules(&self) -> &[AllowlistRule] {
         self.egress.as_ref().map_or(&[], |allowlist| &allowlist.rules)
     }
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use postern_crds::internal::TunnelContent;
 use postern_policy::forwarding::{Action, ExistingConnections, Policy};
 
-use crate::nft::Table;
-use crate::world::{BridgeState, PolicyState, TenantState, Update, World};
+use crate::rules::applied::{AppliedState, BridgeState, PolicyState, TenantState, Update};
+use crate::rules::nft::Table;
 
 /// Whether the update cannot be applied while another process owns `table`.
 pub fn needs(update: &Update, table: Table) -> bool {
@@ -24,15 +24,15 @@ fn with_tenant(update: &Update, change: impl FnOnce(&String, &TenantState) -> Op
 }
 
 /// The tenant as it is in force, if that restricts the same user.
-fn restricted_already<'a>(world: &'a World, name: &str, new: &TenantState) -> Option<&'a Arc<TenantState>> {
-    world.tenants.get(name).filter(|old| old.is_restricted_here() && old.uid == new.uid)
+fn restricted_already<'a>(applied: &'a AppliedState, name: &str, new: &TenantState) -> Option<&'a Arc<TenantState>> {
+    applied.tenants.get(name).filter(|old| old.is_restricted_here() && old.uid == new.uid)
 }
 
 /// The tenant with the allowlist that is in force, or else an empty one. Its peers and grants are the new ones, so a
 /// refused allowlist holds up no revocation.
-pub fn without_new_allowlist(update: &Update, world: &World) -> Option<Update> {
+pub fn without_new_allowlist(update: &Update, applied: &AppliedState) -> Option<Update> {
     with_tenant(update, |name, tenant| {
-        let in_force = restricted_already(world, name, tenant).and_then(|old| old.egress.clone());
+        let in_force = restricted_already(applied, name, tenant).and_then(|old| old.egress.clone());
         Some(TenantState {
             egress: Some(in_force.or_else(|| tenant.egress.as_ref().map(|_| Arc::default()))?),
             ..tenant.clone()
@@ -41,9 +41,9 @@ pub fn without_new_allowlist(update: &Update, world: &World) -> Option<Update> {
 }
 
 /// For a tenant that not even an empty allowlist could be given.
-pub fn last_resort(update: &Update, world: &World) -> Option<Update> {
+pub fn last_resort(update: &Update, applied: &AppliedState) -> Option<Update> {
     let Update::Tenant(name, Some(tenant)) = update else { return None };
-    without_own_table(update).filter(|_| restricted_already(world, name, tenant).is_none())
+    if restricted_already(applied, name, tenant).is_some() { None } else { without_own_table(update) }
 }
 
 /// The most that can be done without the update's own table: pods that are not classified are held.

@@ -1,38 +1,81 @@
-//! What an update touches. Each function is given the world after it, and the update that would undo it.
+//! What an update touches. Each function is given the applied state after it, and the update that would undo it.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::sweep::SweepScope;
-use crate::tables::Part;
-use crate::world::{Identity, PolicyState, TenantState, Update, World};
+use postern_policy::Target;
+use postern_policy::egress::AllowlistRule;
+use postern_policy::forwarding::{Policy, PolicyRule};
+
+use crate::rules::applied::{AppliedState, Identity, PolicyState, TenantState, Update};
+use crate::rules::sweep::SweepScope;
+use crate::rules::tables::Part;
+
+// Only what an update touches is rendered and swept again. If a rule came to depend on something that is not compared
+// here, the kernel would keep outdated rules. So these patterns name every field, and a new one does not compile until it
+// has been placed in one of the groups.
+const _: fn(AllowlistRule, Policy, PolicyRule, Target) = |allowlist_rule, policy, policy_rule, target| {
+    // An allowlist comes to the same rules whichever pods its tenant has. `has_same_allowlist` relies on that.
+    let AllowlistRule { name: _, target: _ } = allowlist_rule;
+
+    let Target {
+        // These are spelt out in the rules of their own allowlist or policy.
+        cidrs: _,
+        ports: _,
+        // These become elements as they are looked up. See `refilled`.
+        hosts: _,
+    } = target;
+
+    let Policy {
+        // These concern only `Part::Policy`.
+        name: _,
+        default: _,
+        rules: _,
+        // These decide what each tenant puts into the policy's sets. See `has_same_lists`.
+        applies_to: _,
+        mode: _,
+        // This decides whether a sweep follows. See `FollowUp::add`.
+        existing_connections: _,
+    } = policy;
+
+    let PolicyRule {
+        // These concern only `Part::Policy`.
+        name: _,
+        action: _,
+        target: _,
+        // These make the rule's `Audience`. See `has_same_lists`.
+        principals: _,
+        transports: _,
+        transport_hosts: _,
+    } = policy_rule;
+};
 
 /// The parts of the ruleset that may have changed.
-pub fn stale_parts(world: &World, undo: &[Update]) -> BTreeSet<Part> {
+pub fn stale_parts(applied: &AppliedState, undo: &[Update]) -> BTreeSet<Part> {
     let mut parts = BTreeSet::new();
     let mut tenants: BTreeSet<&String> = BTreeSet::new();
-    let all_policies = || world.policies.keys().cloned().map(Part::Policy);
+    let all_policies = || applied.policies.keys().cloned().map(Part::Policy);
     for old in undo {
         match old {
             Update::Node(old) => {
-                parts.extend(world.bridges.keys().cloned().map(Part::Bridge).chain([Part::Node, Part::Shared]));
-                if !old.is_same_for_tenants(&world.node) {
-                    parts.extend(all_policies().chain(world.tenants.keys().cloned().map(Part::Allowlist)));
-                    tenants.extend(world.tenants.keys());
+                parts.extend(applied.bridges.keys().cloned().map(Part::Bridge).chain([Part::Node, Part::Shared]));
+                if !old.is_same_for_tenants(&applied.node) {
+                    parts.extend(all_policies().chain(applied.tenants.keys().cloned().map(Part::Allowlist)));
+                    tenants.extend(applied.tenants.keys());
                 }
             }
             Update::Bridge(key, old) => {
                 parts.extend(all_policies().chain([Part::Bridge(key.clone())]));
-                tenants.extend(old.iter().chain(world.bridges.get(key)).flat_map(|bridge| &bridge.tunnel.senders));
+                tenants.extend(old.iter().chain(applied.bridges.get(key)).flat_map(|bridge| &bridge.tunnel.senders));
             }
             Update::Policy(key, old) => {
                 parts.insert(Part::Policy(key.clone()));
-                if !has_same_lists(old.as_ref(), world.policies.get(key)) {
-                    tenants.extend(world.tenants.keys());
+                if !has_same_lists(old.as_ref(), applied.policies.get(key)) {
+                    tenants.extend(applied.tenants.keys());
                 }
             }
             Update::Tenant(name, old) => {
-                if !has_same_allowlist(old.as_ref(), world.tenants.get(name)) {
+                if !has_same_allowlist(old.as_ref(), applied.tenants.get(name)) {
                     parts.insert(Part::Allowlist(name.clone()));
                 }
                 tenants.insert(name);
@@ -75,22 +118,22 @@ impl Refilled {
     }
 }
 
-pub fn refilled(world: &World, undo: &[Update]) -> Refilled {
+pub fn refilled(applied: &AppliedState, undo: &[Update]) -> Refilled {
     let mut tenants = BTreeSet::new();
     for old in undo {
         match old {
-            Update::Node(old) if !old.has_same_ranges(&world.node) => return Refilled::Everyone,
+            Update::Node(old) if !old.has_same_ranges(&applied.node) => return Refilled::Everyone,
             Update::Policy(key, old) => {
-                let new = world.policies.get(key);
+                let new = applied.policies.get(key);
                 if old.iter().chain(new).any(|it| !it.lists.hosts.is_empty()) && !has_same_lists(old.as_ref(), new) {
                     return Refilled::Everyone;
                 }
             }
             Update::Tenant(name, old) => {
-                let new = world.tenants.get(name);
+                let new = applied.tenants.get(name);
                 // A policy's elements name each caller.
                 let [before, after] = [old.as_ref(), new].map(|state| state.map(|it| (&it.pods, &it.scopes)));
-                if !has_same_allowlist(old.as_ref(), new) || (before != after && world.has_host_policies()) {
+                if !has_same_allowlist(old.as_ref(), new) || (before != after && applied.has_host_policies()) {
                     tenants.insert(name.clone());
                 }
             }
@@ -112,11 +155,11 @@ pub struct FollowUp {
 }
 
 impl FollowUp {
-    pub(super) fn add(&mut self, world: &World, undo: &Update) {
+    pub(super) fn add(&mut self, applied: &AppliedState, undo: &Update) {
         let everyone = SweepScope::everyone();
         match undo {
             Update::Node(old) => {
-                let new = &world.node;
+                let new = &applied.node;
                 if !old.has_same_ranges(new) {
                     self.sweep = everyone;
                 } else if (&old.cluster, &old.service_addresses) != (&new.cluster, &new.service_addresses) {
@@ -126,16 +169,16 @@ impl FollowUp {
             }
             Update::Bridge(..) => (self.sweep, self.network) = (everyone, true),
             Update::Policy(key, old) => {
-                if old.iter().chain(world.policies.get(key)).any(|state| state.policy.cuts()) {
+                if old.iter().chain(applied.policies.get(key)).any(|state| state.policy.cuts()) {
                     self.sweep = everyone;
                 }
             }
             Update::Tenant(name, old) => {
                 let nothing = TenantState::default();
                 let [old, new] =
-                    [old.as_ref(), world.tenants.get(name)].map(|state| state.map_or(&nothing, Arc::as_ref));
+                    [old.as_ref(), applied.tenants.get(name)].map(|state| state.map_or(&nothing, Arc::as_ref));
                 self.network |= (old.address, &old.peers) != (new.address, &new.peers);
-                let any_policy_cuts = world.policies.values().any(|state| state.policy.cuts());
+                let any_policy_cuts = applied.policies.values().any(|state| state.policy.cuts());
                 let has_listeners = |it: &TenantState| it.tenancy.as_ref().is_some_and(|it| !it.listeners.is_empty());
                 let can_be_cut = |it: &TenantState| it.is_restricted_here() || any_policy_cuts || has_listeners(it);
                 if can_be_cut(old) || can_be_cut(new) {
@@ -146,15 +189,28 @@ impl FollowUp {
     }
 
     fn add_tenant(&mut self, old: &TenantState, new: &TenantState) {
+        let TenantState {
+            uid,
+            scopes,
+            egress,
+            tenancy,
+            peers,
+            pods,
+            members,
+            // The tables of private addresses and tunnels judge every packet, so these need no sweep.
+            address: _,
+            exposed: _,
+            grants: _,
+        } = new;
         let everyone: SweepScope = old.identities().chain(new.identities()).collect();
-        if (old.uid, &old.scopes, &old.egress, &old.tenancy) != (new.uid, &new.scopes, &new.egress, &new.tenancy) {
+        if (&old.uid, &old.scopes, &old.egress, &old.tenancy) != (uid, scopes, egress, tenancy) {
             return self.sweep.extend(everyone);
         }
-        if old.peers != new.peers {
-            let peers = old.peers.iter().chain(&new.peers);
+        if old.peers != *peers {
+            let peers = old.peers.iter().chain(peers);
             self.sweep.extend(peers.flat_map(|peer| peer.addresses.map(Identity::Address)).collect());
         }
-        if old.members != new.members || old.pods != new.pods {
+        if old.members != *members || old.pods != *pods {
             self.deferred_sweep.extend(everyone);
         }
     }

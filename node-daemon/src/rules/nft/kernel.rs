@@ -8,40 +8,15 @@ use std::sync::{Arc, Mutex, PoisonError};
 use nix::errno::Errno;
 
 use super::field::Family;
-use super::item::{Fragment, Item, Set, Table};
-use super::keys::Keys;
+use super::item::{Fragment, Item};
+use super::keys::SetKeys;
 use super::ledger::Changes;
+use super::refusal::Refusal;
 use super::rule::{Rule, Verdict};
 use super::support;
+use super::table::{Set, Table};
 use super::wire::{self, Features, Transaction};
 use crate::netlink::{NETLINK_NETFILTER, Socket};
-
-/// The kernel took none of a transaction.
-#[derive(Debug, thiserror::Error)]
-#[error("{step}: {cause}{}", if self.foreign_table().is_some() { ": another process owns the table" } else { "" })]
-pub struct Refusal {
-    pub step: String,
-    /// The table of the message that was refused, if it was one message.
-    pub table: Option<Table>,
-    pub cause: io::Error,
-}
-
-impl Refusal {
-    pub fn at(step: &str) -> impl FnOnce(io::Error) -> Self {
-        move |cause| Self { step: step.to_owned(), table: None, cause }
-    }
-
-    /// The table that another process has locked, if that is the cause.
-    pub fn foreign_table(&self) -> Option<Table> {
-        self.table.filter(|_| self.cause.raw_os_error() == Some(Errno::EPERM as i32))
-    }
-
-    /// Whether the kernel holds something that we did not know of. What is missing from an unlocked table, the monitor
-    /// reports; here `ENOENT` is as likely to be a module that the kernel lacks.
-    pub fn suggests_drift(&self) -> bool {
-        self.cause.raw_os_error() == Some(Errno::EEXIST as i32)
-    }
-}
 
 /// Sends transactions. Locked tables belong to its socket, which all its clones share. When that closes they stay in
 /// force, for the next daemon to claim.
@@ -75,7 +50,7 @@ impl Committer {
     }
 }
 
-pub struct Kernel {
+pub struct Nftables {
     committer: Committer,
     /// The number by which the kernel knows the committer's socket.
     own_port: u32,
@@ -83,7 +58,7 @@ pub struct Kernel {
     socket: Socket,
 }
 
-impl Kernel {
+impl Nftables {
     /// Locks tables if `lock` is set and the kernel can (6.9 and later).
     pub fn open(lock: bool) -> io::Result<Self> {
         let socket = Socket::open(NETLINK_NETFILTER)?;
@@ -181,8 +156,8 @@ impl Kernel {
             }
         }
         for (set, bytes) in present.keys {
-            let found = Keys::new(set.key_length, &bytes);
-            let wanted = changes.added_keys.remove(&set).unwrap_or_else(|| Keys::new(set.key_length, &[]));
+            let found = SetKeys::new(set.key_length, &bytes);
+            let wanted = changes.added_keys.remove(&set).unwrap_or_else(|| SetKeys::new(set.key_length, &[]));
             changes.added_keys.insert(Arc::clone(&set), wanted.missing_from(&found));
             changes.removed_keys.insert(set, found.missing_from(&wanted));
         }
@@ -207,20 +182,20 @@ impl Kernel {
     }
 
     /// Watches for changes of our tables by others, which only a lock can prevent.
-    pub fn monitor(&self) -> io::Result<Monitor> {
+    pub fn monitor(&self) -> io::Result<TamperMonitor> {
         let socket = Socket::open(NETLINK_NETFILTER)?;
         socket.reserve(16 << 20)?;
         socket.subscribe(wire::EVENTS)?;
-        Ok(Monitor { socket, own_port: self.own_port })
+        Ok(TamperMonitor { socket, own_port: self.own_port })
     }
 }
 
-pub struct Monitor {
+pub struct TamperMonitor {
     socket: Socket,
     own_port: u32,
 }
 
-impl Monitor {
+impl TamperMonitor {
     /// Reads the waiting events, and tells whether another process may have changed one of our tables.
     pub fn saw_tampering(&mut self) -> io::Result<bool> {
         let mut tampered = false;
@@ -231,7 +206,7 @@ impl Monitor {
     }
 }
 
-impl AsRawFd for Monitor {
+impl AsRawFd for TamperMonitor {
     fn as_raw_fd(&self) -> RawFd {
         self.socket.as_raw_fd()
     }

@@ -4,12 +4,12 @@ use std::slice::ChunksExact;
 
 /// Sorted keys of one length. A key is there once for each time that it was put in.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Keys {
+pub struct SetKeys {
     length: usize,
     bytes: Vec<u8>,
 }
 
-impl Keys {
+impl SetKeys {
     /// `bytes` are keys of `length` bytes, in any order.
     pub fn new(length: u32, bytes: &[u8]) -> Self {
         let mut keys = Vec::from_iter(bytes.chunks_exact(length as usize));
@@ -81,7 +81,7 @@ mod tests {
 
     #[test]
     fn a_key_stays_until_it_was_taken_away_as_often_as_it_was_put_in() {
-        let keys = |text: &str| Keys::new(2, text.as_bytes());
+        let keys = |text: &str| SetKeys::new(2, text.as_bytes());
         let held = keys("b1a1").plus(&keys("c1b1a0"));
         assert_eq!(held, keys("a0a1b1b1c1"));
         assert_eq!(held.minus(&keys("b1z9a0a0")), keys("a1b1c1"));

@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
-use super::item::{Chain, Fragment, Item, Set, Table};
-use super::keys::Keys;
+use super::item::{Fragment, Item};
+use super::keys::SetKeys;
 use super::rule::Rule;
+use super::table::{Chain, Set, Table};
 
 /// One transaction. Each list is in the order of [`Item`].
 #[derive(Debug, Default)]
@@ -17,14 +18,14 @@ pub struct Changes {
     pub flushed: BTreeSet<Arc<Chain>>,
     pub removed: Vec<Arc<Item>>,
     pub added: Vec<Arc<Item>>,
-    pub removed_keys: BTreeMap<Arc<Set>, Keys>,
-    pub added_keys: BTreeMap<Arc<Set>, Keys>,
+    pub removed_keys: BTreeMap<Arc<Set>, SetKeys>,
+    pub added_keys: BTreeMap<Arc<Set>, SetKeys>,
 }
 
 impl Changes {
     pub fn is_empty(&self) -> bool {
         let items = self.claimed.len() + self.flushed.len() + self.removed.len() + self.added.len();
-        items == 0 && self.removed_keys.values().chain(self.added_keys.values()).all(Keys::is_empty)
+        items == 0 && self.removed_keys.values().chain(self.added_keys.values()).all(SetKeys::is_empty)
     }
 }
 
@@ -67,7 +68,7 @@ pub struct Proposal<P> {
     /// The keys of the parts' old fragments and of their new ones, until the changes have been worked out.
     exchanged: BTreeMap<Arc<Set>, [Vec<u8>; 2]>,
     /// From then on, all keys of the sets that change.
-    keys: Vec<(Arc<Set>, Keys)>,
+    keys: Vec<(Arc<Set>, SetKeys)>,
 }
 
 impl<P> Default for Proposal<P> {
@@ -80,7 +81,7 @@ impl<P> Default for Proposal<P> {
 pub struct Ledger<P> {
     parts: BTreeMap<P, Held>,
     holders: BTreeMap<Arc<Item>, i32>,
-    keys: BTreeMap<Arc<Set>, Keys>,
+    keys: BTreeMap<Arc<Set>, SetKeys>,
 }
 
 impl<P> Default for Ledger<P> {
@@ -115,7 +116,9 @@ impl<P: Ord> Ledger<P> {
                 shared
             }));
         }
-        before.for_each(|gone| *proposal.shifts.entry(Arc::clone(gone)).or_default() -= 1);
+        for gone in before {
+            *proposal.shifts.entry(Arc::clone(gone)).or_default() -= 1;
+        }
         let new = Held::new(items, &fragment.keys);
         for (side, held) in [old, Some(&new)].into_iter().enumerate() {
             for (set, bytes) in held.into_iter().flat_map(Held::keys).filter(|(_, bytes)| !bytes.is_empty()) {
@@ -158,7 +161,7 @@ impl<P: Ord> Ledger<P> {
         for (set, exchanged) in std::mem::take(&mut proposal.exchanged).into_iter().filter(|(_, [old, new])| old != new)
         {
             let ([old, new], none) =
-                (exchanged.map(|bytes| Keys::new(set.key_length, &bytes)), Keys::new(set.key_length, &[]));
+                (exchanged.map(|bytes| SetKeys::new(set.key_length, &bytes)), SetKeys::new(set.key_length, &[]));
             let (lost, gained) = (old.minus(&new), new.minus(&old));
             let before = self.keys.get(&set).unwrap_or(&none);
             let after = before.minus(&lost).plus(&gained);
@@ -204,7 +207,7 @@ impl<P: Ord> Ledger<P> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::nft::{Field, SetKind};
+    use crate::rules::nft::{Field, SetKind};
 
     fn user(uid: u32) -> Fragment {
         let (mut fragment, users) = (Fragment::default(), Table::Egress.set("users", SetKind::Keys, &[Field::Uid]));
@@ -218,7 +221,7 @@ mod tests {
         ledger.propose(&mut proposal, part, fragment);
         let changes = ledger.changes(&mut proposal);
         ledger.commit(proposal);
-        let count = |keys: &BTreeMap<Arc<Set>, Keys>| keys.values().flat_map(Keys::iter).count();
+        let count = |keys: &BTreeMap<Arc<Set>, SetKeys>| keys.values().flat_map(SetKeys::iter).count();
         let (added, removed) = (count(&changes.added_keys), count(&changes.removed_keys));
         (changes.added.len() + added, changes.flushed.len(), changes.removed.len() + removed)
     }

@@ -2,14 +2,17 @@
 
 use std::sync::Arc;
 
-use super::item::{Fragment, Item, Set, SetKind};
-use super::keys::Keys;
+use super::item::{Fragment, Item};
+use super::keys::SetKeys;
 use super::ledger::Changes;
+use super::table::{Set, SetKind};
 
 impl Fragment {
     /// Whether it has each of the other's keys, in the sets that it has at all.
     pub fn has_keys_of(&self, other: &Self) -> bool {
-        self.keys.iter().all(|(set, own)| other.keys_of(set).missing_from(&Keys::new(set.key_length, own)).is_empty())
+        self.keys
+            .iter()
+            .all(|(set, own)| other.keys_of(set).missing_from(&SetKeys::new(set.key_length, own)).is_empty())
     }
 
     /// Adds the keys of `wanted` to the sets that exist, and removes the other keys and entries that are `unwanted`.
@@ -18,7 +21,7 @@ impl Fragment {
         for set in self.keys.keys() {
             let (present, wanted) = (self.keys_of(set), wanted.keys_of(set));
             let stale = Vec::from_iter(present.iter().filter(|key| unwanted(set, key))).concat();
-            changes.removed_keys.insert(Arc::clone(set), Keys::new(set.key_length, &stale).missing_from(&wanted));
+            changes.removed_keys.insert(Arc::clone(set), SetKeys::new(set.key_length, &stale).missing_from(&wanted));
             changes.added_keys.insert(Arc::clone(set), wanted.missing_from(&present));
         }
         for item in &self.items {
@@ -33,7 +36,7 @@ impl Fragment {
         changes
     }
 
-    fn keys_of(&self, set: &Arc<Set>) -> Keys {
-        Keys::new(set.key_length, self.keys.get(set).map_or(&[], Vec::as_slice))
+    fn keys_of(&self, set: &Arc<Set>) -> SetKeys {
+        SetKeys::new(set.key_length, self.keys.get(set).map_or(&[], Vec::as_slice))
     }
 }

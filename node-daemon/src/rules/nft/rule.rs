@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use postern_policy::{Cidr, Protocol};
 
 use super::field::{Family, Field, Load};
-use super::item::{Chain, Set};
+use super::table::{Chain, Set};
 use crate::netlink::octets;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]

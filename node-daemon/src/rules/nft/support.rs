@@ -1,8 +1,9 @@
 //! Which of the kernel's optional parts the rules need, and a rule that uses each.
 
 use super::field::{Family, Field};
-use super::item::{Fragment, Hook, SetKind, Table};
+use super::item::Fragment;
 use super::rule::{Rule, Verdict};
+use super::table::{Hook, SetKind, Table};
 
 /// Without it no other option can be tried.
 pub const NF_TABLES_OPTION: &str = "CONFIG_NF_TABLES_INET";

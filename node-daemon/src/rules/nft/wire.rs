@@ -15,10 +15,11 @@ use rustables::{Batch, ChainPolicy, ChainType, HookClass, MsgType, ProtocolFamil
 
 pub use self::observe::{contents, counts, has_key, table_of, tables};
 use super::field::{Family, Field};
-use super::item::{Chain, Fragment, Hook, Item, Set, SetKind, Table, TableFamily, Value};
-use super::kernel::Refusal;
-use super::keys::Keys;
+use super::item::{Fragment, Item, Value};
+use super::keys::SetKeys;
 use super::ledger::Changes;
+use super::refusal::Refusal;
+use super::table::{Chain, Hook, Set, SetKind, Table, TableFamily};
 use crate::netlink::{Writer, netfilter_header};
 
 /// `NFNLGRP_NFTABLES`.
@@ -28,7 +29,7 @@ const BATCH_BEGIN: u16 = 16;
 const BATCH_END: u16 = 17;
 /// `NFT_TABLE_F_OWNER` and `NFT_TABLE_F_PERSIST`.
 const LOCKED: u32 = 2 | 4;
-const LONGEST_ELEMENT_LIST: usize = 48 * 1024;
+const MAX_ELEMENT_LIST_BYTES: usize = 48 * 1024;
 const ROOM_FOR_PACKETS_KEYS: u32 = 65536;
 
 const HOOKS: [(Hook, HookClass); 5] = [
@@ -49,7 +50,7 @@ const SET_FLAGS: [(SetKind, u32); 7] = [
     (SetKind::FewJumps, NFT_SET_MAP),
     (SetKind::Addresses, NFT_SET_MAP),
     (SetKind::Meters, NFT_SET_EVAL | NFT_SET_TIMEOUT),
-    (SetKind::Sightings, NFT_SET_EVAL),
+    (SetKind::Dynamic, NFT_SET_EVAL),
 ];
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -124,10 +125,16 @@ impl Transaction {
         this.remove(changes);
         let (tables_and_chains, sets, elements, rules) = by_kind(&changes.added);
         this.tables_and_chains("creating", tables_and_chains, MsgType::Add, NLM_F_CREATE | NLM_F_EXCL);
-        sets.iter().for_each(|set| this.object("creating", NFT_MSG_NEWSET, NLM_F_CREATE | NLM_F_EXCL, set));
-        changes.added_keys.iter().for_each(|(set, keys)| this.keys(NFT_MSG_NEWSETELEM, set, keys));
+        for set in sets.iter() {
+            this.object("creating", NFT_MSG_NEWSET, NLM_F_CREATE | NLM_F_EXCL, set);
+        }
+        for (set, keys) in &changes.added_keys {
+            this.keys(NFT_MSG_NEWSETELEM, set, keys);
+        }
         this.elements(NFT_MSG_NEWSETELEM, elements);
-        rules.iter().for_each(|rule| this.object("adding", NFT_MSG_NEWRULE, NLM_F_CREATE | NLM_F_APPEND, rule));
+        for rule in rules.iter() {
+            this.object("adding", NFT_MSG_NEWRULE, NLM_F_CREATE | NLM_F_APPEND, rule);
+        }
         // An acknowledgement of every message would overflow the socket. Errors come unasked.
         this.writer.flag_last_message(NLM_F_ACK);
         this
@@ -153,7 +160,9 @@ impl Transaction {
             }
         }
         self.elements(NFT_MSG_DELSETELEM, elements);
-        sets.iter().for_each(|set| self.object("deleting", NFT_MSG_DELSET, 0, set));
+        for set in sets.iter() {
+            self.object("deleting", NFT_MSG_DELSET, 0, set);
+        }
         self.tables_and_chains("deleting", tables_and_chains, MsgType::Del, 0);
     }
 
@@ -193,7 +202,7 @@ impl Transaction {
         self.steps.push((verb, Arc::clone(item)));
     }
 
-    fn keys(&mut self, message: u32, set: &Arc<Set>, keys: &Keys) {
+    fn keys(&mut self, message: u32, set: &Arc<Set>, keys: &SetKeys) {
         self.elements_of(message, set, keys.iter().map(|key| (key, false, None)));
     }
 
@@ -217,12 +226,12 @@ impl Transaction {
                 body.text(NFTA_SET_ELEM_LIST_TABLE, set.table.name());
                 body.text(NFTA_SET_ELEM_LIST_SET, &set.name);
                 body.nest(NFTA_SET_ELEM_LIST_ELEMENTS, |list| {
-                    let full = list.bytes().len() + LONGEST_ELEMENT_LIST;
+                    let full = list.bytes().len() + MAX_ELEMENT_LIST_BYTES;
                     while let Some((key, ends, value)) =
                         elements.next_if(|(_, ends, _)| *ends || list.bytes().len() < full)
                     {
                         list.nest(NFTA_LIST_ELEM, |element| {
-                            write_element(element, (key, ends, value.filter(|_| adds)))
+                            write_element(element, (key, ends, if adds { value } else { None }))
                         });
                     }
                 });
@@ -274,7 +283,7 @@ fn write_set(body: &mut Writer, set: &Set, id: u32) {
             body.be32(NFTA_SET_DATA_LEN, 16);
         }
         SetKind::Meters => body.put(NFTA_SET_TIMEOUT, &(SetKind::METER_LIFETIME.as_millis() as u64).to_be_bytes()),
-        SetKind::Keys | SetKind::Ranges | SetKind::Sightings => {}
+        SetKind::Keys | SetKind::Ranges | SetKind::Dynamic => {}
     }
     if set.kind.is_filled_by_packets() {
         body.nest(NFTA_SET_DESC, |description| description.be32(NFTA_SET_DESC_SIZE, ROOM_FOR_PACKETS_KEYS));

@@ -6,14 +6,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 
-use postern_policy::egress::{Allowlist, Rule};
+use postern_policy::egress::{Allowlist, AllowlistRule};
 use postern_policy::forwarding::Policy;
 use postern_policy::{Cidr, Connection, Crossing, Endpoint, HostName, Layers, Protocol, Target};
 
-use crate::conntrack::Flow;
 use crate::dns::Learning;
-use crate::labels::CUT;
-use crate::world::{Identity, Known, World};
+use crate::rules::applied::{AppliedState, Identity, KnownCaller};
+use crate::rules::conntrack::Flow;
+use crate::rules::labels::CUT;
 
 /// An allowlist's ranges, sorted, each with the place of its rule.
 struct RangeIndex {
@@ -22,7 +22,7 @@ struct RangeIndex {
 }
 
 impl RangeIndex {
-    fn new(rules: &[Rule]) -> Self {
+    fn new(rules: &[AllowlistRule]) -> Self {
         let numbered =
             rules.iter().enumerate().flat_map(|(place, it)| it.target.cidrs.iter().map(move |it| (it, place)));
         let mut ranges = Vec::from_iter(numbered);
@@ -49,7 +49,7 @@ struct Matches {
 }
 
 pub struct Judge<'a> {
-    world: &'a World,
+    applied: &'a AppliedState,
     learning: &'a Learning,
     policies: Vec<&'a Policy>,
     crossings: Vec<Crossing<'a>>,
@@ -58,13 +58,13 @@ pub struct Judge<'a> {
 }
 
 impl<'a> Judge<'a> {
-    pub fn new(world: &'a World, learning: &'a Learning) -> Self {
-        let policies = world.policies.values().map(|state| &state.policy).filter(|policy| policy.cuts()).collect();
+    pub fn new(applied: &'a AppliedState, learning: &'a Learning) -> Self {
+        let policies = applied.policies.values().map(|state| &state.policy).filter(|policy| policy.cuts()).collect();
         Self {
-            world,
+            applied,
             learning,
             policies,
-            crossings: world.crossings(),
+            crossings: applied.crossings(),
             ranges: BTreeMap::new(),
             matches: BTreeMap::new(),
         }
@@ -76,16 +76,16 @@ impl<'a> Judge<'a> {
 
     /// What a caller in a tunnel reaches is not asked here: the tunnels' tables judge every packet.
     pub fn cuts(&mut self, flow: &Flow) -> bool {
-        let world = self.world;
-        let Some(known) = world.claimants(flow.opener()).find(|known| !self.keeps(flow, known)) else { return false };
+        let applied = self.applied;
+        let Some(known) = applied.claimants(flow.opener()).find(|known| !self.keeps(flow, known)) else { return false };
         if known.caller.transport.is_local() {
             self.learning.note_cut(known.name, flow.destinations());
         }
         true
     }
 
-    fn keeps(&mut self, flow: &Flow, known: &Known<'a>) -> bool {
-        let (node, is_local) = (&self.world.node, known.caller.transport.is_local());
+    fn keeps(&mut self, flow: &Flow, known: &KnownCaller<'a>) -> bool {
+        let (node, is_local) = (&self.applied.node, known.caller.transport.is_local());
         let is_restricted = is_local && known.tenant.egress.is_some();
         if is_restricted && matches!(known.identity, Identity::User(_)) && node.is_forged(flow.source.ip()) {
             return false;
@@ -115,7 +115,7 @@ impl<'a> Judge<'a> {
 
     /// The tenant's allowlist, cut down to one range of one rule that matches the connection, or to nothing. A learnt
     /// address is matched exactly as if its rule listed it.
-    fn matching_rule(&mut self, known: &Known<'a>, flow: &Flow, connection: &Connection) -> Allowlist {
+    fn matching_rule(&mut self, known: &KnownCaller<'a>, flow: &Flow, connection: &Connection) -> Allowlist {
         let rules = known.tenant.egress_rules();
         let ranges = self.ranges.entry(known.name).or_insert_with(|| RangeIndex::new(rules));
         let candidates = flow.destinations().into_iter().flat_map(|address| {
@@ -128,8 +128,8 @@ impl<'a> Judge<'a> {
             let may_match = ports.iter().any(|&port| listed.matches(connection.protocol, port));
             may_match.then(|| Target { cidrs: vec![range].into(), hosts: Vec::new(), ports: listed.clone() })
         });
-        let target = targets.find(|target| target.matches(connection, &self.world.node.cluster));
-        Allowlist { rules: Vec::from_iter(target.map(|target| Rule { name: String::new(), target })) }
+        let target = targets.find(|target| target.matches(connection, &self.applied.node.cluster));
+        Allowlist { rules: Vec::from_iter(target.map(|target| AllowlistRule { name: String::new(), target })) }
     }
 
     fn matches(&mut self, tenant: &'a str, address: IpAddr) -> &Matches {
@@ -138,9 +138,9 @@ impl<'a> Judge<'a> {
             let names = self.learning.cache().tenant(tenant).map(|it| Vec::from_iter(it.remembered(address).cloned()));
             let (mut found, mut lists) = (Matches::default(), BTreeSet::new());
             for name in names.unwrap_or_default() {
-                found.rules.extend(self.world.host_rules(tenant).into_iter().flat_map(|rules| rules.opening(&name)));
+                found.rules.extend(self.applied.host_rules(tenant).into_iter().flat_map(|rules| rules.opening(&name)));
                 let before = lists.len();
-                lists.extend(self.world.policies.values().flat_map(|state| state.lists.hosts.matching(&name)));
+                lists.extend(self.applied.policies.values().flat_map(|state| state.lists.hosts.matching(&name)));
                 if lists.len() > before {
                     found.names.push(name);
                 }

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use crate::conntrack::Flow;
-use crate::world::Identity;
+use crate::rules::applied::Identity;
+use crate::rules::conntrack::Flow;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct SweepScope {
@@ -56,7 +56,9 @@ impl SweepScope {
 impl FromIterator<Identity> for SweepScope {
     fn from_iter<I: IntoIterator<Item = Identity>>(identities: I) -> Self {
         let mut scope = Self::default();
-        identities.into_iter().for_each(|identity| scope.add(identity));
+        for identity in identities {
+            scope.add(identity);
+        }
         scope
     }
 }

@@ -3,8 +3,8 @@
 use super::callers::guard;
 use super::ports;
 use crate::netlink::octets;
-use crate::nft::{Changes, Family, Field, Fragment, Set};
-use crate::world::LocalPod;
+use crate::rules::applied::LocalPod;
+use crate::rules::nft::{Changes, Family, Field, Fragment, Set};
 
 /// The change that makes `pods` known in `present`, which is what the kernel holds.
 ///

@@ -13,12 +13,12 @@ use std::sync::Arc;
 use postern_policy::forwarding::Mode;
 
 pub use self::dns::{QUERY_LIFETIME, Snooping, listen};
-use super::denial::reject_after_nat;
 use super::layer::{CallerKind, dialled_dns_port, fill_resolvers, state};
 use super::ports;
-use crate::labels::{self, ADMITTED, CUT, SETTLED};
-use crate::nft::{Chain, Field, Fragment, Hook, Rule, Set, SetKind, Table};
-use crate::world::{Identity, NodeState, Subjection, TenantState};
+use super::reject::reject_after_nat;
+use crate::rules::applied::{Identity, NodeState, PolicyBinding, TenantState};
+use crate::rules::labels::{self, ADMITTED, CUT, SETTLED};
+use crate::rules::nft::{Chain, Field, Fragment, Hook, Rule, Set, SetKind, Table};
 
 const TABLE: Table = Table::Callers;
 const AFTER_THE_LAYERS: i32 = 10;
@@ -35,7 +35,7 @@ fn last_chain(kind: CallerKind) -> Arc<Chain> {
 
 /// Every UID that has been stamped on a connection since this table was made.
 pub fn openers() -> Arc<Set> {
-    TABLE.set("openers", SetKind::Sightings, &[Field::Uid])
+    TABLE.set("openers", SetKind::Dynamic, &[Field::Uid])
 }
 
 /// ```text
@@ -105,12 +105,12 @@ fn admit_users(out: &mut Fragment) -> Arc<Chain> {
     admit
 }
 
-pub fn tenant(out: &mut Fragment, name: &str, tenant: &TenantState, subjections: &[Subjection<'_>], node: &NodeState) {
+pub fn tenant(out: &mut Fragment, name: &str, tenant: &TenantState, bindings: &[PolicyBinding<'_>], node: &NodeState) {
     for pod in &tenant.pods {
-        let is_enforced = |it: &Subjection<'_>| {
+        let is_enforced = |it: &PolicyBinding<'_>| {
             it.identity == Identity::Address(pod.address) && it.policy.policy.mode == Mode::Enforce
         };
-        let restricted = tenant.egress.is_some() || subjections.iter().any(is_enforced);
+        let restricted = tenant.egress.is_some() || bindings.iter().any(is_enforced);
         guard::classify(out, pod, restricted);
         ports::classify(out, pod, restricted);
         if restricted {
@@ -122,11 +122,11 @@ pub fn tenant(out: &mut Fragment, name: &str, tenant: &TenantState, subjections:
             guard::identify(out, pod, sibling.link);
         }
     }
-    let under_policy = |uid: &u32| subjections.iter().any(|subjection| subjection.identity == Identity::User(*uid));
+    let under_policy = |uid: &u32| bindings.iter().any(|binding| binding.identity == Identity::User(*uid));
     if let Some(uid) = tenant.uid.filter(|uid| tenant.egress.is_some() || under_policy(uid)) {
         users::detect_takeover(out, uid);
     }
-    let by_policy = subjections.iter().filter(|it| it.caller.transport.is_local());
+    let by_policy = bindings.iter().filter(|it| it.caller.transport.is_local());
     let has_hosts = tenant.has_host_rules() || by_policy.clone().any(|it| !it.policy.lists.hosts.is_empty());
     let snooping = if has_hosts { Snooping::Hold } else { Snooping::Copy };
     let by_allowlist = tenant.egress.iter().flat_map(|_| tenant.residents());

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use postern_policy::Protocol;
 use postern_policy::forwarding::Mode;
 
 use super::layer::{CallerKind, caller_set, state};
-use crate::nft::{Chain, Family, Field, Fragment, Rule, Set, SetKind, Table, Verdict};
+use super::reject::reject_after_nat;
+use crate::rules::nft::{Chain, Field, Fragment, Rule, Set, SetKind, Table, Verdict};
 
 /// For each caller, so that one that floods cannot hide another's denials.
 const LOG_LINES_PER_SECOND: u32 = 5;
@@ -78,20 +78,4 @@ impl Denier<'_> {
         }
         own
     }
-}
-
-pub fn reject() -> [Rule; 2] {
-    [Rule::new().protocol(Protocol::Tcp).then(Verdict::Reset), Rule::new().then(Verdict::Prohibit)]
-}
-
-/// For a packet that may have been sent to a Service. The kernel puts a reset for a pod on a bridge straight on that
-/// pod's port, past NAT. It would come from the endpoint's address, and the pod would ignore it.
-///
-/// ```text
-/// meta iifkind "bridge" ct direction original ip daddr set ct original ip daddr tcp dport set ct original proto-dst
-/// reject
-/// ```
-pub fn reject_after_nat() -> impl Iterator<Item = Rule> {
-    let from_a_bridge = || Rule::new().named(Field::InputKind, "bridge").original();
-    Family::BOTH.map(|family| from_a_bridge().restore_destination(family)).into_iter().chain(reject())
 }

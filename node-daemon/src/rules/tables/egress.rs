@@ -9,8 +9,8 @@ use std::net::IpAddr;
 use postern_policy::PortList;
 
 use super::targets::Place;
-use crate::nft::{Fragment, Table};
-use crate::world::{NodeState, TenantState};
+use crate::rules::applied::{NodeState, TenantState};
+use crate::rules::nft::{Fragment, Table};
 
 const TABLE: Table = Table::Egress;
 /// The rank of the rule that ends an allowlist.
@@ -30,7 +30,9 @@ pub fn callers(out: &mut Fragment, name: &str, tenant: &TenantState) {
     if tenant.egress.is_none() {
         return;
     }
-    tenant.pods.iter().for_each(|pod| pods::caller(out, name, pod.address));
+    for pod in &tenant.pods {
+        pods::caller(out, name, pod.address);
+    }
     for &member in &tenant.members {
         if !tenant.pods.is_empty() {
             pods::member(out, name, member);

@@ -17,13 +17,13 @@ use postern_policy::gateway::ServicePort;
 use postern_policy::{Cidr, CidrList};
 
 use super::callers::guard;
-use super::denial::{reject, reject_after_nat};
 use super::layer::{BEFORE_MASQUERADE, CallerKind, caller_set, closed_sockets, state};
+use super::reject::{reject, reject_after_nat};
 use super::targets::in_ranges;
 use crate::netlink::octets;
 use crate::network::BRIDGE_DEVICE;
-use crate::nft::{Chain, Family, Field, Fragment, Hook, Rule, Set, SetKind, Table};
-use crate::world::{BridgeState, NodeState, TenantState, World};
+use crate::rules::applied::{AppliedState, BridgeState, NodeState, TenantState};
+use crate::rules::nft::{Chain, Family, Field, Fragment, Hook, Rule, Set, SetKind, Table};
 
 const TABLE: Table = Table::Federation;
 const LAST: u32 = u32::MAX;
@@ -158,15 +158,19 @@ fn open(out: &mut Fragment, bridge: &str, when: &Rule, sources: &CidrList, ports
     }
 }
 
-pub fn tenant(out: &mut Fragment, name: &str, tenant: &TenantState, world: &World) {
+pub fn tenant(out: &mut Fragment, name: &str, tenant: &TenantState, applied: &AppliedState) {
     for grant in &tenant.grants {
         // The daemon removes a grant when it expires. The rule's own test holds while no daemon does.
         open(out, &grant.bridge, &Rule::new().before(grant.expires), &grant.sources, &grant.ports);
     }
-    for crossing in world.crossings().iter().filter(|crossing| crossing.senders.iter().any(|sender| sender == name)) {
-        tenant.residents().for_each(|caller| out.key(&senders(crossing.bridge, caller.field()), caller.key()));
-        if world.held_bridges().any(|(key, _)| key == crossing.bridge) {
-            tenant.members.iter().for_each(|&it| out.key(&relayed(crossing.bridge, Family::of(it)), octets(it)));
+    for crossing in applied.crossings().iter().filter(|crossing| crossing.senders.iter().any(|sender| sender == name)) {
+        for caller in tenant.residents() {
+            out.key(&senders(crossing.bridge, caller.field()), caller.key());
+        }
+        if applied.held_bridges().any(|(key, _)| key == crossing.bridge) {
+            for &it in &tenant.members {
+                out.key(&relayed(crossing.bridge, Family::of(it)), octets(it));
+            }
         }
     }
 }

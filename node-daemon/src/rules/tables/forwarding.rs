@@ -18,11 +18,11 @@ use postern_policy::forwarding::{self, Action, Policy};
 use super::denial::Denier;
 use super::layer::{self, CallerKind, DISPATCH, caller_set, state};
 use super::targets::{self, Place};
-use crate::labels::ADMITTED;
 use crate::netlink::octets;
 use crate::network::BRIDGE_DEVICE;
-use crate::nft::{Chain, Field, Fragment, Rule, Set, SetKind, Table, Verdict};
-use crate::world::{Audience, HostLists, Identity, NodeState, PolicyState, Subjection, World};
+use crate::rules::applied::{AppliedState, Audience, HostLists, Identity, NodeState, PolicyBinding, PolicyState};
+use crate::rules::labels::ADMITTED;
+use crate::rules::nft::{Chain, Field, Fragment, Rule, Set, SetKind, Table, Verdict};
 
 const TABLE: Table = Table::Forwarding;
 
@@ -50,8 +50,8 @@ struct Builder<'a> {
     node: &'a NodeState,
 }
 
-pub fn policy(out: &mut Fragment, key: &str, state: &PolicyState, world: &World) {
-    let mut builder = Builder { out, key, policy: &state.policy, node: &world.node };
+pub fn policy(out: &mut Fragment, key: &str, state: &PolicyState, applied: &AppliedState) {
+    let mut builder = Builder { out, key, policy: &state.policy, node: &applied.node };
     for (kind, transports) in [(CallerKind::Pods, PolicyState::BY_ADDRESS), (CallerKind::Users, PolicyState::BY_UID)] {
         let subjects = among(&Audience::of_principals(&state.policy.applies_to), kind);
         builder.chain(kind.name(), kind, &subjects, |rule| match Audience::of_rule(rule, transports) {
@@ -61,18 +61,20 @@ pub fn policy(out: &mut Fragment, key: &str, state: &PolicyState, world: &World)
         });
     }
     // All hosts behind one bridge are one caller, so which rules concern them is known here.
-    for (bridge_key, bridge) in world.held_bridges() {
+    for (bridge_key, bridge) in applied.held_bridges() {
         let caller = Caller::federated(&bridge.peer);
         if caller.is_among(&state.policy.applies_to) {
             let arriving = Rule::new().named(Field::InputName, BRIDGE_DEVICE);
             let subjects = targets::in_ranges(builder.out, TABLE, &arriving, Field::Source, &bridge.tunnel.remote);
-            let concerned = |rule: &forwarding::Rule| Vec::from_iter(rule.concerns(&caller).then(Rule::new));
+            let concerned = |rule: &forwarding::PolicyRule| Vec::from_iter(rule.concerns(&caller).then(Rule::new));
             builder.chain(&format!("from_{bridge_key}"), CallerKind::Pods, &subjects, concerned);
         }
     }
     // Addresses are learnt for every caller of the policy, also into the sets that no rule of its kind looks up.
     for (id, kind) in state.lists.hosts.ids().flat_map(|id| CallerKind::BOTH.map(|kind| (id, kind))) {
-        Place::all().for_each(|place| out.set(&hosts(id, kind, place).1));
+        for place in Place::all() {
+            out.set(&hosts(id, kind, place).1);
+        }
     }
 }
 
@@ -83,12 +85,14 @@ impl Builder<'_> {
         suffix: &str,
         kind: CallerKind,
         subjects: &[Rule],
-        concerned: impl Fn(&forwarding::Rule) -> Vec<Rule>,
+        concerned: impl Fn(&forwarding::PolicyRule) -> Vec<Rule>,
     ) {
         let Self { out, key, policy, node } = self;
         let chain: Arc<Chain> = TABLE.chain(format!("policy_{key}_{suffix}"));
         let entry = layer::entry(out, TABLE, kind);
-        subjects.iter().for_each(|subject| out.rule(&entry, DISPATCH, subject.clone().jump(&chain)));
+        for subject in subjects.iter() {
+            out.rule(&entry, DISPATCH, subject.clone().jump(&chain));
+        }
         if !policy.cuts() {
             // A connection from before Postern's first start can carry no label.
             out.rule(&chain, 0, Rule::new().in_state(state::ESTABLISHED).labelled(ADMITTED, 0).then(Verdict::Return));
@@ -115,8 +119,8 @@ impl Builder<'_> {
     }
 }
 
-pub fn callers(out: &mut Fragment, subjections: &[Subjection<'_>]) {
-    for Subjection { policy, identity, caller } in subjections {
+pub fn callers(out: &mut Fragment, bindings: &[PolicyBinding<'_>]) {
+    for PolicyBinding { policy, identity, caller } in bindings {
         for (id, _) in policy.lists.audiences.iter().filter(|(_, audience)| audience.includes(caller)) {
             out.key(&who(id, identity.field()), identity.key());
         }

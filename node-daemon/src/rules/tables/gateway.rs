@@ -19,13 +19,13 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use postern_policy::gateway::{REACHABLE_ROLES, ServicePort};
 
-use super::denial::reject;
 use super::layer::{BEFORE_MASQUERADE, state};
 use super::private::tenant_of;
+use super::reject::reject;
 use crate::netlink::octets;
 use crate::network::VPN_DEVICE;
-use crate::nft::{Family, Field, Fragment, Hook, Rule, Set, SetKind, Table, Verdict};
-use crate::world::{NodeState, TenantState};
+use crate::rules::applied::{NodeState, TenantState};
+use crate::rules::nft::{Family, Field, Fragment, Hook, Rule, Set, SetKind, Table, Verdict};
 
 const TABLE: Table = Table::Gateway;
 
@@ -39,7 +39,10 @@ fn exposing(family: Family) -> Arc<Set> {
 }
 
 pub fn node(out: &mut Fragment, node: &NodeState) {
-    let Some(plan) = node.cluster.private.filter(|_| node.is_gateway()) else { return };
+    if !node.is_gateway() {
+        return;
+    }
+    let Some(plan) = node.cluster.private else { return };
     let [refuse, from_peer, to_peer, reach] = ["refuse", "from_peer", "to_peer", "reach"].map(|name| TABLE.chain(name));
     let arriving = || Rule::new().named(Field::InputName, VPN_DEVICE);
     let leaving = || Rule::new().named(Field::OutputName, VPN_DEVICE);
@@ -111,10 +114,14 @@ fn expose(out: &mut Fragment, name: &str, tenant: &TenantState) {
 
 pub fn tenant(out: &mut Fragment, name: &str, tenant: &TenantState, node: &NodeState) {
     for (peer, end) in tenant.peers.iter().filter_map(|peer| Some((peer, peer.expires?))) {
-        peer.addresses.into_iter().for_each(|address| expire(out, address, end));
+        for address in peer.addresses {
+            expire(out, address, end);
+        }
     }
     for address in tenant.peers.iter().flat_map(|peer| peer.addresses) {
-        if let Some((plan, tenancy)) = node.cluster.private.zip(tenant.tenancy.as_ref()).filter(|_| address.is_ipv6()) {
+        if let Some((plan, tenancy)) = node.cluster.private.zip(tenant.tenancy.as_ref())
+            && address.is_ipv6()
+        {
             out.key(&private(), [octets(address), octets(plan.tenant_pattern(tenancy.uid))].concat());
         }
     }

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use postern_policy::{DNS_PORT, Protocol};
 
-use super::denial::reject;
-use crate::labels::{ADMITTED, SHARED};
+use super::reject::reject;
 use crate::netlink::octets;
 use crate::network::links::LOOPBACK;
-use crate::nft::{Chain, Family, Field, Fragment, Hook, Rule, Set, SetKind, Table};
-use crate::world::{Identity, NodeState};
+use crate::rules::applied::{Identity, NodeState};
+use crate::rules::labels::{ADMITTED, SHARED};
+use crate::rules::nft::{Chain, Family, Field, Fragment, Hook, Rule, Set, SetKind, Table};
 
 /// The bits of `ct state`.
 pub mod state {

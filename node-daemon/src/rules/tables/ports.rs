@@ -18,8 +18,8 @@
 use super::callers::guard::{self, addresses, arrives_on, links, pod_links, pods};
 use super::layer::LINK_LOCAL;
 use crate::netlink::octets;
-use crate::nft::{ETHER_TYPE_ARP, Family, Field, Fragment, Hook, Rule, Table, Verdict};
-use crate::world::{LocalPod, NodeState};
+use crate::rules::applied::{LocalPod, NodeState};
+use crate::rules::nft::{ETHER_TYPE_ARP, Family, Field, Fragment, Hook, Rule, Table, Verdict};
 
 const TABLE: Table = Table::Ports;
 /// Before `br_netfilter`, at 0, hands the packet to the other tables.
@@ -47,7 +47,9 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
     }
     let [port, restricted, advertisement] = ["port", "restricted", "advertisement"].map(|name| TABLE.chain(name));
     let other_links = links(TABLE, "other_links");
-    node.other_links.iter().for_each(|link| out.key(&other_links, link.to_ne_bytes()));
+    for link in &node.other_links {
+        out.key(&other_links, link.to_ne_bytes());
+    }
     let prerouting = TABLE.base_chain("prerouting", Hook::Prerouting, PRIORITY);
     out.rules(
         &prerouting,

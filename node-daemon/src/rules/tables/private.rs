@@ -11,8 +11,8 @@ use std::sync::Arc;
 use postern_policy::private::AddressPlan;
 
 use crate::netlink::octets;
-use crate::nft::{Family, Field, Fragment, Load, Rule, Set, SetKind, Table};
-use crate::world::{Identity, NodeState, TenantState};
+use crate::rules::applied::{Identity, NodeState, TenantState};
+use crate::rules::nft::{Family, Field, Fragment, Load, Rule, Set, SetKind, Table};
 
 const SOURCE: Field = Field::Source(Family::V6);
 const DESTINATION: Field = Field::Destination(Family::V6);

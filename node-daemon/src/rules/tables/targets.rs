@@ -6,7 +6,7 @@ use postern_crds::internal::digest;
 use postern_policy::{CidrList, Cluster, PortList, Protocol, Ranges, Side, Target};
 
 use super::layer::to_external_service;
-use crate::nft::{Family, Field, Fragment, Rule, Set, SetKind, Table};
+use crate::rules::nft::{Family, Field, Fragment, Rule, Set, SetKind, Table};
 
 /// One of the four fields that can hold a connection's destination address.
 #[derive(Clone, Copy, Debug)]
@@ -87,7 +87,9 @@ pub fn ports(out: &mut Fragment, table: Table, ports: &PortList, side: Side) -> 
     // `nft list` can show a tracked port only after one protocol.
     if side == Side::Delivered && by_protocol.iter().all(|(_, ranges)| *ranges == by_protocol[0].1) {
         let with_ports = table.set("protocols_with_ports", SetKind::Keys, &[Field::Protocol]);
-        Protocol::ALL.into_iter().for_each(|protocol| out.key(&with_ports, [protocol.number()]));
+        for protocol in Protocol::ALL {
+            out.key(&with_ports, [protocol.number()]);
+        }
         return vec![within(out, table, Rule::new().lookup([Field::Protocol], &with_ports), field, &by_protocol[0].1)];
     }
     let listed = by_protocol.iter().filter(|(_, ranges)| !ranges.is_empty());

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use postern_node::dns::{DnsCache, Limits, Listener};
-use postern_node::enforcer::{Enforcer, Failures};
 use postern_node::metrics::Metrics;
-use postern_node::nft::Kernel;
+use postern_node::rules::applied::Update;
+use postern_node::rules::enforcer::{Enforcer, Failures};
+use postern_node::rules::nft::Nftables;
+use postern_node::rules::sweep::Sweeper;
 use postern_node::settings::Folders;
-use postern_node::sweep::Sweeper;
-use postern_node::world::Update;
 use postern_policy::HostName;
 use prometheus_client::registry::Registry;
 
@@ -27,7 +27,7 @@ pub struct Daemon {
 impl Daemon {
     pub fn start(node: &Host, lock: bool) -> Self {
         let state = tempfile::tempdir().unwrap();
-        let (kernel, sweeper) = node.run(|| (Kernel::open(lock).unwrap(), Sweeper::open().unwrap()));
+        let (kernel, sweeper) = node.run(|| (Nftables::open(lock).unwrap(), Sweeper::open().unwrap()));
         let folders = Folders { state_dir: state.path().into(), data_dir: state.path().into() };
         let cache = DnsCache::load(&folders, Limits { grace_seconds: 0, per_tenant: 1000 }, 0);
         Self { enforcer: Enforcer::with_cache(kernel, cache), sweeper, passes: 0, _state: state }
@@ -41,7 +41,7 @@ impl Daemon {
 
     /// Does what the listener does with one pair of an answer.
     pub fn learn(&self, tenant: &str, name: &HostName, address: IpAddr) {
-        let (learning, is_listed) = (self.enforcer.learning(), self.enforcer.world().lists(tenant, name));
+        let (learning, is_listed) = (self.enforcer.learning(), self.enforcer.applied().lists(tenant, name));
         learning.cache().tenant_mut(tenant).learn(name, address, 60, is_listed, jiff::Timestamp::now().as_second());
         assert!(learning.try_open(tenant));
     }
@@ -49,7 +49,7 @@ impl Daemon {
     /// Does what the daemon does before it reports.
     pub fn try_apply(&mut self, updates: Vec<Update>) -> Failures {
         let mut failures = self.enforcer.apply(updates);
-        failures.extend(self.enforcer.take_listeners_news());
+        failures.extend(self.enforcer.take_learning_failures());
         let follow_up = self.enforcer.take_follow_up();
         let swept = self.sweeper.sweep(follow_up.sweep, &mut self.enforcer, Instant::now());
         self.passes += usize::from(swept.unwrap().is_some());
@@ -59,7 +59,8 @@ impl Daemon {
 
     /// Makes every sweep that was put off, without waiting for its time.
     pub fn sweep_again(&mut self) {
-        assert_eq!(self.enforcer.take_listeners_news(), Failures::new());
+        let failures = self.enforcer.take_learning_failures();
+        assert!(failures.is_empty(), "{failures:?}");
         self.sweeper.defer(self.enforcer.take_follow_up().deferred_sweep, Instant::now());
         let later = Instant::now() + Duration::from_secs(3600);
         eventually(|| {
@@ -69,6 +70,7 @@ impl Daemon {
     }
 
     pub fn apply(&mut self, updates: Vec<Update>) {
-        assert_eq!(self.try_apply(updates), Failures::new());
+        let failures = self.try_apply(updates);
+        assert!(failures.is_empty(), "{failures:?}");
     }
 }

@@ -13,7 +13,7 @@ use socket2::{Domain, Socket, Type};
 use super::Host;
 
 pub const PORTS: [u16; 5] = [53, 80, 443, 8080, 8090];
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Something listens on every one of [`PORTS`] of a host, so that a refusal is always the filter's.
 pub struct Listeners {
@@ -102,7 +102,7 @@ impl Client {
     /// Whether a packet gets there, or is rejected. Silence fails the test.
     pub fn passes(&self, listeners: &Listeners) -> bool {
         if self.protocol == Some(Protocol::Tcp) {
-            let result = self.socket.connect_timeout(&self.to.into(), PATIENCE);
+            let result = self.socket.connect_timeout(&self.to.into(), TIMEOUT);
             assert!(
                 !matches!(&result, Err(error) if error.kind() != ErrorKind::ConnectionRefused),
                 "{}: {result:?}",
@@ -111,7 +111,7 @@ impl Client {
             listeners.received();
             return result.is_ok();
         }
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         self.socket.connect(&self.to.into()).unwrap();
         self.socket.set_nonblocking(true).unwrap();
         self.socket.take_error().unwrap();

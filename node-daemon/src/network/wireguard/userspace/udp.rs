@@ -14,8 +14,8 @@ use tokio::io::Interest;
 const SOCKET_BUFFER: usize = 7 << 20;
 const BATCH: usize = 256;
 /// The kernel's limits for one call.
-const MOST_SEGMENTS: usize = 64;
-const MOST_BYTES: usize = 65_000;
+const MAX_SEGMENTS: usize = 64;
+const MAX_BYTES: usize = 65_000;
 
 type Datagram = (Packet, SocketAddr);
 
@@ -81,7 +81,7 @@ impl UdpSend for Sender {
 
 fn runs(datagrams: &[Datagram]) -> impl Iterator<Item = &[Datagram]> {
     let alike = datagrams.chunk_by(|(one, to), (next, next_to)| to == next_to && one.len() == next.len());
-    alike.flat_map(|run| run.chunks((MOST_BYTES / run[0].0.len().max(1)).clamp(1, MOST_SEGMENTS)))
+    alike.flat_map(|run| run.chunks((MAX_BYTES / run[0].0.len().max(1)).clamp(1, MAX_SEGMENTS)))
 }
 
 #[cfg(test)]

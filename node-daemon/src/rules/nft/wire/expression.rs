@@ -6,9 +6,9 @@ use rustables::sys::*;
 
 use super::Features;
 use crate::netlink::{Writer, octets};
-use crate::nft::field::{Family, Field, Load};
-use crate::nft::item::{Chain, Table, TableFamily};
-use crate::nft::rule::{Comparison, Rule, Step, Verdict};
+use crate::rules::nft::field::{Family, Field, Load};
+use crate::rules::nft::rule::{Comparison, Rule, Step, Verdict};
+use crate::rules::nft::table::{Chain, Table, TableFamily};
 
 const ACCEPT: i32 = 1;
 const DROP: i32 = 0;
@@ -120,7 +120,9 @@ fn lookup(list: &mut Writer, set: &str, result_register: Option<u32>) {
     expression(list, "lookup", |data| {
         data.text(NFTA_LOOKUP_SET, set);
         data.be32(NFTA_LOOKUP_SREG, FIRST);
-        result_register.into_iter().for_each(|register| data.be32(NFTA_LOOKUP_DREG, register));
+        if let Some(register) = result_register {
+            data.be32(NFTA_LOOKUP_DREG, register);
+        }
     });
 }
 
@@ -290,7 +292,9 @@ fn immediate(list: &mut Writer, register: u32, content: impl FnOnce(&mut Writer)
 pub fn write_verdict(data: &mut Writer, code: i32, chain: Option<&Arc<Chain>>) {
     data.nest(NFTA_DATA_VERDICT, |verdict| {
         verdict.put(NFTA_VERDICT_CODE, &code.to_be_bytes());
-        chain.into_iter().for_each(|chain| verdict.text(NFTA_VERDICT_CHAIN, &chain.name));
+        if let Some(chain) = chain {
+            verdict.text(NFTA_VERDICT_CHAIN, &chain.name);
+        }
     });
 }
 

@@ -10,7 +10,8 @@ use rustables::sys::*;
 
 use super::{Features, HOOKS, ROOM_FOR_FEW, SET_FLAGS, chain_type, family, message_kind, write_element};
 use crate::netlink::{Attributes, Socket, Writer};
-use crate::nft::item::{Chain, Fragment, Hook, Item, Set, SetKind, Table, Value};
+use crate::rules::nft::item::{Fragment, Item, Value};
+use crate::rules::nft::table::{Chain, Hook, Set, SetKind, Table};
 
 /// `NFTA_TABLE_OWNER`.
 const OWNER: u16 = 7;
@@ -122,16 +123,21 @@ fn chain(table: Table, attributes: Attributes<'_>) -> Option<Chain> {
         let known = HOOKS.into_iter().find(|(_, class)| Some(*class as u32) == hook.be32(NFTA_HOOK_HOOKNUM));
         let same_type = known.is_some_and(|(hook, _)| attributes.text(NFTA_CHAIN_TYPE) == Some(chain_type(hook).1));
         let accepts = same_type && attributes.be32(NFTA_CHAIN_POLICY) == Some(1);
-        let priority = hook.array(NFTA_HOOK_PRIORITY).map(i32::from_be_bytes).filter(|_| accepts);
+        let priority = if accepts { hook.array(NFTA_HOOK_PRIORITY).map(i32::from_be_bytes) } else { None };
         known.map(|(hook, _)| hook).zip(priority).unwrap_or(STRANGE_HOOK)
     });
-    let named = attributes.be32(NFTA_CHAIN_FLAGS).unwrap_or(0) & NFT_CHAIN_BINDING == 0;
-    attributes.text(NFTA_CHAIN_NAME).filter(|_| named).map(|name| Chain { table, name: name.to_owned(), hook })
+    if attributes.be32(NFTA_CHAIN_FLAGS).unwrap_or(0) & NFT_CHAIN_BINDING != 0 {
+        return None;
+    }
+    attributes.text(NFTA_CHAIN_NAME).map(|name| Chain { table, name: name.to_owned(), hook })
 }
 
 /// `None` for a set that is part of a rule, and goes with it.
 fn set(table: Table, attributes: Attributes<'_>) -> Option<Set> {
     let flags = attributes.be32(NFTA_SET_FLAGS).unwrap_or(0);
+    if flags & NFT_SET_ANONYMOUS != 0 {
+        return None;
+    }
     let holds_data = attributes.be32(NFTA_SET_DATA_TYPE).is_some_and(|data| data != NFT_DATA_VERDICT);
     let size = attributes.get(NFTA_SET_DESC).and_then(|description| description.be32(NFTA_SET_DESC_SIZE));
     let kind = SET_FLAGS.into_iter().filter(|&(_, known)| known == flags).map(|(kind, _)| kind).find(|&kind| {
@@ -139,7 +145,7 @@ fn set(table: Table, attributes: Attributes<'_>) -> Option<Set> {
     });
     Some(Set {
         table,
-        name: attributes.text(NFTA_SET_NAME).filter(|_| flags & NFT_SET_ANONYMOUS == 0)?.to_owned(),
+        name: attributes.text(NFTA_SET_NAME)?.to_owned(),
         kind: kind.unwrap_or(SetKind::Meters),
         key_type: kind.and(attributes.be32(NFTA_SET_KEY_TYPE)).unwrap_or(0),
         key_length: attributes.be32(NFTA_SET_KEY_LEN)?,
@@ -152,7 +158,9 @@ fn elements<T>(
     parse: impl Fn(&[u8], Attributes<'_>, &mut Vec<T>),
 ) -> io::Result<Vec<T>> {
     socket.dump(message_kind(NFT_MSG_GETSETELEM), &about_elements(set, |_| {}), |payload, found| {
-        keyed(payload).for_each(|(key, element)| parse(key, element, found));
+        for (key, element) in keyed(payload) {
+            parse(key, element, found);
+        }
     })
 }
 

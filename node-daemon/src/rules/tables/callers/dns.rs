@@ -13,10 +13,10 @@ use super::{TABLE, last_chain};
 use crate::dns::{Copied, copies_group};
 use crate::netlink::octets;
 use crate::network::links::{LOOPBACK, POD_LINK_KINDS};
-use crate::nft::{Chain, Family, Field, Fragment, Rule, Set, SetKind, Verdict};
-use crate::tables::layer::{CallerKind, dialled_dns_port, from_resolvers, resolvers, state, to_resolvers};
-use crate::tables::targets::in_ranges;
-use crate::world::{Identity, NodeState};
+use crate::rules::applied::{Identity, NodeState};
+use crate::rules::nft::{Chain, Family, Field, Fragment, Rule, Set, SetKind, Verdict};
+use crate::rules::tables::layer::{CallerKind, dialled_dns_port, from_resolvers, resolvers, state, to_resolvers};
+use crate::rules::tables::targets::in_ranges;
 
 /// The rank of these rules in the chain of what has passed.
 const RANK: u32 = 1;
@@ -96,7 +96,9 @@ pub fn listen(out: &mut Fragment, node: &NodeState, new_pods: Snooping) {
     for kind in CallerKind::BOTH {
         let dns = TABLE.chain(format!("dns_{}", kind.name()));
         let next = if kind == CallerKind::Pods { passing_through(out, node) } else { sent_here(out, node) };
-        dialled_dns_port().into_iter().for_each(|rule| out.rule(&last_chain(kind), RANK, rule.jump(&dns)));
+        for rule in dialled_dns_port() {
+            out.rule(&last_chain(kind), RANK, rule.jump(&dns));
+        }
         out.rules(&dns, 0, to_resolvers(TABLE, true).map(|rule| rule.goto(&next)));
     }
     to_receiver(out, node, new_pods);

@@ -8,13 +8,13 @@ use std::sync::Arc;
 use postern_policy::{CidrList, Protocol};
 
 use super::TABLE;
+use crate::host::pods::probe;
 use crate::netlink::octets;
 use crate::network::links::POD_LINK_KINDS;
-use crate::nft::{Chain, Family, Field, Fragment, Hook, Rule, Set, SetKind, Table, Verdict};
-use crate::pods::probe;
-use crate::tables::layer::{BEFORE_MASQUERADE, from_resolvers, resolvers, to_resolvers};
-use crate::tables::targets::in_ranges;
-use crate::world::{LocalPod, NodeState};
+use crate::rules::applied::{LocalPod, NodeState};
+use crate::rules::nft::{Chain, Family, Field, Fragment, Hook, Rule, Set, SetKind, Table, Verdict};
+use crate::rules::tables::layer::{BEFORE_MASQUERADE, from_resolvers, resolvers, to_resolvers};
+use crate::rules::tables::targets::in_ranges;
 
 /// After connection tracking, at -200, and before destination NAT.
 const PRIORITY: i32 = -190;
@@ -49,7 +49,9 @@ pub fn pod_links(table: Table, restricted: bool) -> Arc<Set> {
 pub fn links_of_no_pod(out: &mut Fragment, node: &NodeState) -> [Arc<Set>; 2] {
     [("uplinks", &node.uplinks), ("other_links", &node.other_links)].map(|(name, members)| {
         let set = links(TABLE, name);
-        members.iter().for_each(|link| out.key(&set, link.to_ne_bytes()));
+        for link in members.iter() {
+            out.key(&set, link.to_ne_bytes());
+        }
         set
     })
 }

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use super::guard::own_addresses;
 use super::{TABLE, last_chain};
-use crate::labels::{self, ADMITTED, SHARED};
-use crate::nft::{Family, Field, Fragment, Hook, Rule, Set, SetKind, Verdict};
-use crate::tables::denial::reject;
-use crate::tables::layer::{CallerKind, LINK_LOCAL, dialled_dns_port};
-use crate::world::NodeState;
+use crate::rules::applied::NodeState;
+use crate::rules::labels::{self, ADMITTED, SHARED};
+use crate::rules::nft::{Family, Field, Fragment, Hook, Rule, Set, SetKind, Verdict};
+use crate::rules::tables::layer::{CallerKind, LINK_LOCAL, dialled_dns_port};
+use crate::rules::tables::reject::reject;
 
 const BEFORE_THE_LAYERS: i32 = -10;
 

@@ -16,12 +16,12 @@ use postern_policy::egress::Allowlist;
 
 use super::{LAST, TABLE};
 use crate::netlink::octets;
-use crate::nft::{Chain, Family, Field, Fragment, Rule, Set, SetKind};
-use crate::tables::denial::Denier;
-use crate::tables::layer::{self, CallerKind, DISPATCH, caller_set};
-use crate::tables::private;
-use crate::tables::targets::{self, Place};
-use crate::world::{NodeState, list_id};
+use crate::rules::applied::{NodeState, list_id};
+use crate::rules::nft::{Chain, Family, Field, Fragment, Rule, Set, SetKind};
+use crate::rules::tables::denial::Denier;
+use crate::rules::tables::layer::{self, CallerKind, DISPATCH, caller_set};
+use crate::rules::tables::private;
+use crate::rules::tables::targets::{self, Place};
 
 fn chain(tenant: &str) -> Arc<Chain> {
     TABLE.chain(format!("tenant_{tenant}"))

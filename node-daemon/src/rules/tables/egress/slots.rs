@@ -3,7 +3,7 @@
 //! Each map in use costs a new connection a lookup, so a few lists take the first maps in order. Many are placed by
 //! their hashes: in order, a change of one would move all that follow it, and the kernel takes a while over each.
 
-const MOST_IN_ORDER: usize = 32;
+const MAX_IN_ORDER: usize = 32;
 
 pub struct Slots {
     taken: Vec<bool>,
@@ -12,7 +12,7 @@ pub struct Slots {
 
 impl Slots {
     pub fn for_lists(count: usize) -> Self {
-        let by_hash = count > MOST_IN_ORDER;
+        let by_hash = count > MAX_IN_ORDER;
         Self { taken: vec![false; if by_hash { (2 * count).next_power_of_two() } else { count }], by_hash }
     }
 

@@ -27,12 +27,12 @@ use postern_policy::{Cidr, PortList, Side};
 use super::slots::Slots;
 use super::{LAST, TABLE};
 use crate::netlink::octets;
-use crate::nft::{Chain, Family, Field, Fragment, Load, Rule, Set, SetKind};
-use crate::tables::denial::Denier;
-use crate::tables::layer::{self, CallerKind, DISPATCH};
-use crate::tables::private;
-use crate::tables::targets::{self, Place};
-use crate::world::NodeState;
+use crate::rules::applied::NodeState;
+use crate::rules::nft::{Chain, Family, Field, Fragment, Load, Rule, Set, SetKind};
+use crate::rules::tables::denial::Denier;
+use crate::rules::tables::layer::{self, CallerKind, DISPATCH};
+use crate::rules::tables::private;
+use crate::rules::tables::targets::{self, Place};
 
 const SLOTS_IN_A_GROUP: u32 = 32;
 
@@ -105,7 +105,9 @@ pub fn allowlist(out: &mut Fragment, uid: u32, allowlist: &Allowlist, node: &Nod
     // The tenant's own pods are among its addresses, on any port.
     let any_port = PortList::default();
     let mut targets = BTreeMap::from([(&any_port, Vec::new())]);
-    allowlist.rules.iter().for_each(|rule| targets.entry(&rule.target.ports).or_default().push(&rule.target));
+    for rule in &allowlist.rules {
+        targets.entry(&rule.target.ports).or_default().push(&rule.target);
+    }
     let mut slots = Slots::for_lists(targets.len() - 1);
     for (ports, targets) in targets {
         let mut class = Class::new(ports);
@@ -127,7 +129,9 @@ pub fn allowlist(out: &mut Fragment, uid: u32, allowlist: &Allowlist, node: &Nod
             out.key(&set, key(uid, range.first()));
         }
         if targets.iter().any(|target| !target.hosts.is_empty()) {
-            Place::all().for_each(|place| class.look_up(out, place, &class.learnt(place), Load::from));
+            for place in Place::all() {
+                class.look_up(out, place, &class.learnt(place), Load::from);
+            }
         }
     }
 }

@@ -13,11 +13,11 @@ use postern_policy::private::AddressPlan;
 use super::{DESTINATION, SOURCE, add_owner, owns};
 use crate::netlink::octets;
 use crate::network::VPN_DEVICE;
-use crate::nft::{Field, Fragment, Hook, Rule, Set, SetKind, Table};
-use crate::tables::callers::guard::{arrives_on, links};
-use crate::tables::denial::reject;
-use crate::tables::layer::{BEFORE_MASQUERADE, caller_set};
-use crate::world::{Identity, NodeState};
+use crate::rules::applied::{Identity, NodeState};
+use crate::rules::nft::{Field, Fragment, Hook, Rule, Set, SetKind, Table};
+use crate::rules::tables::callers::guard::{arrives_on, links};
+use crate::rules::tables::layer::{BEFORE_MASQUERADE, caller_set};
+use crate::rules::tables::reject::reject;
 
 const TABLE: Table = Table::Binding;
 /// Before connection tracking.
@@ -35,7 +35,9 @@ fn addresses(caller: Field) -> Arc<Set> {
 pub fn node(out: &mut Fragment, plan: AddressPlan, node: &NodeState) {
     let private = || Rule::new().in_range(SOURCE, plan.whole());
     let (arriving, uplinks) = (TABLE.chain("arriving"), links(TABLE, "uplinks"));
-    node.uplinks.iter().for_each(|link| out.key(&uplinks, link.to_ne_bytes()));
+    for link in &node.uplinks {
+        out.key(&uplinks, link.to_ne_bytes());
+    }
     out.rule(&TABLE.base_chain("prerouting", Hook::Prerouting, RAW), 0, private().goto(&arriving));
     // A private source comes from this node, from a VPN peer or from another node, and never from a pod.
     let from_a_peer = || Rule::new().in_range(SOURCE, plan.peer_range());

@@ -19,10 +19,10 @@ use postern_policy::{Protocol, TENANT_UIDS};
 
 use super::{DESTINATION, SOURCE, add_owner, owns, tenant_of};
 use crate::netlink::octets;
-use crate::nft::{Field, Fragment, Hook, Rule, Set, SetKind, Table};
-use crate::tables::denial::reject;
-use crate::tables::layer::{ICMPV6, closed_sockets, state};
-use crate::world::Identity;
+use crate::rules::applied::Identity;
+use crate::rules::nft::{Field, Fragment, Hook, Rule, Set, SetKind, Table};
+use crate::rules::tables::layer::{ICMPV6, closed_sockets, state};
+use crate::rules::tables::reject::reject;
 
 const TABLE: Table = Table::Ingress;
 const ECHO_REQUEST: u8 = 128;
@@ -74,7 +74,9 @@ pub fn node(out: &mut Fragment, plan: AddressPlan) {
 }
 
 pub fn tenant(out: &mut Fragment, plan: AddressPlan, tenancy: &Tenancy, callers: &[Identity]) {
-    callers.iter().for_each(|&caller| add_owner(out, TABLE, caller, plan, tenancy.uid));
+    for &caller in callers.iter() {
+        add_owner(out, TABLE, caller, plan, tenancy.uid);
+    }
     out.key(&same_tenant(), octets(plan.tenant_pattern(tenancy.uid)).repeat(2));
     for listener in &tenancy.listeners {
         let address = octets(plan.tenant_address(listener.index, tenancy.uid));

@@ -1,0 +1,227 @@
+//! One round of making the node equal to the desired state.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem::take;
+use std::sync::Arc;
+use std::time::Instant;
+
+use jiff::Timestamp;
+use postern_crds::internal::{Feature, Subject};
+
+use super::{Daemon, node_state};
+use crate::network::sysctls;
+use crate::report::Failure;
+use crate::rules::applied::{NodeState, TenantState, Update};
+
+impl Daemon<'_> {
+    /// The order keeps the node closed at every moment, and the report true:
+    ///
+    /// 1. The connections of pods that have gone are disowned, before a new pod can get their addresses.
+    /// 2. Tunnels and routes that are going are removed, before the rules that filter them.
+    /// 3. The rules change, in one transaction.
+    /// 4. Open connections are judged again.
+    /// 5. Tunnels, addresses and routes that are coming are added, now that their rules are there.
+    /// 6. Restricted pods are probed, for evidence that their packets meet the rules.
+    /// 7. Only then does the reported version advance.
+    ///
+    /// Steps 2 to 4 are in [`Self::apply`].
+    pub(super) fn enforce(&mut self, is_inspection: bool, now: Instant) {
+        if take(&mut self.has_stood_down) {
+            self.reporter.set_gaps(BTreeMap::new());
+            self.desired.mark_stale(Subject::Cluster);
+        }
+        if let Err(error) = self.firewall.disown_released() {
+            self.retries.still_fails(Subject::Cluster, error.into(), now);
+        }
+
+        let node = node_state::of(&self.desired, &self.host, self.settings);
+        let mut stale = self.take_stale_subjects(node.as_ref(), now);
+        // Any change may be a retry that someone asked for, and a feature has no Plan that could bring it.
+        let retries_features = !stale.is_empty() && self.retries.has_feature();
+        stale.retain(|subject| !matches!(subject, Subject::Feature(_)));
+        let needs_network_sync = !stale.is_empty() && self.apply(stale, node, now);
+        self.follow_other_threads(now);
+
+        if self.firewall.has_adopted() {
+            let is_thorough = retries_features || is_inspection;
+            if needs_network_sync || is_thorough {
+                self.start_readers(now);
+                self.sync_network(is_thorough, now);
+            }
+            self.host.examine_pods(&self.desired, self.firewall.applied());
+        } else {
+            self.retries.keep_only_the_clusters();
+            self.host.forget_findings();
+        }
+        self.metrics.failing_plans.set(self.retries.count() as i64);
+
+        let mut version = self.roster_waits.end_round(self.desired.version());
+        // A Plan that waits for evidence that its pods are filtered is neither applied nor a failure.
+        if self.host.findings().is_pending {
+            version = version.min(self.reporter.applied_version());
+        }
+        self.reporter.set_applied_version(version);
+    }
+
+    fn take_stale_subjects(&mut self, node: Option<&NodeState>, now: Instant) -> BTreeSet<Subject> {
+        self.desired.expire(Timestamp::now());
+        let mut stale = self.desired.take_stale();
+        stale.extend(self.retries.due(now));
+        stale.extend(self.roster_waits.timed_out(now));
+        // While the cluster's Plan fails, it is tried again only when its retry is due.
+        let is_settled = self.firewall.has_adopted() && !self.retries.has(&Subject::Cluster);
+        if is_settled && node.is_some_and(|node| *node != *self.firewall.applied().node) {
+            stale.insert(Subject::Cluster);
+        }
+        stale
+    }
+
+    /// Returns whether devices, addresses or routes must follow.
+    fn apply(&mut self, mut stale: BTreeSet<Subject>, node: Option<NodeState>, now: Instant) -> bool {
+        let applied_node = &self.firewall.applied().node;
+        if !self.firewall.has_adopted() || node.as_ref().is_some_and(|node| !node.is_same_for_tenants(applied_node)) {
+            let with_pods = self.host.pods().addresses().iter().map(|(name, _)| Subject::Tenant(name.clone()));
+            stale.extend(self.desired.subjects().chain(with_pods));
+        }
+        // A retry that is asked for one object also retries what fails for all.
+        let cluster_has_failed = self.retries.has(&Subject::Cluster);
+        if cluster_has_failed {
+            stale.insert(Subject::Cluster);
+        }
+        let node = node.map(Arc::new);
+        let updates = Vec::from_iter(stale.iter().filter_map(|subject| self.update_for(subject, node.as_ref(), now)));
+        stale.retain(|subject| !self.roster_waits.is_held(subject));
+
+        let mut failures = BTreeMap::new();
+        match self.prepare(&updates) {
+            Ok(()) => failures.extend(self.firewall.apply(updates).into_iter().map(|(it, cause)| (it, cause.into()))),
+            Err(failure) => {
+                self.firewall.force_resync();
+                failures.insert(Subject::Cluster, failure);
+            }
+        }
+        // The last round failed, perhaps in its sweep, so check every connection again.
+        let finished = self.firewall.finish_change(cluster_has_failed, now);
+        if let Err(error) = finished.sweep {
+            failures.insert(Subject::Cluster, error.into());
+        }
+        self.readers.forget_removed_counters(&self.firewall);
+        self.metrics.apply_seconds.observe(now.elapsed().as_secs_f64());
+        if !failures.is_empty() {
+            self.metrics.apply_failures.inc();
+        }
+        self.record_outcomes(stale, failures, now);
+        finished.needs_network_sync
+    }
+
+    /// `None` if there is nothing to apply for the subject, or not yet.
+    fn update_for(&mut self, subject: &Subject, node: Option<&Arc<NodeState>>, now: Instant) -> Option<Update> {
+        match subject {
+            Subject::Cluster => node.cloned().map(Update::Node),
+            Subject::Feature(_) => None,
+            Subject::Bridge(key) => Some(Update::Bridge(key.clone(), self.desired.bridges.get(key).cloned())),
+            Subject::Policy(key) => Some(Update::Policy(key.clone(), self.desired.policy(key))),
+            Subject::Tenant(name) => {
+                let tenant = self.desired.tenant(name, self.host.pods().addresses(), node?);
+                let lacks_roster =
+                    tenant.as_ref().is_some_and(TenantState::is_restricted_here) && !self.desired.has_roster(name);
+                // A UID that another tenant is just losing must not be left unrestricted meanwhile.
+                let may_wait = self.firewall.has_adopted() && !self.desired.has_rival(name);
+                if lacks_roster && may_wait && self.roster_waits.hold(subject, now) {
+                    return None;
+                }
+                self.roster_waits.release(subject);
+                Some(Update::Tenant(name.clone(), tenant.map(Arc::new)))
+            }
+        }
+    }
+
+    /// Does what has to come before the rules change. After an error they must not be touched.
+    fn prepare(&mut self, updates: &[Update]) -> Result<(), Failure> {
+        // What the last daemon made of that Plan is in force, and better than anything that this one could do.
+        if self.firewall.has_inherited_rules()
+            && let Some(reason) = self.desired.unreadable.values().next()
+        {
+            return Err(Failure::UnreadablePlan(reason.clone()));
+        }
+        // Only a gateway has the tunnels' filters, so the tunnels go first.
+        if updates.iter().any(|update| matches!(update, Update::Node(node) if !node.is_gateway())) {
+            self.network.close_tunnels().map_err(Failure::Network)?;
+        }
+        // A gateway trusts this node to have judged what it sends there, so a route must go before its rules do.
+        if updates.iter().any(|update| matches!(update, Update::Bridge(..))) {
+            let kept = self.desired.bridges.values().flat_map(|bridge| bridge.tunnel.remote.iter()).collect();
+            if let Err(error) = self.network.withdraw_bridge_routes(&kept) {
+                tracing::warn!(error = format!("{error:#}"), "withdrawing routes failed");
+            }
+        }
+        Ok(())
+    }
+
+    fn record_outcomes(
+        &mut self,
+        mut tried: BTreeSet<Subject>,
+        mut failures: BTreeMap<Subject, Failure>,
+        now: Instant,
+    ) {
+        tried.extend(failures.keys().cloned());
+        for subject in tried {
+            let unreadable = || self.desired.unreadable.get(&subject).cloned().map(Failure::UnreadablePlan);
+            // The failure of such a bridge stands until the network has been looked at.
+            let is_unresolved = matches!(&subject, Subject::Bridge(key) if self.network.unresolved().contains_key(key));
+            if let Some(failure) = failures.remove(&subject).or_else(unreadable) {
+                self.retries.failed(subject, failure, now);
+            } else if !is_unresolved {
+                self.retries.succeeded(&subject);
+            }
+        }
+    }
+
+    /// Acts on what the threads for DNS and for sweeps have found.
+    fn follow_other_threads(&mut self, now: Instant) {
+        for (subject, refusal) in self.firewall.take_learning_failures() {
+            self.retries.failed(subject, refusal.into(), now);
+        }
+        if let Err(error) = self.firewall.advance_background_sweep(now) {
+            self.retries.failed(Subject::Cluster, error.into(), now);
+        }
+    }
+
+    fn start_readers(&mut self, now: Instant) {
+        let subject = Subject::Feature(Feature::Names);
+        match self.readers.start(&mut self.firewall, now) {
+            Ok(()) => self.retries.succeeded(&subject),
+            Err(failure) => self.retries.still_fails(subject, failure, now),
+        }
+    }
+
+    /// Makes sysctls, devices, addresses and routes follow the rules that are in force.
+    fn sync_network(&mut self, is_thorough: bool, now: Instant) {
+        let applied = self.firewall.applied();
+        let gaps = sysctls::gaps(&applied.node, &self.host.pods().uplink_names(), self.settings.set_sysctls.as_deref());
+        let unresolved_before = self.network.unresolved().clone();
+        for (feature, outcome) in self.network.sync(applied, is_thorough) {
+            match outcome {
+                // With a gap, a missing sysctl is the cause, and no retry can mend that.
+                Err(error) if !gaps.contains_key(&feature) => {
+                    self.retries.still_fails(Subject::Feature(feature), Failure::Network(error), now);
+                }
+                _ => self.retries.succeeded(&Subject::Feature(feature)),
+            }
+        }
+        let unresolved = self.network.unresolved();
+        for (key, message) in unresolved {
+            self.retries.still_fails(Subject::Bridge(key.clone()), Failure::UnresolvedEndpoint(message.clone()), now);
+        }
+        // Applying such a bridge once more shows whether anything else is wrong with it.
+        for key in unresolved_before.into_keys().filter(|key| !unresolved.contains_key(key)) {
+            self.retries.retry_now(&Subject::Bridge(key), now);
+        }
+
+        self.reporter.set_gaps(gaps);
+        self.reporter.set_wireguard(self.network.tunnels.implementation());
+        if is_thorough {
+            self.reporter.record_handshakes(self.network.tunnels.handshakes());
+        }
+    }
+}
