@@ -29,7 +29,7 @@ build: ## Build the programs (PROFILE=release|dev)
 	@scripts/packages.sh build
 	cargo build --workspace --locked --profile $(PROFILE) --bins
 
-generate: ## Regenerate the CRDs, the API reference and the page of chart values
+generate: ## Regenerate the CRDs, the API reference, the page of chart values and the README's picture
 	@scripts/packages.sh build
 	@scripts/generate.sh
 

@@ -17,7 +17,8 @@ generate() {
 }
 
 # `cargo run -p` would resolve features for one package alone, and so compile its dependencies a second time.
-cargo build --workspace --locked --profile "$PROFILE" --bin crdgen
+cargo build --workspace --locked --profile "$PROFILE" --bin crdgen --bin postern
 generate charts/postern/generated/crds.yaml "$(programs_dir)/crdgen"
 generate docs/api.md "$(programs_dir)/crdgen" --reference
+generate docs/graph.svg "$(programs_dir)/postern" graph --filename examples --output svg
 generate docs/chart.md awk -f scripts/values-page.awk charts/postern/values.yaml

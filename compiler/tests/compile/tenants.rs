@@ -17,6 +17,16 @@ fn a_tenant_is_restricted_by_its_first_rule_and_has_no_plan_without_objects() {
 }
 
 #[test]
+fn the_rule_on_the_architecture_page_compiles_to_the_plan_that_is_shown_there() {
+    let page = include_str!("../../../docs/architecture.md");
+    let block = |language: &str| page.split_once(&format!("```{language}\n")).unwrap().1.split_once("```").unwrap().0;
+    let mut rule: Value = serde_saphyr::from_str(block("yaml")).unwrap();
+    rule["name"] = json!("acme/web");
+    let shown: Value = serde_json::from_str(block("json")).unwrap();
+    assert_eq!(Cluster::with(&json!([rule]).to_string()).plan("tenant.acme"), shown);
+}
+
+#[test]
 fn a_rule_that_cannot_be_compiled_restricts_and_opens_nothing() {
     let cluster = Cluster::with("[{kind: TenantEgressRule, name: acme/bad, spec: {cidrs: [10.0.0/8]}}]");
     assert_eq!(cluster.plan("tenant.acme"), json!({"egress": []}));

@@ -39,6 +39,8 @@ const PAGES: [&str; 14] = [
 ];
 /// `Site` runs it, on a cluster that has no Postern yet.
 const INSTALL: &str = "docs/install.md";
+/// Each line of an `nft` block must be in this file.
+const RULES: &str = "node-daemon/tests/kernel/snapshots/allowlist.nft";
 
 struct Reader {
     running: Vec<Background>,
@@ -92,6 +94,11 @@ impl Reader {
                 assert_eq!(on(&self.laptop.name, &format!("{command} || true"))?, shown);
             }
             ("json", _) => drop(serde_json::from_str::<serde_json::Value>(text)?),
+            ("nft", _) => {
+                let snapshot = fs::read_to_string(repository().join(RULES))?;
+                let lines = BTreeSet::from_iter(snapshot.lines().map(str::trim));
+                text.lines().try_for_each(|line| lines.get(line.trim()).map(drop).context(line.to_owned()))?;
+            }
             ("mermaid", _) | ("sh", ("with", "Docker")) => {}
             _ => bail!("there is no way to run such a block"),
         }
