@@ -24,7 +24,7 @@ pub use self::answer::Outcome;
 pub use self::caller::why_barred;
 pub use self::question::{Question, Source};
 pub use self::request::Request;
-use self::subject::Subject;
+use self::subject::ResolvedCaller;
 use crate::cluster::Access;
 use crate::inventory::{Compilation, Facts, Inventory};
 use crate::output::Output;
@@ -118,7 +118,7 @@ impl Question {
     /// `namespace` is that of a caller that names none.
     pub fn answer(&self, inventory: &Inventory, namespace: &str) -> Result<Answer> {
         let mut notes = inventory.gaps.clone();
-        let subject = Subject::find(self, inventory, namespace, &mut notes)?;
+        let subject = ResolvedCaller::find(self, inventory, namespace, &mut notes)?;
         let connections = destination::connections(self, inventory, subject.caller.tenant.as_deref(), &mut notes)?;
         let policies = layers::policies(inventory, &subject, &mut notes);
         let judged = connections.iter().map(|it| (it, layers::judge(inventory, &subject, &policies, it, &mut notes)));

@@ -15,11 +15,11 @@ use clap::Args;
 use k8s_openapi::api::core::v1::{ConfigMap, Node, Pod, Service};
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::{Client, Resource, ResourceExt};
-use postern_compiler::Preview;
+use postern_compiler::{Preview, Settings};
 use postern_crds::federation::{FederationGrant, NetworkBridge};
 use postern_crds::internal::{ClusterAddresses, Fabric};
 use postern_crds::{ForwardingPolicy, Tenant, TenantEgressRule, WireGuardPeer};
-use postern_policy::federation::Settings;
+use postern_policy::federation::Settings as DecisionSettings;
 use postern_policy::private::AddressPlan;
 use postern_policy::{Cidr, Cluster, HostName, NameScope};
 
@@ -43,7 +43,7 @@ pub struct Inventory {
     pub peers: Vec<WireGuardPeer>,
     pub bridges: Vec<NetworkBridge>,
     pub grants: Vec<FederationGrant>,
-    pub decision_settings: Option<Settings>,
+    pub decision_settings: Option<DecisionSettings>,
     pub pods: Vec<Pod>,
     pub services: Vec<Service>,
     pub endpoints: Vec<EndpointSlice>,
@@ -52,8 +52,8 @@ pub struct Inventory {
     /// What the operator tells the nodes, if that could be read.
     pub addresses: Option<ClusterAddresses>,
     pub fabric: Option<Fabric>,
-    /// That of the flag, or else the cluster's.
-    pub gateway_ipv4_pool: Option<Cidr>,
+    /// The chart's defaults, with what the flags or the cluster say otherwise.
+    pub settings: Settings,
     /// That of the flag, or else the cluster's.
     pub cluster_domain: Option<HostName>,
     /// The cluster-scoped kinds that the user may not list.
@@ -80,8 +80,14 @@ pub struct Facts {
     #[arg(long, value_name = "ID")]
     cluster_id: Option<String>,
     /// The chart's gateway.ipv4Pool, which no bridge may claim [default: 10.250.0.0/16]
-    #[arg(long, value_name = "CIDR")]
+    #[arg(long, value_name = "CIDR", value_parser = Settings::parse_ipv4_pool)]
     gateway_ipv4_pool: Option<Cidr>,
+    /// The chart's limits.peersPerTenant [default: 1000]
+    #[arg(long, value_name = "COUNT")]
+    max_peers_per_tenant: Option<usize>,
+    /// The chart's limits.grantsPerTenant [default: 1000]
+    #[arg(long, value_name = "COUNT")]
+    max_grants_per_tenant: Option<usize>,
     /// A namespace that is never a subject, besides kube-system [default: postern-system]
     #[arg(long = "exempt-namespace", value_name = "NAME", value_delimiter = ',')]
     exempt_namespaces: Vec<String>,
@@ -89,11 +95,20 @@ pub struct Facts {
 
 impl Facts {
     fn chart_defaults() -> Cluster {
-        let defaults = postern_compiler::Settings::default();
+        let defaults = Settings::default();
         Cluster {
             exempt_namespaces: defaults.all_exempt_namespaces(),
             private: Some(AddressPlan::new(&defaults.cluster_id)),
             ..Cluster::default()
+        }
+    }
+
+    fn amend_settings(&self, settings: Settings) -> Settings {
+        Settings {
+            gateway_ipv4_pool: self.gateway_ipv4_pool.unwrap_or(settings.gateway_ipv4_pool),
+            max_peers_per_tenant: self.max_peers_per_tenant.unwrap_or(settings.max_peers_per_tenant),
+            max_grants_per_tenant: self.max_grants_per_tenant.unwrap_or(settings.max_grants_per_tenant),
+            ..settings
         }
     }
 

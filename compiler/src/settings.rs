@@ -65,6 +65,15 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// Reads a value for [`Self::gateway_ipv4_pool`].
+    pub fn parse_ipv4_pool(text: &str) -> Result<Cidr, String> {
+        let range = text.parse::<Cidr>().map_err(|error| error.to_string())?;
+        if !range.is_ipv4() || range.prefix_len() > 30 {
+            return Err("expected an IPv4 range of at least four addresses".into());
+        }
+        Ok(range)
+    }
+
     /// The namespaces that no rule ever applies to.
     pub fn all_exempt_namespaces(&self) -> BTreeSet<String> {
         let always = ["kube-system".to_owned(), self.namespace.clone()];

@@ -67,7 +67,7 @@ impl<'a> Daemon<'a> {
         fs::create_dir_all(&folders.data_dir).context("creating --data-dir")?;
         let mut kernel = Nftables::open(settings.lock_tables).context("opening nftables")?;
         let (missing_kernel_options, can_filter_ports) = (kernel.missing_options(), kernel.can_filter_bridges());
-        let reporter = Reporter::new(&settings.pod_uid, kernel.locks())?;
+        let tables_locked = kernel.locks();
         // After a reboot the saved rules must come back even if the monitors cannot be opened.
         let monitors = Monitors::open(&kernel, settings);
         let firewall = Firewall::open(kernel, settings, metrics.clone())?;
@@ -87,7 +87,7 @@ impl<'a> Daemon<'a> {
             network,
             roster_waits: RosterWaits::default(),
             retries: RetryQueue::default(),
-            reporter,
+            reporter: Reporter::new(&settings.pod_uid, tables_locked)?,
             metrics,
             started: Instant::now(),
         })

@@ -53,7 +53,7 @@ pub struct Options {
     #[arg(long, default_value_t = 51820)]
     gateway_port: u16,
     /// Where peers' IPv4 addresses come from
-    #[arg(long, value_name = "CIDR", default_value = "10.250.0.0/16", value_parser = ipv4_range)]
+    #[arg(long, value_name = "CIDR", default_value = "10.250.0.0/16", value_parser = Settings::parse_ipv4_pool)]
     gateway_ipv4_pool: Cidr,
     /// What the other side of a bridge dials [default: the address of the gateway node that holds it]
     #[arg(long, value_name = "HOST:PORT", value_parser = one_word)]
@@ -125,12 +125,6 @@ fn label(text: &str) -> Result<String, &'static str> {
 fn one_word(text: &str) -> Result<String, &'static str> {
     let plain = text.contains(':') && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.:[]".contains(c));
     plain.then(|| text.to_owned()).ok_or("expected HOST:PORT")
-}
-
-fn ipv4_range(text: &str) -> anyhow::Result<Cidr> {
-    let range: Cidr = text.parse()?;
-    anyhow::ensure!(range.is_ipv4() && range.prefix_len() <= 30, "expected an IPv4 range of at least four addresses");
-    Ok(range)
 }
 
 #[cfg(test)]

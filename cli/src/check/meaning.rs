@@ -47,6 +47,13 @@ fn of_object(id: &ObjectId, inventory: &Inventory) -> Vec<InvalidField> {
         let (field, cause) = problem.field_and_cause();
         found.push(InvalidField::new(field, cause));
     }
+    // The operator looks at a selector only once the Tenant has its UID.
+    if id.kind == Kind::Tenant
+        && inventory.preview().uid_of(namespace).is_none()
+        && let Some(tenant) = inventory.tenant(namespace)
+    {
+        found.extend(tenant.spec.nodes().err());
+    }
     if id.kind == Kind::Policy {
         found.extend(of_policy(&id.key.name, inventory));
     }

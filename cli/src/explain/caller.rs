@@ -11,10 +11,10 @@ use postern_policy::{Caller, Transport, gateway};
 use super::answer::{Layer, Step};
 use super::federated;
 use super::question::{Question, Source};
-use super::subject::{Standing, Subject, not_in_force, refusal};
+use super::subject::{ResolvedCaller, Standing, not_in_force, refusal};
 use crate::inventory::{Inventory, in_namespace, named, pod};
 
-impl Subject {
+impl ResolvedCaller {
     pub fn find(question: &Question, inventory: &Inventory, default: &str, notes: &mut Vec<String>) -> Result<Self> {
         let Question { from, transport, transport_host, scopes: sent, .. } = question;
         ensure!(
@@ -67,7 +67,7 @@ impl Subject {
             notes.push(format!("no Tenant, egress rule or pod of {namespace} was found: is the name right?"));
         }
         let allowlist = inventory.preview().tenant(namespace).and_then(|plan| plan.egress.clone());
-        Self { allowlist, caller, standing: Standing::Subject, gate: None }
+        Self { allowlist, caller, standing: Standing::Governed, gate: None }
     }
 
     fn outsider(standing: Standing, principal: String, why: String) -> Self {
@@ -151,7 +151,7 @@ impl Subject {
         Ok(Self {
             caller: Caller::peer(tenant, scopes, name, &fingerprint),
             allowlist: Some(reach),
-            standing: Standing::Subject,
+            standing: Standing::Governed,
             gate: Some(gate.by(format!("WireGuardPeer/{name}"), None)),
         })
     }

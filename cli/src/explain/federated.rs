@@ -8,14 +8,14 @@ use postern_crds::internal::short_name;
 use postern_crds::service::service_ports;
 use postern_policy::Caller;
 use postern_policy::egress::{Allowlist, AllowlistRule};
-use postern_policy::federation::Bridge;
+use postern_policy::federation::{Bridge, Grant};
 use postern_policy::gateway::ServicePort;
 
 use super::answer::{Layer, Step};
-use super::subject::{Standing, Subject, not_in_force, refusal};
+use super::subject::{ResolvedCaller, Standing, not_in_force, refusal};
 use crate::inventory::Inventory;
 
-pub fn subject(inventory: &Inventory, peer: &str, source: IpAddr, notes: &mut Vec<String>) -> Subject {
+pub fn subject(inventory: &Inventory, peer: &str, source: IpAddr, notes: &mut Vec<String>) -> ResolvedCaller {
     let bridges = inventory.preview().bridges.of_peer(peer);
     let has_source = |bridge: &&Bridge| bridge.tunnel.as_ref().is_some_and(|it| it.remote_cidrs.contains(source));
     let carrying = bridges.iter().filter(has_source).find(|bridge| bridge.carries(Some(source)));
@@ -32,7 +32,7 @@ pub fn subject(inventory: &Inventory, peer: &str, source: IpAddr, notes: &mut Ve
         }
     };
     let allowlist = Some(Allowlist { rules });
-    Subject { caller: Caller::federated(peer), allowlist, standing: Standing::Subject, gate: Some(gate) }
+    ResolvedCaller { caller: Caller::federated(peer), allowlist, standing: Standing::Governed, gate: Some(gate) }
 }
 
 fn ingress(inventory: &Inventory, bridge: &Bridge, notes: &mut Vec<String>) -> Vec<AllowlistRule> {
@@ -48,7 +48,10 @@ fn granted(inventory: &Inventory, bridge: &Bridge, source: IpAddr, notes: &mut V
     let mut rules = Vec::new();
     for object in inventory.grants.iter().filter(|grant| grant.spec.peer == bridge.peer) {
         let Some(compiled) = inventory.compilation().object(Kind::Grant, object) else { continue };
-        notes.extend(problem_note(compiled));
+        let could_open = |grant: Grant| grant.may_use(bridge) && grant.direct_service().is_some();
+        if object.grant().is_ok_and(could_open) {
+            notes.extend(problem_note(compiled));
+        }
         let Contribution::Grant(paths) = &compiled.contribution else { continue };
         let status = object.status.as_ref().map(|status| &status.common);
         for path in paths.iter().filter(|path| path.bridge == short_name(&bridge.name) && path.sources.contains(source))

@@ -11,17 +11,17 @@ use postern_policy::{Connection, DNS_PORT, Endpoint, Exemption, Layers, Target, 
 
 use super::answer::{Layer, Outcome, Step};
 use super::crossings::Tunnels;
-use super::subject::{Standing, Subject, not_in_force};
+use super::subject::{ResolvedCaller, Standing, not_in_force};
 use crate::inventory::{Inventory, in_namespace};
 use crate::output::count;
 
 /// The policies that apply to the caller, by name.
-pub fn policies<'a>(inventory: &'a Inventory, subject: &Subject, notes: &mut Vec<String>) -> Vec<&'a Policy> {
+pub fn policies<'a>(inventory: &'a Inventory, subject: &ResolvedCaller, notes: &mut Vec<String>) -> Vec<&'a Policy> {
     let mut policies = Vec::new();
     for object in &inventory.policies {
         let name = object.name_any();
         let Some(policy) = inventory.preview().policy(&name) else { continue };
-        if subject.standing != Standing::Subject || !subject.caller.is_among(&policy.applies_to) {
+        if subject.standing != Standing::Governed || !subject.caller.is_among(&policy.applies_to) {
             continue;
         }
         match inventory.compilation().object(Kind::Policy, object).and_then(|it| it.problem.as_ref()) {
@@ -38,7 +38,7 @@ pub fn policies<'a>(inventory: &'a Inventory, subject: &Subject, notes: &mut Vec
 
 pub fn judge(
     inventory: &Inventory,
-    subject: &Subject,
+    subject: &ResolvedCaller,
     policies: &[&Policy],
     connection: &Connection,
     notes: &mut Vec<String>,
@@ -57,12 +57,12 @@ pub fn judge(
     let mut steps = Vec::from_iter(subject.gate.clone());
     steps.extend(verdict.private.map(private_step));
     steps.extend(verdict.crossing.map(|crossing| tunnels.step(crossing)));
-    if subject.standing == Standing::Subject {
+    if subject.standing == Standing::Governed {
         steps.extend(verdict.exemption.map(exemption_step));
         steps.extend(verdict.egress.map(|decision| allowlist_step(inventory, subject, decision)));
         steps.extend(verdict.policies.iter().copied().map(policy_step));
     }
-    if verdict.exemption.is_none() && subject.standing == Standing::Subject {
+    if verdict.exemption.is_none() && subject.standing == Standing::Governed {
         steps.extend(policies.is_empty().then(|| Step::new(Layer::Policy, true, "no ForwardingPolicy applies")));
         note_unknowns(&layers, subject, connection, notes);
         let is_unlisted = verdict.egress == Some(egress::Decision::Unlisted) && subject.caller.transport.is_local();
@@ -76,7 +76,7 @@ pub fn judge(
 /// The private addresses that the caller may use. For a system user, those of whoever has the one that it calls.
 fn tenancy(
     inventory: &Inventory,
-    subject: &Subject,
+    subject: &ResolvedCaller,
     connection: &Connection,
     notes: &mut Vec<String>,
 ) -> Option<Tenancy> {
@@ -126,7 +126,7 @@ fn private_step(decision: private::Decision) -> Step {
     Step::new(Layer::Private, decision.allows(), why)
 }
 
-fn allowlist_step(inventory: &Inventory, subject: &Subject, decision: egress::Decision<'_>) -> Step {
+fn allowlist_step(inventory: &Inventory, subject: &ResolvedCaller, decision: egress::Decision<'_>) -> Step {
     let tenant = subject.caller.tenant.as_deref().unwrap_or_default();
     let is_tunnelled = !subject.caller.transport.is_local();
     let step = |why: String| Step::new(if is_tunnelled { Layer::Reach } else { Layer::Egress }, decision.allows(), why);
@@ -160,7 +160,7 @@ fn policy_step(decision: forwarding::Decision<'_>) -> Step {
 }
 
 /// Says which rules could have decided otherwise, had more been known.
-fn note_unknowns(layers: &Layers<'_>, subject: &Subject, connection: &Connection, notes: &mut Vec<String>) {
+fn note_unknowns(layers: &Layers<'_>, subject: &ResolvedCaller, connection: &Connection, notes: &mut Vec<String>) {
     let is_hidden = connection.dialled == Endpoint::default();
     let to = if is_hidden { &connection.delivered } else { &connection.dialled };
     if is_hidden {

@@ -10,7 +10,7 @@ use crate::inventory::Inventory;
 use crate::status::Readiness;
 
 #[derive(Debug)]
-pub struct Subject {
+pub struct ResolvedCaller {
     pub caller: Caller,
     pub allowlist: Option<Allowlist>,
     pub standing: Standing,
@@ -21,7 +21,7 @@ pub struct Subject {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
     /// Its allowlist and the policies apply.
-    Subject,
+    Governed,
     /// Root or a system user of a node: no rule applies, and it may call any tenant's private address.
     System,
     /// Any other user of a node: no rule applies, and no private address is its own.

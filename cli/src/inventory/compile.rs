@@ -46,21 +46,13 @@ impl Compilation {
     }
 }
 
-/// The chart's defaults, with what the inventory knows better.
+/// Adds the addresses that are known to be the cluster's own, which no bridge may claim.
 fn settings(inventory: &Inventory) -> Settings {
-    let mut settings = Settings::default();
+    let mut settings = inventory.settings.clone();
     let of_nodes = inventory.fabric.iter().flat_map(|fabric| &fabric.nodes).flat_map(|node| node.addresses.clone());
     let of_pods = inventory.pods.iter().flat_map(pod::addresses);
     settings.pod_cidrs.extend(of_nodes.chain(of_pods).map(Cidr::from));
     settings.pod_cidrs.extend(inventory.addresses.iter().flat_map(|addresses| addresses.pod_ranges.iter()));
-    if let Some(pool) = inventory.gateway_ipv4_pool {
-        settings.gateway_ipv4_pool = pool;
-    }
-    // A cluster's limits cannot be read. The status of an object that is past one says so.
-    if inventory.is_live {
-        settings.max_peers_per_tenant = usize::MAX;
-        settings.max_grants_per_tenant = usize::MAX;
-    }
     settings
 }
 

@@ -10,6 +10,7 @@ use k8s_openapi::api::core::v1::{ConfigMap, Pod, Service};
 use k8s_openapi::api::networking::v1::ServiceCIDR;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::Resource;
+use postern_compiler::Settings;
 use postern_crds::federation::FederationGrant;
 use postern_crds::service::service_ports;
 use postern_policy::Cidr;
@@ -64,7 +65,7 @@ impl Inventory {
             services,
             endpoints: objects(others, &mut gaps),
             nodes: objects(others, &mut gaps),
-            gateway_ipv4_pool: facts.gateway_ipv4_pool,
+            settings: facts.amend_settings(Settings::default()),
             cluster_domain: facts.cluster_domain.clone(),
             ..Self::default()
         };

@@ -6,6 +6,7 @@ use std::fmt::Debug;
 use anyhow::{Context, Result};
 use k8s_openapi::api::core::v1::ConfigMap;
 use kube::{Api, Client, Resource, ResourceExt};
+use postern_compiler::Settings;
 use postern_crds::Tenant;
 use postern_crds::internal::{
     CLUSTER_ROSTER, ClusterAddresses, ClusterContent, Document, Plan, Roster, Subject, TenantContent,
@@ -40,11 +41,17 @@ impl Inventory {
         });
         let addresses = read::<Roster, ClusterAddresses>(client, CLUSTER_ROSTER).await.ok();
         cluster.resolvers.extend(addresses.iter().flat_map(|it| &it.dns_endpoints));
+        // The cluster's limits cannot be read. The status of an object that is past one says so.
+        let mut settings =
+            Settings { max_peers_per_tenant: usize::MAX, max_grants_per_tenant: usize::MAX, ..Settings::default() };
+        if let Some(fabric) = &fabric {
+            settings.gateway_ipv4_pool = fabric.vpn_pool;
+        }
         Ok(Self {
             cluster: facts.amend(cluster),
             cluster_domain: facts.cluster_domain.clone().or_else(|| addresses.as_ref()?.domain.clone()),
             addresses,
-            gateway_ipv4_pool: facts.gateway_ipv4_pool.or(fabric.as_ref().map(|fabric| fabric.vpn_pool)),
+            settings: facts.amend_settings(settings),
             fabric,
             uid_holders: uid_holders(client, &tenants).await,
             is_live: true,

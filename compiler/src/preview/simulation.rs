@@ -56,7 +56,13 @@ impl Simulation {
                 expiries.insert(key.clone(), spec);
             }
         }
-        Self { uid_holders, key_holders, expiries, ..Self::default() }
+        let mut simulation = Self { uid_holders, key_holders, expiries, ..Self::default() };
+        // A peer that has its addresses keeps them when the pool runs out.
+        for (key, _) in caches.peers.iter().filter(|(_, peer)| peer.header.status.has(StatusField::Address)) {
+            let spec = AllocationSpec { holder: key.to_string(), public_key: None, expires_at: None };
+            simulation.allocate(NumberRequest { pool: Pool::Peer, spec, range: 1..=u16::MAX });
+        }
+        simulation
     }
 
     /// Returns whether compiling again could give another result.

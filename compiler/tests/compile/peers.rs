@@ -53,6 +53,8 @@ fn a_full_pool_and_a_missing_gateway_each_say_so() {
     let objects = [entitled("acme", 5000), peer("acme/a", 'B'), peer("acme/b", 'C'), peer("acme/c", 'D')].concat();
     let mut cluster = Cluster::with_settings(settings, &objects);
     assert_eq!(cluster.problems(), ["acme/c Conflict: all 2 addresses of the pool 10.250.0.0/30 are taken"]);
+    cluster.apply(&peer("acme/c", 'D').replace("spec:", "status: {address: 'fd00::1'}, spec:"));
+    assert_eq!(cluster.problems(), ["acme/b Conflict: all 2 addresses of the pool 10.250.0.0/30 are taken"]);
     cluster.apply("[{kind: Node, name: gateway-1}]");
     assert_eq!(cluster.problems()[0], "acme/a NotEnforced: there is no gateway: label a node postern.dev/role=gateway");
     assert_eq!(cluster.plan("tenant.acme").get("peers"), None);
