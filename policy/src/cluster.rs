@@ -17,7 +17,7 @@ pub struct Cluster {
     pub service_ranges: CidrList,
     /// The DNS servers that every pod and UID may ask, and the only ones whose answers count.
     pub resolvers: BTreeSet<IpAddr>,
-    /// Namespaces whose pods are never subjects.
+    /// Namespaces whose pods no rule applies to.
     pub exempt_namespaces: BTreeSet<String>,
     /// `None` while no node has a role, and so no private address exists.
     #[serde(default, skip_serializing_if = "Option::is_none")]

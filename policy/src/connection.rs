@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{HostName, Protocol, Side};
 
-/// The Linux users that a tenant may have. Root, system users and `nobody` are never subjects.
+/// The Linux users that a tenant may have. Root, system users and `nobody` are never restricted.
 pub const TENANT_UIDS: RangeInclusive<u32> = 1000..=65533;
 
 /// How a caller's connection arrives. The kernel sees the first four; a tunnel server asks about the others.

@@ -20,7 +20,7 @@ pub struct Layers<'a> {
 /// Why no allowlist and no policy was asked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exemption {
-    /// The caller's namespace is never a subject.
+    /// The caller's namespace is exempt.
     Namespace,
     /// Port 53 of a configured resolver.
     Dns,

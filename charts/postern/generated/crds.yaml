@@ -1347,7 +1347,9 @@ spec:
                 description: The boot that this report speaks of.
                 type: string
               failures:
-                description: The Plans that are not in force, oldest version first.
+                description: >-
+                  The Plans that could not be applied, or that a pod gets around, oldest version
+                  first.
                 items:
                   properties:
                     attempts:
@@ -1379,7 +1381,7 @@ spec:
                   type: string
                 description: >-
                   What a person must mend before a feature (`Pods`, `Addresses`, `Gateway`,
-                  `Federation`) works on this node.
+                  `Federation`, `Names`) works on this node.
                 type: object
               handshakes:
                 description: The latest news of handshakes. Each key is news at most once an hour.

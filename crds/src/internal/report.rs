@@ -36,14 +36,14 @@ pub struct NodeReportSpec {
     pub started_at: Time,
     /// A `resourceVersion` of a Plan.
     pub applied_through: i64,
-    /// The Plans that are not in force, oldest version first.
+    /// The Plans that could not be applied, or that a pod gets around, oldest version first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_FAILURES))]
     pub failures: Vec<PlanFailure>,
     /// Whether more Plans failed than are listed. `appliedThrough` then stops before the first one left out.
     #[serde(default)]
     pub more_failures: bool,
-    /// What a person must mend before a feature (`Pods`, `Addresses`, `Gateway`, `Federation`) works on this node.
+    /// What a person must mend before a feature (`Pods`, `Addresses`, `Gateway`, `Federation`, `Names`) works on this node.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(with = "BTreeMap<String, String>")]
     pub gaps: BTreeMap<Feature, String>,

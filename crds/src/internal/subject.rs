@@ -10,7 +10,7 @@ use super::digest;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Subject {
     Cluster,
-    /// Has no Plan. A node fails under this name at what it does for many Plans at once.
+    /// Has no Plan. It names a failure of something that many Plans share, such as the reader of DNS answers.
     Feature(Feature),
     /// By its [`short_name`].
     Bridge(String),

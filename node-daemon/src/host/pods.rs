@@ -53,9 +53,9 @@ pub struct LocalPods {
     probes: Probes,
     addresses: PodAddresses,
     /// The sandboxes that count as [`NEVER_RESTRICTED`], each for as long as it has this bypass.
-    let_go: BTreeMap<u32, Bypass>,
+    left_unrestricted: BTreeMap<u32, Bypass>,
     /// Running pods that no link of the node leads to, and since when.
-    astray: BTreeMap<Key, Instant>,
+    running_without_link: BTreeMap<Key, Instant>,
     trusts_programs: bool,
     can_filter_ports: bool,
 }
@@ -74,8 +74,8 @@ impl LocalPods {
             attachments: Attachments::load(settings.folders.attachments()),
             probes: Probes::default(),
             addresses: PodAddresses::default(),
-            let_go: BTreeMap::new(),
-            astray: BTreeMap::new(),
+            left_unrestricted: BTreeMap::new(),
+            running_without_link: BTreeMap::new(),
             trusts_programs: settings.trust_link_programs,
             can_filter_ports,
         })
@@ -195,7 +195,8 @@ impl LocalPods {
     fn current_addresses(&self, desired: &DesiredState) -> PodAddresses {
         let mut addresses = PodAddresses::default();
         for (id, pod, sandbox) in self.attached() {
-            let namespace = if self.let_go.contains_key(&id) { NEVER_RESTRICTED } else { &pod.key.namespace };
+            let namespace =
+                if self.left_unrestricted.contains_key(&id) { NEVER_RESTRICTED } else { &pod.key.namespace };
             // A pod stays held for the moment that the API needs to tell its service account, if that matters.
             if pod.service_account.is_some() || !desired.names_service_accounts_of(namespace) {
                 addresses.add(namespace, pod, sandbox, &self.node);

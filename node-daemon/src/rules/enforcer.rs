@@ -10,7 +10,7 @@ use postern_crds::internal::Subject;
 
 use self::fallback::needs;
 pub use self::impact::FollowUp;
-use self::impact::Refilled;
+use self::impact::StaleLearnt;
 use crate::dns::{DnsCache, Learning};
 use crate::rules::applied::{AppliedState, Update};
 use crate::rules::nft::{Item, Ledger, Nftables, Proposal, Refusal, Set};
@@ -187,7 +187,7 @@ impl Enforcer {
             self.ledger.propose(&mut proposal, part, fragment);
         }
         let mut changes = self.ledger.changes(&mut proposal);
-        let mut refilled = if self.adopted { impact::refilled(&self.applied, undo) } else { Refilled::Everyone };
+        let mut refilled = if self.adopted { impact::stale_learnt(&self.applied, undo) } else { StaleLearnt::Everyone };
         let is_changed =
             |tenant: &&String| undo.iter().any(|it| matches!(it, Update::Tenant(name, _) if name == *tenant));
         refilled.extend(self.refused_learners.iter().filter(is_changed));

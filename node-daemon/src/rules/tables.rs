@@ -8,6 +8,7 @@
 //! their first rule.
 
 mod admission;
+mod bridge_ports;
 mod callers;
 pub mod denial;
 mod egress;
@@ -16,7 +17,6 @@ mod forwarding;
 mod gateway;
 mod layer;
 mod learnt;
-mod ports;
 mod private;
 mod reject;
 mod targets;
@@ -72,7 +72,7 @@ fn fill(out: &mut Fragment, part: &Part, applied: &AppliedState) -> Option<()> {
     match part {
         Part::Node => {
             callers::node(out, node);
-            ports::node(out, node);
+            bridge_ports::node(out, node);
             private::node(out, node);
             gateway::node(out, node);
             federation::node(out, node);
@@ -102,6 +102,6 @@ fn shared(out: &mut Fragment, applied: &AppliedState) {
         }
     }
     if demand.allowlists || demand.policies || node.holds_unknown_links {
-        callers::listen(out, node, if demand.host_rules { Snooping::Hold } else { Snooping::Copy });
+        callers::listen(out, node, if demand.host_rules { Snooping::Queue } else { Snooping::Copy });
     }
 }

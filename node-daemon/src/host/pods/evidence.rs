@@ -14,18 +14,18 @@ use crate::desired::{ApiPod, DesiredState};
 use crate::rules::applied::AppliedState;
 
 /// The API can still show a pod as running for a moment after its sandbox has gone.
-const ASTRAY_TIMEOUT: Duration = Duration::from_secs(4);
+const MISSING_LINK_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// What the pods on this node mean for the report.
 #[derive(Debug, Default)]
 pub struct Findings {
     /// The Plans that a pod gets around, each with the cause and the remedy.
     pub unfiltered: BTreeMap<Subject, String>,
-    /// Whether there is a restricted pod of which neither is known yet. The report does not advance meanwhile.
+    /// Whether there is a restricted pod that is not yet known to be filtered or unfiltered. The report does not advance meanwhile.
     pub is_pending: bool,
     /// When to ask again.
     pub due: Option<Instant>,
-    /// Whether a pod is to be let go, which takes a refresh.
+    /// Whether a pod is to be left unrestricted, which takes a refresh.
     pub needs_refresh: bool,
 }
 
@@ -61,7 +61,8 @@ impl LocalPods {
             let evidence = targets.contains_key(&id).then(|| self.probes.evidence(id));
             let service_account = pod.service_account.as_deref().unwrap_or_default();
             if let Some(bypass) = &sandbox.bypass {
-                findings.needs_refresh |= !self.let_go.contains_key(&id) && self.should_let_go(id, bypass);
+                findings.needs_refresh |=
+                    !self.left_unrestricted.contains_key(&id) && self.should_leave_unrestricted(id, bypass);
                 findings.note(desired, &pod.key, service_account, &bypass.message);
             } else if let Some(cause) = self.further_bridge_bypass(id) {
                 findings.note(desired, &pod.key, service_account, &format!("has a further link, and {cause}"));
@@ -73,9 +74,9 @@ impl LocalPods {
                 findings.is_pending |= evidence == Some(Evidence::Pending);
             }
         }
-        for (key, &since) in &self.astray {
+        for (key, &since) in &self.running_without_link {
             let Some(pod) = desired.pods.get(key) else { continue };
-            let deadline = since + ASTRAY_TIMEOUT;
+            let deadline = since + MISSING_LINK_TIMEOUT;
             if deadline <= now {
                 let message = format!("has no veth link to the node, so its packets meet no rule: {OTHER_NETWORK}");
                 findings.note(desired, key, &pod.service_account, &message);
@@ -89,18 +90,19 @@ impl LocalPods {
 
     pub(super) fn refresh_evidence(&mut self, desired: &DesiredState, now: Instant) {
         let bypassed = self.attached().filter_map(|(id, _, sandbox)| Some((id, sandbox.bypass.as_ref()?)));
-        let let_go = bypassed.filter(|&(id, it)| self.let_go.get(&id) == Some(it) || self.should_let_go(id, it));
-        self.let_go = let_go.map(|(id, bypass)| (id, bypass.clone())).collect();
+        let left_unrestricted = bypassed
+            .filter(|&(id, it)| self.left_unrestricted.get(&id) == Some(it) || self.should_leave_unrestricted(id, it));
+        self.left_unrestricted = left_unrestricted.map(|(id, bypass)| (id, bypass.clone())).collect();
 
         let is_running = |pod: &ApiPod| pod.running_since.is_some() && !pod.terminating;
-        let astray = (self.attachments.unattached(&desired.pods).into_iter())
+        let running_without_link = (self.attachments.unattached(&desired.pods).into_iter())
             .filter(|(_, pod)| is_running(pod) && !self.attachments.is_outdated(pod))
-            .map(|(key, _)| (key.clone(), self.astray.get(key).copied().unwrap_or(now)));
-        self.astray = astray.collect();
+            .map(|(key, _)| (key.clone(), self.running_without_link.get(key).copied().unwrap_or(now)));
+        self.running_without_link = running_without_link.collect();
     }
 
     /// What a tenant can bring about never lifts a rule: it cannot keep its kernel from answering a probe.
-    fn should_let_go(&self, sandbox: u32, bypass: &Bypass) -> bool {
+    fn should_leave_unrestricted(&self, sandbox: u32, bypass: &Bypass) -> bool {
         match bypass.extent {
             Extent::Whole => true,
             Extent::Unknown => self.probes.evidence(sandbox) == Evidence::Silent,

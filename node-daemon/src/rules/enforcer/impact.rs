@@ -22,7 +22,7 @@ const _: fn(AllowlistRule, Policy, PolicyRule, Target) = |allowlist_rule, policy
         // These are spelt out in the rules of their own allowlist or policy.
         cidrs: _,
         ports: _,
-        // These become elements as they are looked up. See `refilled`.
+        // These become elements as they are looked up. See `stale_learnt`.
         hosts: _,
     } = target;
 
@@ -97,13 +97,13 @@ fn has_same_allowlist(old: Option<&Arc<TenantState>>, new: Option<&Arc<TenantSta
     old == new
 }
 
-/// The tenants whose learnt addresses may come to other elements.
-pub enum Refilled {
+/// The tenants whose learnt addresses have to be rendered again.
+pub enum StaleLearnt {
     Tenants(BTreeSet<String>),
     Everyone,
 }
 
-impl Refilled {
+impl StaleLearnt {
     pub fn contains(&self, tenant: &str) -> bool {
         match self {
             Self::Tenants(tenants) => tenants.contains(tenant),
@@ -118,15 +118,15 @@ impl Refilled {
     }
 }
 
-pub fn refilled(applied: &AppliedState, undo: &[Update]) -> Refilled {
+pub fn stale_learnt(applied: &AppliedState, undo: &[Update]) -> StaleLearnt {
     let mut tenants = BTreeSet::new();
     for old in undo {
         match old {
-            Update::Node(old) if !old.has_same_ranges(&applied.node) => return Refilled::Everyone,
+            Update::Node(old) if !old.has_same_ranges(&applied.node) => return StaleLearnt::Everyone,
             Update::Policy(key, old) => {
                 let new = applied.policies.get(key);
                 if old.iter().chain(new).any(|it| !it.lists.hosts.is_empty()) && !has_same_lists(old.as_ref(), new) {
-                    return Refilled::Everyone;
+                    return StaleLearnt::Everyone;
                 }
             }
             Update::Tenant(name, old) => {
@@ -140,7 +140,7 @@ pub fn refilled(applied: &AppliedState, undo: &[Update]) -> Refilled {
             Update::Node(_) | Update::Bridge(..) => {}
         }
     }
-    Refilled::Tenants(tenants)
+    StaleLearnt::Tenants(tenants)
 }
 
 /// What must happen after the rules have changed.

@@ -15,7 +15,7 @@ use crate::rules::applied::{AppliedState, Identity, KnownCaller};
 use crate::rules::conntrack::Flow;
 use crate::rules::labels::CUT;
 
-/// An allowlist's ranges, sorted, each with the place of its rule.
+/// An allowlist's ranges, sorted, each with the index of its rule.
 struct RangeIndex {
     ranges: Vec<(Cidr, usize)>,
     prefix_lengths: BTreeSet<u8>,
@@ -24,7 +24,7 @@ struct RangeIndex {
 impl RangeIndex {
     fn new(rules: &[AllowlistRule]) -> Self {
         let numbered =
-            rules.iter().enumerate().flat_map(|(place, it)| it.target.cidrs.iter().map(move |it| (it, place)));
+            rules.iter().enumerate().flat_map(|(index, it)| it.target.cidrs.iter().map(move |it| (it, index)));
         let mut ranges = Vec::from_iter(numbered);
         ranges.sort_unstable();
         Self { prefix_lengths: ranges.iter().map(|(range, _)| range.prefix_len()).collect(), ranges }
@@ -42,7 +42,7 @@ impl RangeIndex {
 /// What one address's names come to for one tenant.
 #[derive(Default)]
 struct Matches {
-    /// The places of the allowlist's rules that open it.
+    /// The indices of the allowlist's rules that open it.
     rules: BTreeSet<usize>,
     /// One name for each of the policies' lists that it is on.
     names: Vec<HostName>,
@@ -120,11 +120,11 @@ impl<'a> Judge<'a> {
         let ranges = self.ranges.entry(known.name).or_insert_with(|| RangeIndex::new(rules));
         let candidates = flow.destinations().into_iter().flat_map(|address| {
             let by_name = self.matches.get(&(known.name, address)).into_iter().flat_map(|found| &found.rules);
-            ranges.holding(address).chain(by_name.map(move |&place| (address.into(), place)))
+            ranges.holding(address).chain(by_name.map(move |&index| (address.into(), index)))
         });
         let ports = [&connection.dialled, &connection.delivered].map(|to| to.port);
-        let mut targets = candidates.filter_map(|(range, place)| {
-            let listed = &rules[place].target.ports;
+        let mut targets = candidates.filter_map(|(range, index)| {
+            let listed = &rules[index].target.ports;
             let may_match = ports.iter().any(|&port| listed.matches(connection.protocol, port));
             may_match.then(|| Target { cidrs: vec![range].into(), hosts: Vec::new(), ports: listed.clone() })
         });

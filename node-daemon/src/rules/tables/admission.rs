@@ -1,7 +1,7 @@
 //! Adds pods that no rule concerns to tables that another daemon made, of this release or of an earlier one.
 
+use super::bridge_ports;
 use super::callers::guard;
-use super::ports;
 use crate::netlink::octets;
 use crate::rules::applied::LocalPod;
 use crate::rules::nft::{Changes, Family, Field, Fragment, Set};
@@ -16,12 +16,12 @@ pub fn admission(pods: &[&LocalPod], present: &Fragment) -> Changes {
     for &pod in pods {
         let mut own = Fragment::default();
         guard::identify(&mut own, pod, pod.link);
-        ports::identify(&mut own, pod);
+        bridge_ports::identify(&mut own, pod);
         if !present.has_keys_of(&own) {
             newcomers.push(pod.address);
             guard::classify(&mut wanted, pod, false);
             guard::identify(&mut wanted, pod, pod.link);
-            ports::classify(&mut wanted, pod, false);
+            bridge_ports::classify(&mut wanted, pod, false);
         }
     }
     let is_a_dead_pods = |set: &Set, key: &[u8]| {

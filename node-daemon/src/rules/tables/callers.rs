@@ -13,8 +13,8 @@ use std::sync::Arc;
 use postern_policy::forwarding::Mode;
 
 pub use self::dns::{QUERY_LIFETIME, Snooping, listen};
+use super::bridge_ports;
 use super::layer::{CallerKind, dialled_dns_port, fill_resolvers, state};
-use super::ports;
 use super::reject::reject_after_nat;
 use crate::rules::applied::{Identity, NodeState, PolicyBinding, TenantState};
 use crate::rules::labels::{self, ADMITTED, CUT, SETTLED};
@@ -112,7 +112,7 @@ pub fn tenant(out: &mut Fragment, name: &str, tenant: &TenantState, bindings: &[
         };
         let restricted = tenant.egress.is_some() || bindings.iter().any(is_enforced);
         guard::classify(out, pod, restricted);
-        ports::classify(out, pod, restricted);
+        bridge_ports::classify(out, pod, restricted);
         if restricted {
             guard::allow_probe(out, pod);
         }
@@ -128,7 +128,7 @@ pub fn tenant(out: &mut Fragment, name: &str, tenant: &TenantState, bindings: &[
     }
     let by_policy = bindings.iter().filter(|it| it.caller.transport.is_local());
     let has_hosts = tenant.has_host_rules() || by_policy.clone().any(|it| !it.policy.lists.hosts.is_empty());
-    let snooping = if has_hosts { Snooping::Hold } else { Snooping::Copy };
+    let snooping = if has_hosts { Snooping::Queue } else { Snooping::Copy };
     let by_allowlist = tenant.egress.iter().flat_map(|_| tenant.residents());
     for caller in BTreeSet::from_iter(by_policy.map(|it| it.identity).chain(by_allowlist)) {
         dns::caller(out, name, caller, snooping, node);

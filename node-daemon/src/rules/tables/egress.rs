@@ -8,7 +8,7 @@ use std::net::IpAddr;
 
 use postern_policy::PortList;
 
-use super::targets::Place;
+use super::targets::DestinationField;
 use crate::rules::applied::{NodeState, TenantState};
 use crate::rules::nft::{Fragment, Table};
 
@@ -49,7 +49,7 @@ pub fn learnt(
     name: &str,
     tenant: &TenantState,
     (hosts, ports): (&str, &PortList),
-    place: Place,
+    place: DestinationField,
     address: IpAddr,
 ) {
     if !tenant.pods.is_empty() {

@@ -17,7 +17,7 @@ use postern_policy::forwarding::{self, Action, Policy};
 
 use super::denial::Denier;
 use super::layer::{self, CallerKind, DISPATCH, caller_set, state};
-use super::targets::{self, Place};
+use super::targets::{self, DestinationField};
 use crate::netlink::octets;
 use crate::network::BRIDGE_DEVICE;
 use crate::rules::applied::{AppliedState, Audience, HostLists, Identity, NodeState, PolicyBinding, PolicyState};
@@ -36,7 +36,7 @@ fn among(audience: &Audience, kind: CallerKind) -> Vec<Rule> {
 }
 
 /// The caller is part of the key, so that one tenant's look-ups open nothing for another.
-fn hosts(id: &str, kind: CallerKind, place: Place) -> (Option<Field>, Arc<Set>) {
+fn hosts(id: &str, kind: CallerKind, place: DestinationField) -> (Option<Field>, Arc<Set>) {
     let caller = if kind == CallerKind::Users { Field::Uid } else { Field::Source(place.family) };
     let name = format!("hosts_{id}_{}_{}", kind.name(), place.name());
     (Some(caller), TABLE.set(name, SetKind::Keys, &[caller, place.field()]))
@@ -72,7 +72,7 @@ pub fn policy(out: &mut Fragment, key: &str, state: &PolicyState, applied: &Appl
     }
     // Addresses are learnt for every caller of the policy, also into the sets that no rule of its kind looks up.
     for (id, kind) in state.lists.hosts.ids().flat_map(|id| CallerKind::BOTH.map(|kind| (id, kind))) {
-        for place in Place::all() {
+        for place in DestinationField::all() {
             out.set(&hosts(id, kind, place).1);
         }
     }
@@ -128,7 +128,7 @@ pub fn callers(out: &mut Fragment, bindings: &[PolicyBinding<'_>]) {
 }
 
 /// Puts an address on one list of hosts, for these callers.
-pub fn learnt(out: &mut Fragment, list: &str, callers: &[Identity], place: Place, address: IpAddr) {
+pub fn learnt(out: &mut Fragment, list: &str, callers: &[Identity], place: DestinationField, address: IpAddr) {
     let [(_, for_users), (_, for_pods)] = [CallerKind::Users, CallerKind::Pods].map(|kind| hosts(list, kind, place));
     let destination = octets(address);
     for caller in callers {

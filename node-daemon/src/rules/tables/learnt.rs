@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use postern_policy::HostName;
 
-use super::targets::Place;
+use super::targets::DestinationField;
 use super::{egress, forwarding};
 use crate::rules::applied::{AppliedState, PolicyBinding};
 use crate::rules::nft::{Family, Fragment};
@@ -28,7 +28,7 @@ impl<'a> HostTargets<'a> {
     /// `names` are those that stand for the address.
     pub fn render(&self, address: IpAddr, names: &[HostName]) -> Fragment {
         let (mut out, applied) = (Fragment::default(), self.applied);
-        let place = Place { side: applied.node.cluster.side(address.into()), family: Family::of(address) };
+        let place = DestinationField { side: applied.node.cluster.side(address.into()), family: Family::of(address) };
         if let Some((tenant, rules)) = applied.tenants.get(self.tenant).zip(applied.host_rules(self.tenant)) {
             for rule in BTreeSet::from_iter(names.iter().flat_map(|name| rules.opening(name))) {
                 let ports = &tenant.egress_rules()[rule].target.ports;
@@ -36,8 +36,8 @@ impl<'a> HostTargets<'a> {
             }
         }
         for policy in applied.policies.values() {
-            let subjects = self.bindings.iter().filter(|it| std::ptr::eq(it.policy, policy.as_ref()));
-            let callers = Vec::from_iter(subjects.map(|it| it.identity));
+            let bindings = self.bindings.iter().filter(|it| std::ptr::eq(it.policy, policy.as_ref()));
+            let callers = Vec::from_iter(bindings.map(|it| it.identity));
             if !callers.is_empty() {
                 for list in BTreeSet::from_iter(names.iter().flat_map(|name| policy.lists.hosts.matching(name))) {
                     forwarding::learnt(&mut out, list, &callers, place, address);

@@ -10,12 +10,12 @@ use crate::rules::nft::{Family, Field, Fragment, Rule, Set, SetKind, Table};
 
 /// One of the four fields that can hold a connection's destination address.
 #[derive(Clone, Copy, Debug)]
-pub struct Place {
+pub struct DestinationField {
     pub side: Side,
     pub family: Family,
 }
 
-impl Place {
+impl DestinationField {
     pub fn all() -> impl Iterator<Item = Self> {
         Side::BOTH.into_iter().flat_map(|side| Family::BOTH.map(|family| Self { side, family }))
     }
@@ -103,13 +103,13 @@ pub fn conditions(
     table: Table,
     target: &Target,
     cluster: &Cluster,
-    learnt: impl Fn(Place) -> (Option<Field>, Arc<Set>),
+    learnt: impl Fn(DestinationField) -> (Option<Field>, Arc<Set>),
 ) -> Vec<Rule> {
     if target.is_any_address() {
         return ports(out, table, &target.ports, Side::Delivered);
     }
     let mut conditions = Vec::new();
-    for place in Place::all() {
+    for place in DestinationField::all() {
         let ranges = target.addresses(cluster, place.side, place.family == Family::V4);
         for (compared, proviso) in place.comparisons(table) {
             let by_range = (!ranges.is_empty()).then(|| within(out, table, Rule::new(), compared.field(), &ranges));

@@ -26,16 +26,17 @@ pub const QUERY_LIFETIME: Duration = Duration::from_secs(10);
 /// How the daemon gets to see a caller's answers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Snooping {
-    Hold,
+    /// The answer waits until its addresses are open.
+    Queue,
     Copy,
 }
 
 impl Snooping {
-    const BOTH: [Self; 2] = [Self::Hold, Self::Copy];
+    const BOTH: [Self; 2] = [Self::Queue, Self::Copy];
 
     /// The set of users, or of the ports of their recent queries.
     fn set(self, of: &str, kind: SetKind, key: Field) -> Arc<Set> {
-        TABLE.set(format!("{}_{of}", if self == Self::Hold { "held" } else { "copied" }), kind, &[key])
+        TABLE.set(format!("{}_{of}", if self == Self::Queue { "held" } else { "copied" }), kind, &[key])
     }
 
     fn users(self) -> Arc<Set> {
@@ -48,7 +49,7 @@ impl Snooping {
 
     fn hand_over(self, rule: Rule, node: &NodeState) -> Rule {
         match self {
-            Self::Hold => rule.then(Verdict::Queue(node.channel)),
+            Self::Queue => rule.then(Verdict::Queue(node.channel)),
             Self::Copy => copy(rule, Copied::Answer, node).then(Verdict::Return),
         }
     }
@@ -167,7 +168,7 @@ fn sent_here(out: &mut Fragment, node: &NodeState) -> Arc<Chain> {
         out.rule(&query, 1, by_user.jump(&over_share()));
     }
     // An answer shows no UID, so only the query can be kept within the user's share of the queue.
-    out.rule(&query, 2, Rule::new().lookup([Field::Uid], &Snooping::Hold.users()).drop());
+    out.rule(&query, 2, Rule::new().lookup([Field::Uid], &Snooping::Queue.users()).drop());
     own
 }
 
@@ -197,7 +198,7 @@ fn to_receiver(out: &mut Fragment, node: &NodeState, new_pods: Snooping) {
         out.rule(&chain, 3, Rule::new().is(Field::OutputLink, link.to_ne_bytes()).goto(&for_user));
     }
     let [held, copied] = Snooping::BOTH.map(|it| Rule::new().lookup([Field::Port], &it.ports()));
-    out.rule(&for_user, 0, Snooping::Hold.hand_over(held, node));
+    out.rule(&for_user, 0, Snooping::Queue.hand_over(held, node));
     // The users without host rules lose no query, and have one share of copies between them.
     let copies = [copied.clone().syn(), copied.at_most(node.answers_per_second())];
     out.rules(&for_user, 1, copies.map(|rule| Snooping::Copy.hand_over(rule, node)));

@@ -21,7 +21,7 @@ use crate::rules::nft::{Chain, Family, Field, Fragment, Rule, Set, SetKind};
 use crate::rules::tables::denial::Denier;
 use crate::rules::tables::layer::{self, CallerKind, DISPATCH, caller_set};
 use crate::rules::tables::private;
-use crate::rules::tables::targets::{self, Place};
+use crate::rules::tables::targets::{self, DestinationField};
 
 fn chain(tenant: &str) -> Arc<Chain> {
     TABLE.chain(format!("tenant_{tenant}"))
@@ -35,7 +35,7 @@ fn members(tenant: &str, family: Family) -> Arc<Set> {
     TABLE.set(format!("own_{tenant}_{}", family.name()), SetKind::Keys, &[Field::Destination(family)])
 }
 
-fn hosts(tenant: &str, list: &str, place: Place) -> Arc<Set> {
+fn hosts(tenant: &str, list: &str, place: DestinationField) -> Arc<Set> {
     TABLE.set(format!("hosts_{tenant}_{list}_{}", place.name()), SetKind::Keys, &[place.field()])
 }
 
@@ -50,7 +50,7 @@ pub fn allowlist(out: &mut Fragment, tenant: &str, allowlist: &Allowlist, node: 
     out.rules(&chain, 0, private::exemption(node));
     for rule in &allowlist.rules {
         let list = list_id(&rule.target.hosts);
-        let learnt = |place: Place| (None, hosts(tenant, &list, place));
+        let learnt = |place: DestinationField| (None, hosts(tenant, &list, place));
         for condition in targets::conditions(out, TABLE, &rule.target, &node.cluster, learnt) {
             out.rule(&chain, 1, condition.accept());
         }
@@ -67,6 +67,6 @@ pub fn member(out: &mut Fragment, tenant: &str, address: IpAddr) {
     out.key(&members(tenant, Family::of(address)), octets(address));
 }
 
-pub fn learnt(out: &mut Fragment, tenant: &str, list: &str, place: Place, address: IpAddr) {
+pub fn learnt(out: &mut Fragment, tenant: &str, list: &str, place: DestinationField, address: IpAddr) {
     out.key(&hosts(tenant, list, place), octets(address));
 }

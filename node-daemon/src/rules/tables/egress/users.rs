@@ -32,7 +32,7 @@ use crate::rules::nft::{Chain, Family, Field, Fragment, Load, Rule, Set, SetKind
 use crate::rules::tables::denial::Denier;
 use crate::rules::tables::layer::{self, CallerKind, DISPATCH};
 use crate::rules::tables::private;
-use crate::rules::tables::targets::{self, Place};
+use crate::rules::tables::targets::{self, DestinationField};
 
 const SLOTS_IN_A_GROUP: u32 = 32;
 
@@ -54,17 +54,17 @@ impl<'a> Class<'a> {
         TABLE.chain(format!("ports_{}", self.id))
     }
 
-    fn set(&self, place: Place, prefix_len: u8) -> Arc<Set> {
+    fn set(&self, place: DestinationField, prefix_len: u8) -> Arc<Set> {
         TABLE.set(format!("to_{}_{}_{prefix_len}", self.id, place.name()), SetKind::Keys, &[Field::Uid, place.field()])
     }
 
-    fn learnt(&self, place: Place) -> Arc<Set> {
+    fn learnt(&self, place: DestinationField) -> Arc<Set> {
         TABLE.set(format!("learnt_{}_{}", self.id, place.name()), SetKind::Keys, &[Field::Uid, place.field()])
     }
 
     /// The set for ranges as long as `range`, with the rules that lead to it.
     fn open(&mut self, out: &mut Fragment, side: Side, range: Cidr) -> Arc<Set> {
-        let place = Place { side, family: Family::of(range.first()) };
+        let place = DestinationField { side, family: Family::of(range.first()) };
         let shape = (side, place.family, range.prefix_len());
         if let Some(set) = self.sets.get(&shape) {
             return Arc::clone(set);
@@ -76,7 +76,7 @@ impl<'a> Class<'a> {
     }
 
     /// The rules that accept what is in `set`. `key` says which part of an address that holds.
-    fn look_up(&self, out: &mut Fragment, place: Place, set: &Arc<Set>, key: impl Fn(Field) -> Load) {
+    fn look_up(&self, out: &mut Fragment, place: DestinationField, set: &Arc<Set>, key: impl Fn(Field) -> Load) {
         for (rank, (compared, proviso)) in (0..).zip(place.comparisons(TABLE)) {
             let external = if compared.side == place.side { "" } else { "external_" };
             let lookups = TABLE.chain(format!("to_{}_{external}{}", self.id, place.name()));
@@ -129,7 +129,7 @@ pub fn allowlist(out: &mut Fragment, uid: u32, allowlist: &Allowlist, node: &Nod
             out.key(&set, key(uid, range.first()));
         }
         if targets.iter().any(|target| !target.hosts.is_empty()) {
-            for place in Place::all() {
+            for place in DestinationField::all() {
                 class.look_up(out, place, &class.learnt(place), Load::from);
             }
         }
@@ -151,10 +151,10 @@ fn chain_for_slot(out: &mut Fragment, users: &Arc<Chain>, slot: u32, uid: u32) -
 }
 
 pub fn member(out: &mut Fragment, uid: u32, address: IpAddr) {
-    let place = Place { side: Side::Delivered, family: Family::of(address) };
+    let place = DestinationField { side: Side::Delivered, family: Family::of(address) };
     out.key(&Class::new(&PortList::default()).set(place, Cidr::from(address).prefix_len()), key(uid, address));
 }
 
-pub fn learnt(out: &mut Fragment, uid: u32, ports: &PortList, place: Place, address: IpAddr) {
+pub fn learnt(out: &mut Fragment, uid: u32, ports: &PortList, place: DestinationField, address: IpAddr) {
     out.key(&Class::new(ports).learnt(place), key(uid, address));
 }
