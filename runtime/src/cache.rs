@@ -1,6 +1,5 @@
 //! The objects of one kind, as a watch has shown them.
 
-use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
@@ -29,8 +28,8 @@ pub fn version(object: &impl Resource) -> i64 {
     })
 }
 
-/// An object's name. The namespace is empty for a cluster-scoped one.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+/// An object's name. The namespace is empty for a cluster-scoped one. Keys sort by namespace, then by name.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Key {
     pub namespace: String,
     pub name: String,
@@ -52,25 +51,6 @@ impl Key {
 
     pub fn of(object: &impl Resource) -> Self {
         Self { namespace: object.namespace().unwrap_or_default(), name: object.name_any() }
-    }
-}
-
-/// By namespace, then by name.
-impl Ord for Key {
-    fn cmp(&self, other: &Self) -> Ordering {
-        // An empty string has a dangling pointer, on which glibc's AVX-512 `memcmp` is many times slower.
-        let by_namespace = if self.namespace.is_empty() || other.namespace.is_empty() {
-            self.namespace.len().cmp(&other.namespace.len())
-        } else {
-            self.namespace.cmp(&other.namespace)
-        };
-        by_namespace.then_with(|| self.name.cmp(&other.name))
-    }
-}
-
-impl PartialOrd for Key {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
     }
 }
 

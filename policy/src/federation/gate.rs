@@ -1,7 +1,6 @@
 //! The whole chain of checks on a federated request.
 
 use std::collections::HashMap;
-use std::hint::black_box;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -126,7 +125,6 @@ impl<'a> Gate<'a> {
 
         let uid = self.key.verify(request.token.ok_or(Denial::NoToken)?).ok_or(Denial::ForeignToken)?;
         let grant: &Grant = self.grants.get(uid).ok_or(Denial::NoGrant)?;
-        warm(grant);
         if !grant.is_live(now) {
             return Err(Denial::Ended(grant));
         }
@@ -140,13 +138,4 @@ impl<'a> Gate<'a> {
         let case = Case { grant, call: Call { access, instance, network, client }, bridges: self.bridges, now };
         case.refusal().map_or(Ok(grant), |check| Err(Denial::Axis(grant, check)))
     }
-}
-
-/// Among many grants, one's texts are not in the processor's cache. Asked for together, they arrive together.
-fn warm(grant: &Grant) {
-    let own = [&grant.namespace, &grant.name, &grant.peer, &grant.remote_subject, &grant.resource_kind];
-    let listed = [grant.resource_id.as_ref(), grant.instances.first(), grant.networks.first()];
-    let first_byte = |text: &String| text.bytes().next();
-    black_box((own.map(first_byte), listed.map(|text| text.and_then(first_byte))));
-    black_box((grant.scopes.first().copied(), grant.sources.iter().next()));
 }
