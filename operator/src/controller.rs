@@ -18,6 +18,7 @@ use tokio::time::{Interval, interval};
 use self::cluster::ClusterPlan;
 use self::rosters::Rosters;
 use self::schedule::Schedule;
+use crate::backlog::Backlog;
 use crate::keys::KeyStore;
 use crate::metrics::Metrics;
 use crate::provision::Provisioner;
@@ -29,6 +30,8 @@ use crate::watches::watch_all;
 
 /// How many waiting events are taken in before they are acted on.
 const MAX_BATCH: usize = 1000;
+/// How many Plans of the backlog are compiled in one turn of the loop.
+const BACKLOG_SLICE: usize = 20;
 const GARBAGE_COLLECTION_INTERVAL: Duration = Duration::from_secs(10 * 60);
 
 /// Connects the parts, each of which owns its state and its writes. Only [`Self::next_event`] waits, so a slow API
@@ -44,6 +47,8 @@ struct Controller<'a> {
 
     // What has to be compiled, and when.
     stale: Stale,
+    /// Plans that will most likely come out the same.
+    backlog: Backlog<Subject>,
     schedule: Schedule,
     garbage_collection: Interval,
 
@@ -66,6 +71,7 @@ pub async fn run(client: &Client, settings: &Settings, identity: &str, metrics: 
         keys: KeyStore::new(client, &settings.namespace),
         termination: NamespaceTerminationGuard::new(client),
         stale: Stale::default(),
+        backlog: Backlog::new(BACKLOG_SLICE),
         schedule: Schedule::default(),
         garbage_collection: interval(GARBAGE_COLLECTION_INTERVAL),
         cluster: ClusterPlan::default(),
@@ -104,7 +110,7 @@ impl Controller<'_> {
     /// Waits for one thing to happen, and marks what that makes stale. It can be cancelled without loss.
     async fn next_event(&mut self, events: &mut (impl Stream<Item = Event> + Unpin)) {
         let synced = self.is_synced();
-        let has_background_work = synced && self.schedule.has_background_work() && !self.is_writing_cluster_plan();
+        let may_compile_backlog = synced && !self.is_writing_cluster_plan();
         let stale = &mut self.stale;
         let wants_cluster_roster = synced && stale.cluster_roster;
         tokio::select! {
@@ -112,7 +118,7 @@ impl Controller<'_> {
                 let mut count = |object: &_, change| self.metrics.count_objects(object, change);
                 self.snapshot.apply(event, self.settings, stale, &mut count);
             }
-            () = tokio::task::yield_now(), if has_background_work => {}
+            () = self.backlog.ready(), if may_compile_backlog => {}
             () = self.plans.changed() => {}
             () = self.rosters.changed(wants_cluster_roster) => {}
             () = self.statuses.changed() => {}
@@ -125,13 +131,13 @@ impl Controller<'_> {
             () = self.keys.changed() => {
                 stale.plans.insert(Subject::Cluster);
                 stale.all_bridges = true;
-                self.schedule.in_background(self.snapshot.tenants_on_the_fabric());
+                self.backlog.extend(self.snapshot.tenants_on_the_fabric());
             }
             _ = self.garbage_collection.tick(), if synced => {
                 // A pool that was exhausted may have room again.
                 if self.provisioner.collect_garbage(&self.snapshot.caches) {
                     stale.plans.insert(Subject::Cluster);
-                    self.schedule.in_background(self.snapshot.tenants_on_the_fabric());
+                    self.backlog.extend(self.snapshot.tenants_on_the_fabric());
                 }
             }
         }
@@ -186,7 +192,7 @@ impl Controller<'_> {
     /// The objects that depend on the Roster have to say so, or stop saying so.
     fn roster_failed_or_recovered(&mut self, name: String) {
         if name == CLUSTER_ROSTER {
-            self.schedule.in_background(self.termination.restricted().iter().cloned().map(Subject::Tenant));
+            self.backlog.extend(self.termination.restricted().iter().cloned().map(Subject::Tenant));
             self.stale.all_policies = true;
         } else {
             self.stale.all_bridges |= self.snapshot.is_sender(&name);

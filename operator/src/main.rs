@@ -1,6 +1,7 @@
 //! `postern-operator`: compiles users' objects into Plans, and folds the nodes' reports into their conditions.
 
 mod allocate;
+mod backlog;
 mod controller;
 mod errors;
 mod keys;

@@ -3,10 +3,10 @@
 mod conditions;
 mod fleet;
 mod queue;
-mod scan;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem::take;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -20,15 +20,16 @@ use tokio::time::Instant;
 use self::conditions::{Assessment, Rollout};
 pub use self::fleet::{Fleet, Health};
 use self::queue::{Priority, StatusQueue};
-use self::scan::StatusScan;
 use self::write::{Update, Writer};
+use crate::backlog::Backlog;
 use crate::errors::is_outdated;
 use crate::metrics::Metrics;
 use crate::write_limiter::{MAX_CONCURRENT_WRITES, MAX_WRITES_PER_TENANT};
 
-/// A slice of a scan is followed by a pause this many times as long. It still outruns the writes that it leads to.
-const SCAN_PAUSE_FACTOR: u32 = 4;
-const MAX_SCAN_PAUSE: Duration = Duration::from_millis(20);
+/// How many changed objects of one kind and one tenant are looked at in the turn in which they changed.
+const MAX_AT_ONCE: usize = 20;
+/// How many objects of the backlog are looked at in one turn.
+const BACKLOG_SLICE: usize = 100;
 
 struct Tracked {
     subject: Subject,
@@ -58,8 +59,9 @@ pub struct Statuses {
     /// Objects that some node's report has yet to reach.
     rolling: BTreeSet<ObjectId>,
     stale: BTreeSet<ObjectId>,
-    scan: StatusScan,
-    next_slice: Instant,
+    backlog: Backlog<ObjectId>,
+    /// Whether the backlog's next pass must cover every object.
+    needs_full_pass: bool,
     queue: StatusQueue,
     writing: BTreeSet<ObjectId>,
     writes: JoinSet<(Update, kube::Result<i64>)>,
@@ -74,8 +76,8 @@ impl Statuses {
             by_subject: BTreeMap::new(),
             rolling: BTreeSet::new(),
             stale: BTreeSet::new(),
-            scan: StatusScan::default(),
-            next_slice: Instant::now(),
+            backlog: Backlog::new(BACKLOG_SLICE),
+            needs_full_pass: false,
             queue: StatusQueue::new(Instant::now()),
             writing: BTreeSet::new(),
             writes: JoinSet::new(),
@@ -89,7 +91,10 @@ impl Statuses {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.writing.is_empty() && self.queue.next_due(&[]).is_none() && self.scan.is_done()
+        self.writing.is_empty()
+            && self.queue.next_due(&[]).is_none()
+            && self.backlog.is_empty()
+            && !self.needs_full_pass
     }
 
     /// Replaces a subject's objects. One that is as it was keeps its progress, so that a change of one rule leaves
@@ -156,9 +161,7 @@ impl Statuses {
     }
 
     pub fn set_fleet(&mut self, fleet: Fleet) {
-        if !fleet.only_advanced_from(&self.fleet) {
-            self.scan.include_everything();
-        }
+        self.needs_full_pass |= !fleet.only_advanced_from(&self.fleet);
         self.stale.append(&mut self.rolling);
         self.fleet = fleet;
     }
@@ -167,15 +170,14 @@ impl Statuses {
     pub fn advance(&mut self, caches: &Caches, mut changed: BTreeSet<ObjectId>) {
         let now = Instant::now();
         changed.append(&mut self.stale);
-        for id in self.scan.at_once(changed) {
+        let (at_once, later) = split_off_bulk(changed);
+        self.backlog.extend(later);
+        let slice = self.backlog.take_slice(now);
+        for id in at_once.into_iter().chain(slice) {
             self.enqueue(id, caches, now);
         }
-        if !self.scan.is_done() && self.next_slice <= now {
-            let started = Instant::now();
-            for id in self.scan.slice(self.objects.keys()) {
-                self.enqueue(id, caches, now);
-            }
-            self.next_slice = Instant::now() + MAX_SCAN_PAUSE.min(started.elapsed() * SCAN_PAUSE_FACTOR);
+        if self.backlog.is_between_passes() && take(&mut self.needs_full_pass) {
+            self.backlog.start_pass(self.objects.keys().cloned());
         }
         while self.writing.len() < MAX_CONCURRENT_WRITES
             && let Some(id) = self.queue.pop(now, &busy(&self.writing))
@@ -201,8 +203,7 @@ impl Statuses {
         tokio::select! {
             Some(Ok((update, result))) = self.writes.join_next() => self.written(update, result),
             () = tokio::time::sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
-            () = tokio::time::sleep_until(self.next_slice), if !self.scan.is_done() => {}
-            else => std::future::pending().await,
+            () = self.backlog.ready() => {}
         }
     }
 
@@ -262,4 +263,35 @@ fn busy(writing: &BTreeSet<ObjectId>) -> Vec<&str> {
     let mut namespaces = Vec::from_iter(writing.iter().map(|id| id.key.namespace.as_str()).filter(|it| !it.is_empty()));
     namespaces.sort_unstable();
     namespaces.chunk_by(PartialEq::eq).filter(|same| same.len() >= MAX_WRITES_PER_TENANT).map(|same| same[0]).collect()
+}
+
+/// The objects to look at now, and those that can wait because many of their kind and tenant come before them.
+fn split_off_bulk(changed: BTreeSet<ObjectId>) -> (Vec<ObjectId>, Vec<ObjectId>) {
+    let (mut at_once, mut later, mut alike) = (Vec::<ObjectId>::new(), Vec::new(), 0);
+    for id in changed {
+        let is_alike = |last: &ObjectId| (last.kind, &last.key.namespace) == (id.kind, &id.key.namespace);
+        alike = if at_once.last().is_some_and(is_alike) { alike + 1 } else { 0 };
+        if alike < MAX_AT_ONCE {
+            at_once.push(id);
+        } else {
+            later.push(id);
+        }
+    }
+    (at_once, later)
+}
+
+#[cfg(test)]
+mod tests {
+    use postern_compiler::Kind;
+    use postern_runtime::Key;
+
+    use super::*;
+
+    #[test]
+    fn a_small_tenant_is_looked_at_before_the_bulk_of_a_large_one() {
+        let of = |namespace: &str, n: usize| ObjectId { kind: Kind::Peer, key: Key::new(namespace, &n.to_string()) };
+        let (at_once, later) = split_off_bulk((0..1000).map(|n| of("large", n)).chain([of("small", 0)]).collect());
+        assert!(at_once.contains(&of("small", 0)));
+        assert_eq!((at_once.len(), later.len()), (1 + MAX_AT_ONCE, 1000 - MAX_AT_ONCE));
+    }
 }

@@ -28,11 +28,11 @@ impl Controller<'_> {
         if !is_writing_cluster_plan {
             self.cluster.release_waiting();
             self.expand_stale_kinds();
-            self.stale.plans.extend(self.schedule.take_background_batch());
+            self.stale.plans.extend(self.backlog.take_slice(Instant::now()));
         }
         self.schedule.end_throttles(Instant::now());
         for subject in take(&mut self.stale.plans) {
-            self.schedule.take_from_background(&subject);
+            self.backlog.remove(&subject);
             if self.cluster.holds_back(&subject, &self.snapshot) || self.schedule.is_throttled(&subject) {
                 self.stale.plans.insert(subject);
             } else {
@@ -48,7 +48,7 @@ impl Controller<'_> {
         self.provisioner.perform(effects);
         self.plans.want(Subject::Cluster.to_string(), Some(Draft::new(&content)));
         self.stale.all_bridges |= content != *self.cluster.content();
-        self.schedule.in_background(self.cluster.replace(content, &self.snapshot));
+        self.backlog.extend(self.cluster.replace(content, &self.snapshot));
     }
 
     /// Turns "all policies" and "all bridges" into their subjects.

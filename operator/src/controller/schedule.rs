@@ -1,4 +1,4 @@
-//! Subjects that are compiled later than at once.
+//! Subjects that are compiled at a later time.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::future::pending;
@@ -8,8 +8,6 @@ use jiff::{SignedDuration, Timestamp};
 use postern_crds::internal::Subject;
 use tokio::time::{Instant, sleep, sleep_until};
 
-/// How many background subjects are compiled in one turn of the loop.
-const BACKGROUND_BATCH: usize = 20;
 /// A subject that takes longer to compile is then throttled for some multiple of that time. So a large tenant that keeps
 /// changing gets a share of the operator, and of each daemon, and not all.
 const SLOW_COMPILATION: Duration = Duration::from_millis(15);
@@ -20,8 +18,6 @@ const MAX_SLEEP: SignedDuration = SignedDuration::from_mins(1);
 
 #[derive(Default)]
 pub struct Schedule {
-    /// Plans that will most likely come out the same. They are compiled a few at a time, and hold up no other.
-    background: BTreeSet<Subject>,
     /// When time alone makes a subject stale, as an expiry does.
     timers: BTreeSet<(Timestamp, Subject)>,
     /// Subjects that were slow to compile, and until when they give way to the others.
@@ -29,23 +25,6 @@ pub struct Schedule {
 }
 
 impl Schedule {
-    pub fn in_background(&mut self, subjects: impl IntoIterator<Item = Subject>) {
-        self.background.extend(subjects);
-    }
-
-    pub fn has_background_work(&self) -> bool {
-        !self.background.is_empty()
-    }
-
-    pub fn take_background_batch(&mut self) -> Vec<Subject> {
-        std::iter::from_fn(|| self.background.pop_first()).take(BACKGROUND_BATCH).collect()
-    }
-
-    /// The subject is stale for a more pressing reason, and so needs no turn in the background.
-    pub fn take_from_background(&mut self, subject: &Subject) {
-        self.background.remove(subject);
-    }
-
     pub fn set_timer(&mut self, time: Timestamp, subject: Subject) {
         self.timers.insert((time, subject));
     }
