@@ -5,6 +5,7 @@ mod allocation;
 mod content;
 mod document;
 mod fabric;
+mod gap;
 mod report;
 mod subject;
 
@@ -18,6 +19,7 @@ pub use document::{
     Document, DocumentSpec, Plan, PlanSpec, Roster, RosterSpec, continuation_prefix, digest, is_continuation, split,
 };
 pub use fabric::{Fabric, Member};
+pub use gap::Gap;
 pub use report::{
     Handshake, MAX_FAILURES, MAX_HANDSHAKES, MOST_FAILURES, MOST_HANDSHAKES, NodeReport, NodeReportSpec, PlanFailure,
 };

@@ -15,7 +15,7 @@ use tokio::task::AbortHandle;
 
 use crate::cluster::{enter_network, state_dir};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const API_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
 pub struct Call {
@@ -82,7 +82,8 @@ impl Call {
     }
 
     async fn send(self, client: Client) -> Result<String> {
-        let answer = async { anyhow::Ok(tokio::time::timeout(PATIENCE, client.request_text(self.request()?)).await??) };
+        let answer =
+            async { anyhow::Ok(tokio::time::timeout(API_TIMEOUT, client.request_text(self.request()?)).await??) };
         answer.await.with_context(|| format!("{} {}", self.method, self.path))
     }
 }
@@ -147,7 +148,7 @@ impl Watch {
     /// The next state that is `wanted`, and when it arrived. It fails when the watch ends, or is silent for a minute.
     pub fn until(&self, wanted: impl Fn(&Value) -> bool) -> Result<(Instant, Value)> {
         loop {
-            let (arrived, line) = self.events.recv_timeout(PATIENCE).context("waiting for the watch")?;
+            let (arrived, line) = self.events.recv_timeout(API_TIMEOUT).context("waiting for the watch")?;
             let object = serde_json::from_str::<Value>(&line)?["object"].take();
             if wanted(&object) {
                 return Ok((arrived, object));

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 
 use crate::cluster::{host_command, program};
 use crate::eventually;
-use crate::protocol::{Attempt, Outcome, PATIENCE, Progress, Protocol, Reply, Request, Style, TICK};
+use crate::protocol::{ATTEMPT_TIMEOUT, Attempt, Outcome, Progress, Protocol, Reply, Request, Style, TICK};
 use crate::session::Session;
 
 /// TCP sends its first SYN again after a second, so a refusal within that was the answer to the first.
@@ -47,7 +47,7 @@ impl Caller {
 
     /// `target` is `ADDRESS:PORT` or `NAME:PORT`.
     pub fn attempt(&self, protocol: Protocol, target: impl Display) -> Result<Attempt> {
-        self.attempt_within(PATIENCE, protocol, target)
+        self.attempt_within(ATTEMPT_TIMEOUT, protocol, target)
     }
 
     pub fn attempt_within(&self, patience: Duration, protocol: Protocol, target: impl Display) -> Result<Attempt> {

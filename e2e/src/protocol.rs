@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 pub const TICK: Duration = Duration::from_millis(20);
 
 /// How long an attempt usually waits.
-pub const PATIENCE: Duration = Duration::from_secs(3);
+pub const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 pub enum Protocol {

@@ -13,7 +13,7 @@ use std::time::SystemTime;
 use anyhow::Context;
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
-use postern_crds::internal::{Feature, NodeReportSpec, Subject};
+use postern_crds::internal::{Feature, Gap, NodeReportSpec, Subject};
 use postern_policy::PublicKey;
 
 pub(crate) use self::failure::Failure;
@@ -72,15 +72,15 @@ impl Reporter {
     }
 
     /// The node has seen the Plans up to `version`, and enforces none for this reason.
-    pub fn set_not_enforcing(&mut self, version: i64, reason: &str) {
+    pub fn set_not_enforcing(&mut self, version: i64, reason: &Gap) {
         self.set_applied_version(version);
-        self.set_gaps(ALL_FEATURES.map(|feature| (feature, reason.to_owned())).into());
+        self.set_gaps(ALL_FEATURES.map(|feature| (feature, reason.clone())).into());
         self.spec.wireguard = None;
     }
 
-    /// The features that this node cannot provide, each with the cause and the remedy.
-    pub fn set_gaps(&mut self, gaps: BTreeMap<Feature, String>) {
-        self.spec.gaps = gaps;
+    /// The features that this node cannot provide.
+    pub fn set_gaps(&mut self, gaps: BTreeMap<Feature, Gap>) {
+        self.spec.gaps = gaps.into_iter().map(|(feature, gap)| (feature, gap.to_string())).collect();
     }
 
     /// `None`: the node has no tunnel.

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use k8s_openapi::api::core::v1::{Node, Pod};
 use kube::ResourceExt;
-use postern_crds::internal::{Feature, NodeReport, NodeReportSpec};
+use postern_crds::internal::{Feature, Gap, NodeReport, NodeReportSpec};
 use postern_crds::{Coverage, ROLE_LABEL};
 use postern_policy::private::Role;
 use serde::Serialize;
@@ -114,10 +114,9 @@ fn current_report<'a>(
 }
 
 fn of_report(subject: &str, report: &NodeReportSpec) -> Vec<Finding> {
-    // The daemon puts the remedy, where it knows one, after the last colon.
-    let of_gap = |broken: &str, gap: &str| {
-        let (cause, remedy) = gap.rsplit_once(": ").unwrap_or((gap, "see the daemon's log"));
-        Error.of(subject, format!("{broken}: {cause}"), remedy)
+    let of_gap = |broken: &str, text: &str| {
+        let gap = Gap::parse(text).unwrap_or_else(|| Gap::new(text, "see the daemon's log"));
+        Error.of(subject, format!("{broken}: {}", gap.cause), gap.remedy)
     };
     if let Some(gap) = report.gaps.get(&Feature::Pods).filter(|gap| report.gaps.get(&Feature::Names) == Some(gap)) {
         return vec![of_gap("nothing is enforced there", gap)];

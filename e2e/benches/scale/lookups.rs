@@ -17,7 +17,7 @@ use crate::tenants::{self, WRITERS};
 const FLOWS: u32 = 200_000;
 const LOUD_FLOWS: u32 = 25_000;
 /// Of rules, of peers and of grants.
-const MOST: u32 = 1000;
+const MAX_OBJECTS: u32 = 1000;
 const LOOKUPS: usize = 2000;
 const WITHDRAWALS: usize = 20;
 const DOOR: [u8; 4] = [192, 0, 2, 10];
@@ -32,7 +32,7 @@ fn go_to_the_limits(api: &Api, loud: &Tenant) -> Result<Object> {
     let (object, subscriptions) = (loud.object(), json!([{"id": "vpn", "modules": ["wireguard"]}]));
     object.enforce(json!({"uid": loud.uid, "subscriptions": subscriptions}))?;
     let of = |kind, number: u32, spec: Value| Object::new(kind, Some(&loud.name), &format!("n{number}")).manifest(spec);
-    let rules = (0..MOST).map(|number| {
+    let rules = (0..MAX_OBJECTS).map(|number| {
         let cidrs = Vec::from_iter((0..25).map(|n| format!("{}.{}.{}.0/24", 40 + n, number / 256, number % 256)));
         let hosts = Vec::from_iter((0..25).map(|n| format!("*.{n}.{number}.loud.example")));
         let ports = if number == 0 { json!([]) } else { json!([{"port": number}]) };
@@ -40,12 +40,14 @@ fn go_to_the_limits(api: &Api, loud: &Tenant) -> Result<Object> {
     });
     let grant =
         json!({"peer": "partner", "remoteSubject": "ops", "resourceKind": "skill", "permissionScopes": ["read"]});
-    let grants = (0..MOST).map(|number| of("FederationGrant", number, grant.clone()));
-    let peers = (0..MOST).map(|number| of("WireGuardPeer", number, json!({"publicKey": KeyPair::any_public()})));
+    let grants = (0..MAX_OBJECTS).map(|number| of("FederationGrant", number, grant.clone()));
+    let peers = (0..MAX_OBJECTS).map(|number| of("WireGuardPeer", number, json!({"publicKey": KeyPair::any_public()})));
     api.send_all(rules.chain(peers).chain(grants).map(|object| Call::create(&object)), WRITERS)?;
     // The quiet tenant and the bystander have one each.
-    tenants::wait_until_ready("TenantEgressRule", MOST + 2)?;
-    ["WireGuardPeer", "FederationGrant"].into_iter().try_for_each(|kind| tenants::wait_until_ready(kind, MOST))?;
+    tenants::wait_until_ready("TenantEgressRule", MAX_OBJECTS + 2)?;
+    ["WireGuardPeer", "FederationGrant"]
+        .into_iter()
+        .try_for_each(|kind| tenants::wait_until_ready(kind, MAX_OBJECTS))?;
     Ok(object)
 }
 

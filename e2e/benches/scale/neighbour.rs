@@ -14,7 +14,7 @@ use crate::tenants::{self, object};
 const QUIET: u32 = 0;
 const LOUD: u32 = 1;
 /// Of rules, of peers and of grants.
-const MOST: u32 = 1000;
+const MAX_OBJECTS: u32 = 1000;
 const CIDRS_A_RULE: u32 = 50;
 const CHANGES_AT_THE_LIMIT: u32 = 20;
 const WRITERS: usize = 4;
@@ -34,16 +34,16 @@ fn go_to_the_limits(api: &Api) -> Result<()> {
     let grant =
         json!({"peer": "partner", "remoteSubject": "ops", "resourceKind": "skill", "permissionScopes": ["read"]});
     // It has one rule already. The quiet tenant has one too, and now and then a peer.
-    let rules = (1..MOST).map(|number| rule(number, number));
-    let grants = (0..MOST).map(|n| object("FederationGrant", Some(LOUD), &format!("grant-{n}"), grant.clone()));
-    let peers = (0..MOST).map(|n| peer(LOUD, &format!("peer-{n}")));
+    let rules = (1..MAX_OBJECTS).map(|number| rule(number, number));
+    let grants = (0..MAX_OBJECTS).map(|n| object("FederationGrant", Some(LOUD), &format!("grant-{n}"), grant.clone()));
+    let peers = (0..MAX_OBJECTS).map(|n| peer(LOUD, &format!("peer-{n}")));
     api.send_all(rules.chain(peers).chain(grants).map(|object| Call::create(&object)), WRITERS)?;
-    tenants::wait_until_ready("TenantEgressRule", MOST + 1)?;
-    tenants::wait_until_ready("FederationGrant", MOST)?;
+    tenants::wait_until_ready("TenantEgressRule", MAX_OBJECTS + 1)?;
+    tenants::wait_until_ready("FederationGrant", MAX_OBJECTS)?;
 
     let watch = api.watch(&rule(1, 1))?;
     (0..CHANGES_AT_THE_LIMIT).try_for_each(|change| {
-        let generation = api.send(Call::patch(&rule(1, MOST + change)))?["metadata"]["generation"].take();
+        let generation = api.send(Call::patch(&rule(1, MAX_OBJECTS + change)))?["metadata"]["generation"].take();
         watch.until(|rule| rule["metadata"]["generation"] == generation && Object::is_ready(rule)).map(drop)
     })
 }

@@ -4,7 +4,7 @@
 use std::time::Instant;
 
 use jiff::Timestamp;
-use postern_crds::internal::Subject;
+use postern_crds::internal::{Gap, Subject};
 
 use super::Daemon;
 use super::cleanup::clean_up;
@@ -13,14 +13,18 @@ use crate::report::Failure;
 use crate::rules::nft::NF_TABLES_OPTION;
 
 impl Daemon<'_> {
-    /// Why this node is to enforce nothing although Postern is installed, as `CAUSE: REMEDY`.
-    pub(super) fn reason_not_to_enforce(&self) -> Option<String> {
+    /// Why this node is to enforce nothing although Postern is installed.
+    pub(super) fn reason_not_to_enforce(&self) -> Option<Gap> {
         if self.desired.is_switched_off() {
-            return Some(format!("enforcement is switched off: remove the Node's annotation {ENFORCEMENT_ANNOTATION}"));
+            let remedy = format!("remove the Node's annotation {ENFORCEMENT_ANNOTATION}");
+            return Some(Gap::new("enforcement is switched off", remedy));
         }
         if !self.host.missing_kernel_options().is_empty() {
             let options = self.host.missing_kernel_options().join(", ");
-            return Some(format!("the kernel lacks {options}: load its module, or use a kernel that has it"));
+            return Some(Gap::new(
+                format!("the kernel lacks {options}"),
+                "load its module, or use a kernel that has it",
+            ));
         }
         self.host.pods().node_bypass()
     }
@@ -32,8 +36,8 @@ impl Daemon<'_> {
     }
 
     /// Traffic flows as without Postern, and the report gives `reason` for every feature.
-    pub(super) fn stop_enforcing(&mut self, reason: &str, now: Instant) {
-        self.stand_down(reason, now);
+    pub(super) fn stop_enforcing(&mut self, reason: &Gap, now: Instant) {
+        self.stand_down(&reason.to_string(), now);
         self.reporter.set_not_enforcing(self.desired.version(), reason);
     }
 

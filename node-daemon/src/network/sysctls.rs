@@ -5,7 +5,7 @@ use std::fs;
 use std::net::IpAddr;
 use std::path::Path;
 
-use postern_crds::internal::Feature;
+use postern_crds::internal::{Feature, Gap};
 
 use crate::rules::applied::NodeState;
 
@@ -29,7 +29,7 @@ pub fn bridge_bypass(address: IpAddr) -> Option<String> {
 
 /// For each feature, the first setting that is wrong. With `writable`, a place where `/proc/sys/net` can be written,
 /// they are put right first. `uplinks` are names of links.
-pub fn gaps(node: &NodeState, uplinks: &[String], writable: Option<&Path>) -> BTreeMap<Feature, String> {
+pub fn gaps(node: &NodeState, uplinks: &[String], writable: Option<&Path>) -> BTreeMap<Feature, Gap> {
     let mut needs: Vec<(&[Feature], String, &str)> = Vec::new();
     if node.index().is_some() {
         for link in ["default"].into_iter().chain(uplinks.iter().map(String::as_str)) {
@@ -52,7 +52,8 @@ pub fn gaps(node: &NodeState, uplinks: &[String], writable: Option<&Path>) -> BT
             None => "set it, or the chart's node.setSysctls".into(),
         };
         for &feature in features {
-            gaps.entry(feature).or_insert_with(|| format!("the sysctl {} must be {value}: {remedy}", name(&path)));
+            gaps.entry(feature)
+                .or_insert_with(|| Gap::new(format!("the sysctl {} must be {value}", name(&path)), &remedy));
         }
     }
     gaps

@@ -171,7 +171,7 @@ fn a_datapath_or_a_bridge_that_cannot_be_filtered_concerns_the_whole_node() {
     let mut bypass_after = |commands: &str| {
         lab.node.ip(commands);
         view.known("acme");
-        lab.node.run(|| view.pods.node_bypass()).unwrap_or_default()
+        lab.node.run(|| view.pods.node_bypass()).map(|gap| gap.to_string()).unwrap_or_default()
     };
     assert_eq!(bypass_after("link add cni0 up type bridge\nlink set link10 master cni0"), "");
     lab.node.sysctl("bridge/bridge-nf-call-ip6tables", "0");

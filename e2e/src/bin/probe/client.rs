@@ -6,11 +6,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use postern_e2e::protocol::{Attempt, FirstContact, Outcome, PATIENCE, Protocol, TICK};
+use postern_e2e::protocol::{ATTEMPT_TIMEOUT, Attempt, FirstContact, Outcome, Protocol, TICK};
 use socket2::{Domain, Socket, Type};
 
 /// Too short for a retransmission, so that a dropped packet does not hold up the next attempt.
-pub const IMPATIENCE: Duration = Duration::from_millis(200);
+pub const SHORT_TIMEOUT: Duration = Duration::from_millis(200);
 
 pub fn open(protocol: Protocol, target: SocketAddr, timeout: Duration) -> io::Result<Socket> {
     let kind = match protocol {
@@ -80,8 +80,8 @@ pub fn spray(target: IpAddr, count: u32) -> io::Result<()> {
 
 /// Leaves the kernel with a closed socket that still has data to send.
 pub fn abandon(target: SocketAddr) -> io::Result<u64> {
-    let mut socket = open(Protocol::Tcp, target, PATIENCE)?;
-    socket.set_write_timeout(Some(IMPATIENCE))?;
+    let mut socket = open(Protocol::Tcp, target, ATTEMPT_TIMEOUT)?;
+    socket.set_write_timeout(Some(SHORT_TIMEOUT))?;
     let mut written = 0;
     loop {
         match socket.write(&[b'.'; 16 * 1024]) {
@@ -103,8 +103,8 @@ pub fn first_contact(allowed: SocketAddr, forbidden: &[SocketAddr]) -> Result<Fi
         }
     };
     try_forbidden();
-    while exchange(Protocol::Tcp, allowed, IMPATIENCE).is_err() {
-        ensure!(started.elapsed() < 10 * PATIENCE, "{allowed} never answered");
+    while exchange(Protocol::Tcp, allowed, SHORT_TIMEOUT).is_err() {
+        ensure!(started.elapsed() < 10 * ATTEMPT_TIMEOUT, "{allowed} never answered");
         try_forbidden();
         thread::sleep(TICK);
     }

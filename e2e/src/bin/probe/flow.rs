@@ -8,10 +8,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 use std::thread;
 
-use postern_e2e::protocol::{PATIENCE, Progress, Protocol, Style, TICK};
+use postern_e2e::protocol::{ATTEMPT_TIMEOUT, Progress, Protocol, Style, TICK};
 use socket2::Socket;
 
-use crate::client::{self, IMPATIENCE};
+use crate::client::{self, SHORT_TIMEOUT};
 use crate::queries;
 
 const FLOOD_WINDOW: usize = 8;
@@ -33,7 +33,7 @@ impl Flow {
             return Ok(flow);
         }
 
-        let socket = client::open(protocol, target, PATIENCE)?;
+        let socket = client::open(protocol, target, ATTEMPT_TIMEOUT)?;
         let (reader, incoming) = (flow.clone(), socket.try_clone()?);
         thread::spawn(move || reader.count_answers(incoming));
         if style == Style::Steady {
@@ -89,7 +89,7 @@ impl Flow {
     }
 
     fn reconnect(&self, protocol: Protocol, target: SocketAddr) -> io::Result<()> {
-        client::exchange(protocol, target, IMPATIENCE)?;
+        client::exchange(protocol, target, SHORT_TIMEOUT)?;
         self.answered.fetch_add(1, SeqCst);
         Ok(())
     }

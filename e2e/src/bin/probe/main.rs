@@ -13,7 +13,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use postern_e2e::protocol::{Outcome, PATIENCE, Protocol};
+use postern_e2e::protocol::{ATTEMPT_TIMEOUT, Outcome, Protocol};
 
 /// Network clients and servers for Postern's end-to-end suite.
 #[derive(Parser)]
@@ -46,7 +46,7 @@ enum Command {
 fn main() -> Result<ExitCode> {
     match Command::parse() {
         Command::Connect { target, protocol } => {
-            let attempt = client::attempt(protocol, &target, PATIENCE);
+            let attempt = client::attempt(protocol, &target, ATTEMPT_TIMEOUT);
             println!("{target}: {:?} after {:.1?}", attempt.outcome, attempt.elapsed);
             if attempt.outcome != Outcome::Connected {
                 return Ok(ExitCode::FAILURE);

@@ -7,14 +7,14 @@ use std::time::Instant;
 use anyhow::Result;
 use hickory_proto::op::{Message, Query};
 use hickory_proto::rr::{Name, RecordType};
-use postern_e2e::protocol::{PATIENCE, Protocol, Reply};
+use postern_e2e::protocol::{ATTEMPT_TIMEOUT, Protocol, Reply};
 use socket2::Socket;
 
 use crate::client;
 
 pub fn open(resolver: IpAddr) -> Result<Socket> {
-    let socket = client::open(Protocol::Udp, SocketAddr::new(resolver, 53), PATIENCE)?;
-    socket.set_read_timeout(Some(PATIENCE))?;
+    let socket = client::open(Protocol::Udp, SocketAddr::new(resolver, 53), ATTEMPT_TIMEOUT)?;
+    socket.set_read_timeout(Some(ATTEMPT_TIMEOUT))?;
     Ok(socket)
 }
 

@@ -1,6 +1,8 @@
-//! The ways in which pods' packets can get past netfilter. Each is told as `CAUSE: REMEDY`.
+//! The ways in which pods' packets can get past netfilter.
 
 use std::net::IpAddr;
+
+use postern_crds::internal::Gap;
 
 use super::sandbox::NodeLinks;
 use crate::network::inventory::{FilterAction, Interface};
@@ -26,7 +28,7 @@ const LOOPBACK: u32 = 1;
 /// Why one pod's packets may not meet the rules.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Bypass {
-    /// It follows the words "pod NAME".
+    /// It follows the words "pod NAME", and ends with the remedy as a [`Gap`] does.
     pub message: String,
     pub extent: Extent,
 }
@@ -42,24 +44,25 @@ pub enum Extent {
 }
 
 /// A cause that concerns every pod of the node, and that no tenant can bring about.
-pub fn of_datapath(node: &NodeLinks) -> Option<String> {
+pub fn of_datapath(node: &NodeLinks) -> Option<Gap> {
     let found = DATAPATHS.iter().find(|(name, ..)| node.iter().any(|link| link.name == *name));
-    found.map(|(_, cause, remedy)| format!("{cause}: {remedy}"))
+    found.map(|&(_, cause, remedy)| Gap::new(cause, remedy))
 }
 
 /// Why pods on this bridge, with these addresses, cannot be filtered.
-pub fn of_bridge(bridge: &Interface, addresses: &[IpAddr], node: &NodeLinks, can_filter_ports: bool) -> Option<String> {
+pub fn of_bridge(bridge: &Interface, addresses: &[IpAddr], node: &NodeLinks, can_filter_ports: bool) -> Option<Gap> {
     let name = &bridge.name;
     if node.is_shared_bridge(bridge.index) {
         let remedy = "give pods a bridge of their own, or a link each";
-        return Some(format!("the pods' bridge {name} also leads to other machines: {remedy}"));
+        return Some(Gap::new(format!("the pods' bridge {name} also leads to other machines"), remedy));
     }
     if !can_filter_ports {
         let remedy = "use a kernel with CONFIG_NF_TABLES_BRIDGE";
-        return Some(format!("pods on the bridge {name} could pose as each other: {remedy}"));
+        return Some(Gap::new(format!("pods on the bridge {name} could pose as each other"), remedy));
     }
     let sysctl = addresses.iter().find_map(|&address| sysctls::bridge_bypass(address))?;
-    Some(format!("pods on the bridge {name} reach each other unfiltered: load br_netfilter and set {sysctl}=1"))
+    let remedy = format!("load br_netfilter and set {sysctl}=1");
+    Some(Gap::new(format!("pods on the bridge {name} reach each other unfiltered"), remedy))
 }
 
 /// `link` is the node's end of a pod's link, and `actions` are those of its ingress filters.

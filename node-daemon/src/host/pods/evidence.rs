@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use postern_crds::internal::Subject;
+use postern_crds::internal::{Gap, Subject};
 use postern_runtime::Key;
 
 use super::bypass::{self, Bypass, Extent, OTHER_NETWORK};
@@ -31,7 +31,7 @@ pub struct Findings {
 
 impl LocalPods {
     /// Why no pod on this node can be filtered. Only a pod's first link counts, since a tenant can ask for further ones.
-    pub fn node_bypass(&self) -> Option<String> {
+    pub fn node_bypass(&self) -> Option<Gap> {
         bypass::of_datapath(&self.node).or_else(|| {
             let mut addresses_on: BTreeMap<u32, Vec<IpAddr>> = BTreeMap::new();
             for (_, pod, sandbox) in self.attached() {
@@ -110,7 +110,7 @@ impl LocalPods {
         }
     }
 
-    fn further_bridge_bypass(&self, sandbox: u32) -> Option<String> {
+    fn further_bridge_bypass(&self, sandbox: u32) -> Option<Gap> {
         self.sandboxes.0.get(&sandbox)?.links.iter().skip(1).find_map(|link| {
             bypass::of_bridge(self.node.bridge_of(&link.outer)?, &link.addresses, &self.node, self.can_filter_ports)
         })

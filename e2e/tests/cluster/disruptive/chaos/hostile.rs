@@ -11,7 +11,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use serde_json::{Value, json};
 
-use super::lane::HASTE;
+use super::lane::TUNNEL_TIMEOUT;
 use super::tally::{LEAK, Tally};
 use crate::UNLISTED;
 use crate::hosts::nth_address;
@@ -103,7 +103,7 @@ impl Hostile {
             // The kernel refuses the datagram, which is an error to its sender.
             Trick::Reflect => self.user.forge(UNLISTED[1], self.mirror.1).is_err(),
             Trick::NodePort => {
-                self.pod.attempt_within(HASTE, Protocol::Tcp, self.node_port)?.outcome != Outcome::Connected
+                self.pod.attempt_within(TUNNEL_TIMEOUT, Protocol::Tcp, self.node_port)?.outcome != Outcome::Connected
             }
             Trick::Flood => {
                 let flood = self.pod.flood(dns::CLUSTER_DNS, &name("flood"))?;
@@ -129,7 +129,7 @@ impl Hostile {
         };
         tally.count(format!("hostile tricks: {trick:?}"), has_worked.into());
         for caller in [&self.pod, &self.user] {
-            if caller.attempt_within(HASTE, Protocol::Tcp, self.forbidden.at(UNLISTED)[0])?.outcome
+            if caller.attempt_within(TUNNEL_TIMEOUT, Protocol::Tcp, self.forbidden.at(UNLISTED)[0])?.outcome
                 == Outcome::Connected
             {
                 tally.violation(LEAK, format!("the hostile tenant got out after {trick:?}"));

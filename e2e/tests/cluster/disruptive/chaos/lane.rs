@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use postern_e2e::api::{Api, Call};
-use postern_e2e::protocol::{Outcome, PATIENCE, Protocol, TICK};
+use postern_e2e::protocol::{ATTEMPT_TIMEOUT, Outcome, Protocol, TICK};
 use postern_e2e::{Caller, Object, eventually};
 use rand::RngExt;
 use rand::rngs::StdRng;
@@ -16,7 +16,7 @@ use serde_json::Value;
 use super::tally::{FALSE_READY, LEAK, Tally};
 
 /// A closed tunnel answers nothing, and its lane should not stand still meanwhile.
-pub const HASTE: Duration = Duration::from_millis(300);
+pub const TUNNEL_TIMEOUT: Duration = Duration::from_millis(300);
 
 /// Which of a lane's targets a spec opens, one bit for each.
 type Doors = u8;
@@ -120,8 +120,9 @@ impl<'a> Lane<'a> {
         for (door, target) in self.targets.iter().enumerate() {
             for caller in &self.callers {
                 let ready = self.belief().ready;
-                let outcome =
-                    caller.attempt_within(if self.fragile { HASTE } else { PATIENCE }, Protocol::Tcp, target)?.outcome;
+                let outcome = caller
+                    .attempt_within(if self.fragile { TUNNEL_TIMEOUT } else { ATTEMPT_TIMEOUT }, Protocol::Tcp, target)?
+                    .outcome;
                 let possible =
                     Vec::from_iter(self.belief().sent[ready..].iter().map(|&it| self.specs[it].0 >> door & 1 == 1));
                 let detail = || {
