@@ -55,7 +55,8 @@ test: guest-kernels deps lint build ## Run everything: lint, the crates' tests, 
 test-platforms: deps build ## Run the conformance suite on every network, and on kind (ONLY=network)
 	@e2e/conformance.sh $(or $(ONLY),ptp bridge cloud redirect flannel cilium cilium-bpf kind)
 
-test-upgrade: deps build ## Upgrade from release 0.2.0 under traffic
+test-upgrade: deps build ## Check the Rust API against release 0.2.0, and upgrade from that release under traffic
+	@scripts/semver.sh
 	@e2e/upgrade.sh
 
 test-flux: deps build ## Let Flux's kustomize-controller apply Postern's objects to a fresh cluster

@@ -6,14 +6,11 @@ set -euo pipefail
 source "$(dirname "$0")/../scripts/common.sh"
 cd "$ROOT"
 
-version=0.2.0
-commit=76e2946
-old=$CACHE/releases/$version
+old=$CACHE/releases/$LAST_RELEASE
 
 # Runs in a scratch folder, and leaves the release's chart and programs in `..`.
 build_release() {
-  git -C "$ROOT" cat-file -e "$commit^{commit}" || die "this clone lacks release $version: run 'git fetch --unshallow'"
-  git -C "$ROOT" archive "$commit" | tar -x
+  extract_release
   # Today's compiled dependencies spare most of the build.
   mkdir target
   cp -a "$(PROFILE=dev programs_dir)" target/debug
@@ -24,7 +21,7 @@ build_release() {
   cp -r charts/postern ../chart
 }
 
-fetch_once "$old" "release $version" build_release
+fetch_once "$old" "release $LAST_RELEASE" build_release
 
 new=(POSTERN_CHART="${POSTERN_CHART:-$ROOT/charts/postern}" POSTERN_PROGRAMS="$(programs_dir)")
 POSTERN_CHART=$old/chart POSTERN_PROGRAMS=$old/programs CLUSTER_DIR=${CLUSTER_DIR:-.cluster}/upgrade \

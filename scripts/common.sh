@@ -4,6 +4,9 @@
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 CACHE=${XDG_CACHE_HOME:-${HOME:-/root}/.cache}/postern
 PROFILE=${PROFILE:-release}
+# The release that a checkout must stay compatible with.
+LAST_RELEASE=0.2.0
+LAST_RELEASE_COMMIT=76e2946
 export ROOT CACHE PROFILE
 
 step() { printf '==> %s\n' "$*" >&2; }
@@ -63,6 +66,13 @@ client_program() {
 }
 
 product_version() { sed -n 's/^appVersion: //p' "$ROOT/charts/postern/Chart.yaml"; }
+
+# Puts the source of the last release into the current folder.
+extract_release() {
+  git -C "$ROOT" cat-file -e "$LAST_RELEASE_COMMIT^{commit}" ||
+    die "this clone lacks release $LAST_RELEASE: run 'git fetch --unshallow'"
+  git -C "$ROOT" archive "$LAST_RELEASE_COMMIT" | tar -x
+}
 
 # fetch_once FOLDER WHAT COMMAND...: unless the folder exists, runs the command in a scratch folder inside it. What the
 # command puts into `..` stays.

@@ -5,15 +5,19 @@ use std::sync::Arc;
 use axum::extract::{Request, State};
 use axum::http::StatusCode;
 
-use crate::Service;
 use crate::federation::forwarded_for;
 use crate::refusal::Refusal;
 use crate::socket::Socket;
+use crate::{Service, ServiceSettings};
 
 pub(crate) const ENDPOINT: &str = "/v1/allowlist";
 
-pub(crate) async fn decide(State(service): State<Arc<Service>>, http: Request) -> Result<(), Refusal> {
-    let settings = service.settings.current();
+pub(crate) async fn decide<S: ServiceSettings>(
+    State(service): State<Arc<Service<S>>>,
+    http: Request,
+) -> Result<(), Refusal> {
+    let file = service.settings.current();
+    let settings = file.gate();
     let peer = http.extensions().get::<Socket>().map(|socket| socket.peer.ip().to_canonical());
     let forwarded_for = forwarded_for(http.headers());
     let client = peer.map(|peer| settings.proxies().client(peer, forwarded_for.iter().copied()));

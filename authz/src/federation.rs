@@ -17,9 +17,9 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use postern_policy::federation::{self as meaning, Denial, Gate, Grant};
 
 use self::headers::{bearer, single};
-use crate::Service;
 use crate::refusal::Refusal;
 use crate::socket::Socket;
+use crate::{Service, ServiceSettings};
 
 pub(crate) const ENDPOINT: &str = "/v1/federation";
 
@@ -39,16 +39,17 @@ pub(crate) fn forwarded_for(headers: &HeaderMap) -> Vec<&[u8]> {
     headers.get_all(FORWARDED_FOR).iter().map(HeaderValue::as_bytes).collect()
 }
 
-pub(crate) async fn decide(State(service): State<Arc<Service>>, http: Request) -> Response {
+pub(crate) async fn decide<S: ServiceSettings>(State(service): State<Arc<Service<S>>>, http: Request) -> Response {
     answer(&service, &http, http.extensions().get::<Socket>().map(|socket| socket.peer.ip()))
 }
 
-pub(crate) fn answer<B>(service: &Service, http: &Request<B>, peer: Option<IpAddr>) -> Response {
-    let (settings, key, headers) = (service.settings.current(), service.key.current(), http.headers());
+pub(crate) fn answer<B>(service: &Service<impl ServiceSettings>, http: &Request<B>, peer: Option<IpAddr>) -> Response {
+    let (file, key, headers) = (service.settings.current(), service.key.current(), http.headers());
+    let settings = file.gate();
     let forwarded_for = forwarded_for(headers);
     // The gate would ignore it, so a stranger's certificate is not even parsed.
     let trusted = peer.is_some_and(|peer| settings.proxies().trusts(peer));
-    let instance = trusted.then(|| claims::instance(headers, &settings)).flatten();
+    let instance = trusted.then(|| claims::instance(headers, &**file)).flatten();
     let original = original::read(http, settings.original_request, ENDPOINT);
     let request = meaning::Request {
         peer,
@@ -56,11 +57,11 @@ pub(crate) fn answer<B>(service: &Service, http: &Request<B>, peer: Option<IpAdd
         token: single(headers, header::AUTHORIZATION).and_then(bearer),
         original: original.ok(),
         instance: instance.as_deref(),
-        network: claims::network(headers, &settings),
+        network: claims::network(headers, &**file),
     };
 
     let objects = service.objects.read();
-    let gate = Gate { settings: &settings, key: &key, grants: &objects.grants, bridges: &objects.bridges };
+    let gate = Gate { settings, key: &key, grants: &objects.grants, bridges: &objects.bridges };
     let denial = match gate.decide(&request, SystemTime::now()) {
         Ok(grant) => {
             service.metrics.allowed_requests.inc();

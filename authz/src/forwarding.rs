@@ -44,8 +44,8 @@ impl From<Decision<'_>> for Decider {
     }
 }
 
-pub(crate) async fn check(
-    State(service): State<Arc<Service>>,
+pub(crate) async fn check<S>(
+    State(service): State<Arc<Service<S>>>,
     Extension(socket): Extension<Socket>,
     body: Body,
 ) -> Result<Json<Answer>, Refusal> {
@@ -105,7 +105,7 @@ fn over_loopback(connection: &Connection) -> Option<Connection> {
     Some(Connection::direct(connection.protocol, Endpoint { address: Some(loopback), ..connection.dialled.clone() }))
 }
 
-fn judge(service: &Service, caller: &Caller, connection: &Connection) -> Answer {
+fn judge<S>(service: &Service<S>, caller: &Caller, connection: &Connection) -> Answer {
     let objects = service.objects.read();
     // Nothing translates a tunnel server's connection before it is judged, so the cluster's ranges change no verdict.
     let cluster = Cluster::default();

@@ -19,5 +19,5 @@ pub use metrics::Metrics;
 pub use mounted::{LoadError, Mounted};
 pub use objects::{Feed, Objects};
 pub use server::{Limits, Server};
-pub use service::Service;
+pub use service::{Service, ServiceSettings};
 pub use tls::TlsFiles;

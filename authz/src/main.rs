@@ -19,7 +19,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     let options = Options::parse();
-    let settings = Mounted::settings(&options.settings)?;
+    let settings = Mounted::settings_file(&options.settings)?;
     if options.check {
         print!("{}", serde_saphyr::to_string(&**settings.current())?);
         return Ok(());

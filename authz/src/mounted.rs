@@ -8,7 +8,8 @@ use std::{fs, io, thread};
 
 use arc_swap::{ArcSwap, Guard};
 use postern_policy::KeyError;
-use postern_policy::federation::{Settings, TokenKey};
+use postern_policy::federation::{Settings, SettingsFile, TokenKey};
+use serde::de::DeserializeOwned;
 
 use crate::Metrics;
 
@@ -35,20 +36,27 @@ pub struct Mounted<T> {
     value: ArcSwap<T>,
 }
 
+impl Mounted<SettingsFile> {
+    pub fn settings_file(path: &Path) -> Result<Arc<Self>, LoadError> {
+        Self::load("settings", vec![path.into()], |files| parse_settings(&files.concat()))
+    }
+}
+
 impl Mounted<Settings> {
+    /// Takes only the settings that release 0.2.0 had. [`Mounted::settings_file`] takes all.
     pub fn settings(path: &Path) -> Result<Arc<Self>, LoadError> {
         Self::load("settings", vec![path.into()], |files| parse_settings(&files.concat()))
     }
 }
 
 /// YAML in UTF-8, or in UTF-16 with a byte-order mark.
-fn parse_settings(file: &[u8]) -> Result<Settings, Cause> {
+fn parse_settings<T: DeserializeOwned>(file: &[u8]) -> Result<T, Cause> {
     let is_utf16 = matches!(file, [0xff, 0xfe, ..] | [0xfe, 0xff, ..]);
     // The parser would only say "IO error".
     if !is_utf16 && let Some(index) = file.split(|&byte| byte == b'\n').position(|line| str::from_utf8(line).is_err()) {
         return Err(format!("line {} is not UTF-8: save the file as UTF-8", index + 1).into());
     }
-    Ok(serde_saphyr::from_reader::<_, Option<Settings>>(file)?.ok_or("the file is empty")?)
+    Ok(serde_saphyr::from_reader::<_, Option<T>>(file)?.ok_or("the file is empty")?)
 }
 
 impl Mounted<TokenKey> {

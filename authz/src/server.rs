@@ -12,6 +12,7 @@ use hyper::server::conn::http1;
 use hyper::service::{Service as _, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use postern_policy::federation::Settings;
 use rustls::ServerConfig;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -21,7 +22,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use crate::socket::Socket;
-use crate::{Metrics, Mounted, Service, federation};
+use crate::{Metrics, Mounted, Service, ServiceSettings, federation};
 
 /// Room for a forwarded chain of RSA certificates beside a client's own headers.
 const MAX_HEADER_BYTES: usize = 64 * 1024;
@@ -52,9 +53,9 @@ pub struct Server {
 }
 
 /// A server while it runs.
-struct Running {
+struct Running<S> {
     server: Server,
-    shortcut: Option<Arc<Service>>,
+    shortcut: Option<Arc<Service<S>>>,
 }
 
 impl Server {
@@ -68,16 +69,21 @@ impl Server {
 
     /// Serves until `stop` completes, and then answers the requests that have begun.
     pub async fn run(self, listener: TcpListener, stop: impl Future<Output = ()>) {
-        Running { server: self, shortcut: None }.run(listener, stop).await;
+        Running::<Settings> { server: self, shortcut: None }.run(listener, stop).await;
     }
 
     /// Like [`Self::run`], but federated requests go straight to `service`. The router costs more than a decision does.
-    pub async fn run_for(self, service: Arc<Service>, listener: TcpListener, stop: impl Future<Output = ()>) {
+    pub async fn run_for(
+        self,
+        service: Arc<Service<impl ServiceSettings>>,
+        listener: TcpListener,
+        stop: impl Future<Output = ()>,
+    ) {
         Running { server: self, shortcut: Some(service) }.run(listener, stop).await;
     }
 }
 
-impl Running {
+impl<S: ServiceSettings> Running<S> {
     async fn run(self, listener: TcpListener, stop: impl Future<Output = ()>) {
         let (stopping, stopped) = watch::channel(());
         let running = Arc::new(self);

@@ -18,8 +18,9 @@ use kube::{Client, Resource, ResourceExt};
 use postern_compiler::{Preview, Settings};
 use postern_crds::federation::{FederationGrant, NetworkBridge};
 use postern_crds::internal::{ClusterAddresses, Fabric};
-use postern_crds::{ForwardingPolicy, Tenant, TenantEgressRule, WireGuardPeer};
-use postern_policy::federation::Settings as DecisionSettings;
+use postern_crds::v1alpha1::ForwardingPolicy;
+use postern_crds::{Tenant, TenantEgressRule, WireGuardPeer};
+use postern_policy::federation::{Settings as DecisionSettings, SettingsFile};
 use postern_policy::private::AddressPlan;
 use postern_policy::{Cidr, Cluster, HostName, NameScope};
 
@@ -149,7 +150,7 @@ impl Inventory {
 
     fn take_decision_settings(&mut self, object: &ConfigMap) -> Result<(), String> {
         let text = object.data.as_ref().and_then(|data| data.get(DECISION_SETTINGS_KEY));
-        let settings = text.map(|text| serde_saphyr::from_str(text)).transpose();
+        let settings = text.map(|text| serde_saphyr::from_str::<SettingsFile>(text).map(|file| file.gate)).transpose();
         self.decision_settings = settings.map_err(|error| error.without_snippet().to_string())?;
         Ok(())
     }

@@ -1,8 +1,8 @@
 //! A ForwardingPolicy's Plan.
 
-use postern_crds::forwarding::ShadowedRule;
 use postern_crds::internal::{Feature, PolicyContent, Subject};
 use postern_crds::status::Reason;
+use postern_crds::v1alpha1::ShadowedRule;
 use postern_policy::forwarding::{Mode, Policy};
 use postern_policy::{Caller, Cluster};
 

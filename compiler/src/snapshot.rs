@@ -8,7 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use jiff::Timestamp;
 use postern_crds::federation::{FederationGrant, NetworkBridge};
 use postern_crds::internal::{NodeReportSpec, Subject};
-use postern_crds::{ForwardingPolicy, Tenant, TenantEgressRule, TenantSpec, WireGuardPeer};
+use postern_crds::v1alpha1::ForwardingPolicy;
+use postern_crds::{Tenant, TenantEgressRule, TenantSpec, WireGuardPeer};
 use postern_policy::Cidr;
 use postern_runtime::{Cache, Change, Key, PodView};
 

@@ -7,7 +7,8 @@ use kube::CustomResourceExt;
 use serde_json::json;
 
 use crate::internal::{Allocation, NodeReport, Plan, Roster};
-use crate::{ForwardingPolicy, Tenant, TenantEgressRule, WireGuardPeer, federation};
+use crate::v1alpha1::ForwardingPolicy;
+use crate::{Tenant, TenantEgressRule, WireGuardPeer, federation};
 
 /// Every kind of Postern's, as the chart installs it.
 pub fn definitions() -> Vec<CustomResourceDefinition> {

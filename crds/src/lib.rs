@@ -15,6 +15,7 @@ pub mod peer;
 pub mod service;
 pub mod status;
 mod tenant;
+pub mod v1alpha1;
 
 pub use coverage::Coverage;
 pub use definitions::definitions;

@@ -11,7 +11,8 @@ use kube::{Api, Client, Resource};
 use postern_compiler::{ClusterNode, EndpointsView, Event, Kind, ServiceView, Settings, UserObject, service_ranges};
 use postern_crds::federation::{FederationGrant, NetworkBridge};
 use postern_crds::internal::NodeReport;
-use postern_crds::{ForwardingPolicy, Tenant, TenantEgressRule, WireGuardPeer};
+use postern_crds::v1alpha1::ForwardingPolicy;
+use postern_crds::{Tenant, TenantEgressRule, WireGuardPeer};
 use postern_runtime::{Change, PodView};
 use serde::de::DeserializeOwned;
 

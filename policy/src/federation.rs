@@ -12,6 +12,7 @@ mod grant;
 mod path;
 mod route;
 mod settings;
+mod settings_file;
 #[cfg(test)]
 mod tests;
 mod token;
@@ -24,5 +25,6 @@ pub use self::gate::{Denial, Gate, Request};
 pub use self::grant::{DEFAULT_LIFETIME, Finding, Grant, GrantActivity, Scope, expiry};
 pub use self::path::{Path, PathError};
 pub use self::route::{Access, Route, RouteError};
-pub use self::settings::{InstanceFrom, InstanceSettings, OriginalRequest, Settings, TrustHeader};
+pub use self::settings::{InstanceFrom, InstanceSettings, OriginalRequest, Settings};
+pub use self::settings_file::{SettingsFile, TrustHeader};
 pub use self::token::{Token, TokenKey};

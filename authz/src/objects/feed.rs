@@ -5,8 +5,8 @@ use std::sync::Arc;
 use futures::{StreamExt, stream};
 use kube::runtime::watcher::Config;
 use kube::{Api, Client};
-use postern_crds::ForwardingPolicy;
 use postern_crds::federation::{FederationGrant, NetworkBridge, reported_bridges};
+use postern_crds::v1alpha1::ForwardingPolicy;
 use postern_policy::federation::Grant;
 use postern_policy::forwarding::Policy;
 use postern_runtime::{Cache, Change, Key, Transition, watch};
@@ -46,7 +46,7 @@ impl Feed {
     pub async fn follow(mut self, client: Client) -> (Objects, impl Future<Output = ()>) {
         let grants = watch(Api::all(client.clone()), Config::default(), Self::grant).map(Event::Grants);
         let bridges = watch(Api::all(client.clone()), Config::default(), Box::new).map(Event::Bridges);
-        let policies = watch(Api::all(client), Config::default(), Self::policy).map(Event::Policies);
+        let policies = watch(Api::all(client), Config::default(), Self::compile_policy).map(Event::Policies);
         let mut events = stream::select_all([grants.boxed(), bridges.boxed(), policies.boxed()]);
         while self.objects().is_none() {
             self.take(events.select_next_some().await);
@@ -73,11 +73,16 @@ impl Feed {
     }
 
     /// What is kept of a policy. One that cannot be compiled denies its callers everything.
-    pub fn policy(object: ForwardingPolicy) -> Policy {
+    pub fn compile_policy(object: ForwardingPolicy) -> Policy {
         object.policy().unwrap_or_else(|error| {
             tracing::warn!(policy = %Key::of(&object), %error, "the policy denies its callers everything");
             object.closed()
         })
+    }
+
+    /// [`Self::compile_policy`] for the type of release 0.2.0.
+    pub fn policy(object: postern_crds::ForwardingPolicy) -> Policy {
+        Self::compile_policy(object.into())
     }
 
     pub fn change_grants(&mut self, change: Change<Option<Arc<Grant>>>) {

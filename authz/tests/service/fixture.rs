@@ -77,7 +77,7 @@ impl Running {
         assert!(feed.objects().is_none(), "objects were handed out before the policies had been listed");
         feed.change_policies(Change::Replace(vec![]));
         let service = Service {
-            settings: Mounted::settings(&settings_file).expect("good settings"),
+            settings: Mounted::settings_file(&settings_file).expect("good settings"),
             key: Mounted::token_key(&key_file).expect("a good key"),
             objects: feed.objects().expect("synced caches"),
             metrics: metrics.clone(),

@@ -9,7 +9,7 @@ use crate::fixture::{Running, merged, object};
 
 impl Running {
     pub fn policy(&mut self, name: &str, spec: Value) {
-        let policy = Feed::policy(object("ForwardingPolicy", json!({"name": name}), spec, Value::Null));
+        let policy = Feed::compile_policy(object("ForwardingPolicy", json!({"name": name}), spec, Value::Null));
         self.feed.change_policies(Change::Upsert(Key::global(name), policy));
     }
 

@@ -25,7 +25,10 @@ pub fn replace(path: &std::path::Path, contents: &str) {
 fn read(bytes: &[u8]) -> Result<Settings, String> {
     let file = NamedTempFile::new().unwrap();
     fs::write(&file, bytes).unwrap();
-    Mounted::settings(file.path()).map(|it| Settings::clone(&it.current())).map_err(|error| error.to_string())
+    let settings = Mounted::settings_file(file.path()).map(|it| it.current().gate.clone());
+    // The reader of release 0.2.0 still takes the same files.
+    assert_eq!(settings.as_ref().ok(), Mounted::settings(file.path()).ok().map(|it| it.current().clone()).as_deref());
+    settings.map_err(|error| error.to_string())
 }
 
 #[test]

@@ -67,7 +67,7 @@ impl Cluster {
                     event(object, |it: postern_crds::TenantEgressRule| UserObject::new(Kind::EgressRule, it))
                 }
                 "ForwardingPolicy" => {
-                    event(object, |it: postern_crds::ForwardingPolicy| UserObject::new(Kind::Policy, it))
+                    event(object, |it: postern_crds::v1alpha1::ForwardingPolicy| UserObject::new(Kind::Policy, it))
                 }
                 "WireGuardPeer" => event(object, |it: postern_crds::WireGuardPeer| UserObject::new(Kind::Peer, it)),
                 "NetworkBridge" => {

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use postern_crds::{ForwardingPolicy, Tenant, TenantEgressRule};
+use postern_crds::v1alpha1::ForwardingPolicy;
+use postern_crds::{Tenant, TenantEgressRule};
 use postern_node::rules::applied::{PolicyState, TenantState, Update};
 use serde_json::{Value, from_value, json};
 

@@ -5,7 +5,9 @@ use serde::{Deserialize, Serialize};
 use super::{Access, Hop, Path, Proxies, Route};
 use crate::CidrList;
 
-/// The default trusts no proxy and has no route, so it allows nothing.
+/// What the [`Gate`](super::Gate) goes by. The default trusts no proxy and has no route, so it allows nothing.
+///
+/// Its fields are those of release 0.2.0. Later settings are in [`SettingsFile`](super::SettingsFile).
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields)]
 pub struct Settings {
@@ -15,22 +17,8 @@ pub struct Settings {
     pub ip_allowlist: CidrList,
     pub original_request: OriginalRequest,
     pub instance: InstanceSettings,
-    /// What the proxy is known to set or remove. `None`: it depends on the proxy.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub overwritten_headers: Option<Vec<TrustHeader>>,
     /// In order: the first that matches decides.
     pub routes: Vec<Route>,
-}
-
-/// A header that some proxies pass on from the client.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum TrustHeader {
-    #[serde(rename = "X-Calling-Instance")]
-    Instance,
-    #[serde(rename = "X-Sdwan-Network")]
-    Network,
-    #[serde(rename = "Ssl-Client-Cert")]
-    NginxCertificate,
 }
 
 /// Where the proxy puts the method and path that the client asked for.
