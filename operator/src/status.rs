@@ -155,11 +155,6 @@ impl Statuses {
         }
     }
 
-    /// Leaves the API server to a Plan that is being written.
-    pub fn pause_background_writes(&mut self) {
-        self.queue.pause(Instant::now());
-    }
-
     pub fn set_fleet(&mut self, fleet: Fleet) {
         self.needs_full_pass |= !fleet.only_advanced_from(&self.fleet);
         self.stale.append(&mut self.rolling);

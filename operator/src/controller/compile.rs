@@ -81,9 +81,6 @@ impl Controller<'_> {
 
         self.statuses.compiled(&subject, objects);
         self.plans.want(subject.to_string(), plan.as_ref().map(labels::draft));
-        if self.plans.is_imminent(&subject.to_string()) {
-            self.statuses.pause_background_writes();
-        }
         self.schedule.throttle_if_slow(subject, started.elapsed(), Instant::now());
     }
 

@@ -14,9 +14,6 @@ const BURST: u32 = 100;
 const PACE: Duration = Duration::from_millis(20);
 /// Within a burst. The API server is then busy with about one of them at a time, and has room for a user's change.
 const GAP: Duration = Duration::from_millis(10);
-/// They pause while a change is on its way to the nodes, but never so often that they cannot catch up.
-const PAUSE: Duration = Duration::from_millis(50);
-const BETWEEN_PAUSES: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Priority {
@@ -63,30 +60,15 @@ pub struct StatusQueue {
     /// When the paced writes so far would have been done at the steady pace.
     paced_until: Instant,
     next_paced: Instant,
-    next_pause: Instant,
 }
 
 impl StatusQueue {
     pub fn new(now: Instant) -> Self {
-        Self {
-            paced: true,
-            places: BTreeMap::new(),
-            lines: Default::default(),
-            paced_until: now,
-            next_paced: now,
-            next_pause: now,
-        }
+        Self { paced: true, places: BTreeMap::new(), lines: Default::default(), paced_until: now, next_paced: now }
     }
 
     pub fn stop_pacing(&mut self) {
         self.paced = false;
-    }
-
-    pub fn pause(&mut self, now: Instant) {
-        let is_behind = self.heads(&[]).any(|(line, due, _)| line != UNPACED && due + PACE < now);
-        if self.paced && self.next_pause <= now && !is_behind {
-            (self.next_paced, self.next_pause) = (self.next_paced.max(now + PAUSE), now + BETWEEN_PAUSES);
-        }
     }
 
     /// An object that is in the same line already keeps the better of the two places.
@@ -161,7 +143,7 @@ mod tests {
     }
 
     #[test]
-    fn neither_changes_without_end_nor_slow_turns_lower_the_pace() {
+    fn slow_turns_do_not_lower_the_pace() {
         for turn in [1, 10, 100, 125, 250] {
             let start = Instant::now();
             let mut queue = StatusQueue::new(start);
@@ -169,12 +151,9 @@ mod tests {
                 queue.push(id(n), Priority::Retraction, start);
             }
             let turns = (0..20_000).step_by(turn).map(|it| start + Duration::from_millis(it));
-            let written = Vec::from_iter(turns.map(|now| {
-                queue.pause(now);
-                std::iter::from_fn(|| queue.pop(now, &[])).count()
-            }));
+            let written = Vec::from_iter(turns.map(|now| std::iter::from_fn(|| queue.pop(now, &[])).count()));
             let sum: usize = written.iter().sum();
-            assert!(written[0] == 0 && (1000..=1000 + BURST as usize).contains(&sum), "{sum} in 20 s, at {turn} ms");
+            assert!(written[0] == 1 && (1000..=1000 + BURST as usize).contains(&sum), "{sum} in 20 s, at {turn} ms");
         }
     }
 
