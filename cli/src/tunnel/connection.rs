@@ -129,11 +129,20 @@ impl Connection<'_> {
         }
     }
 
-    /// Hands over what is left. The stack no longer runs, because the end of TIME-WAIT would empty its buffer.
+    /// Hands over what is left. The stack's timers no longer run, because the end of TIME-WAIT would empty its buffer.
+    /// It still answers a server that repeats its FIN.
     async fn finish(&mut self) -> Result<(), Failure> {
         self.pass_down().await?;
         while !self.is_drained {
-            self.local.writable().await.map_err(|_| Failure::Abandoned)?;
+            tokio::select! {
+                ready = self.local.writable() => ready.map_err(|_| Failure::Abandoned)?,
+                Some(arrival) = self.port.arrivals.recv() => {
+                    if let Arrival::Segment(segment) = arrival {
+                        self.stack.take_in(segment);
+                        self.link.send(self.stack.replies()).await;
+                    }
+                }
+            }
             self.pass_down().await?;
         }
         // A reset after the server's own half has closed still means that it did not get all.

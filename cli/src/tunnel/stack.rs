@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use gotatun::packet::Packet;
 use smoltcp::iface::{Config, Interface, SocketHandle, SocketSet};
 use smoltcp::phy::{Checksum, Device, DeviceCapabilities, Medium, RxToken, TxToken};
-use smoltcp::socket::tcp::{CongestionControl, ConnectError, Socket, SocketBuffer};
+use smoltcp::socket::tcp::{CongestionControl, ConnectError, Socket, SocketBuffer, State};
 use smoltcp::wire::{HardwareAddress, IpCidr};
 
 use super::header::Header;
@@ -95,7 +95,16 @@ impl Stack {
 
     /// All that is due to be sent. The caller empties it.
     pub fn departing(&mut self) -> &mut Vec<Packet> {
+        // No timer runs after this, so the acknowledgement of the server's FIN cannot be delayed.
+        if self.socket().state() == State::TimeWait {
+            self.skipped += ACK_DELAY;
+        }
         self.interface.poll(self.now(), &mut self.wire, &mut self.sockets);
+        &mut self.wire.departing
+    }
+
+    /// The answers to what was taken in, without what its timers would send. The caller empties it.
+    pub fn replies(&mut self) -> &mut Vec<Packet> {
         &mut self.wire.departing
     }
 

@@ -118,8 +118,17 @@ fn a_client_that_reads_long_after_both_halves_have_closed_loses_nothing() {
     send_and_close(&client, b"");
     assert_eq!(read_all(&server).unwrap(), b"");
     let answer = noise(MIB / 2);
-    send_and_close(&server, &answer);
-    wait_until("the proxy has all", || network.gateway.shell("ss -Htn state last-ack").is_empty());
+    (&server).write_all(&answer).unwrap();
+    let unacknowledged = "ss -Htn state close-wait | awk '{ print $2 }'";
+    wait_until("the proxy has the answer", || network.gateway.shell(unacknowledged) == "0");
+
+    // The acknowledgement of the server's FIN is lost, so the proxy has to repeat it.
+    let loss = "add table inet loss; add chain inet loss input { type filter hook input priority 0; }";
+    network.gateway.shell(&format!("nft '{loss}; add rule inet loss input tcp dport 3306 counter drop'"));
+    server.shutdown(Shutdown::Write).unwrap();
+    wait_until("it is lost", || !network.gateway.shell("nft list table inet loss").contains("packets 0 "));
+    network.gateway.shell("nft delete table inet loss");
+    wait_until("the server has closed", || network.gateway.shell("ss -Htn state last-ack").is_empty());
 
     // Filling another connection both ways takes longer than smoltcp's TIME-WAIT.
     let (other_client, other_server) = network.pair(&listener);
