@@ -4,7 +4,7 @@ set -euo pipefail
 source "$(dirname "$0")/common.sh"
 cd "$ROOT"
 
-(($#)) || set -- kernel decisions tenants fleet peers neighbour lookups new_pods
+(($#)) || set -- kernel decisions tenants fleet peers neighbour lookups selectors scan new_pods
 bench=(cargo bench --workspace --locked --profile "$PROFILE" --bench)
 lines=$(mktemp)
 trap 'rm "$lines"' EXIT

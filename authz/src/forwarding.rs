@@ -10,8 +10,8 @@ use axum::body::{Body, Bytes};
 use axum::extract::{Extension, State};
 use axum::http::StatusCode;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
-use postern_policy::forwarding::{Action, Decision};
-use postern_policy::{Caller, Cluster, Connection, Endpoint, Layers};
+use postern_policy::rules::{Action, Attempt, Layers, PolicyDecision};
+use postern_policy::{Caller, Cluster, Connection, Endpoint};
 use serde::Serialize;
 
 use crate::Service;
@@ -38,8 +38,8 @@ struct Decider {
     rule: Option<String>,
 }
 
-impl From<Decision<'_>> for Decider {
-    fn from(decision: Decision<'_>) -> Self {
+impl From<PolicyDecision<'_>> for Decider {
+    fn from(decision: PolicyDecision<'_>) -> Self {
         Self { policy: Some(decision.policy.name.clone()), rule: decision.rule.map(|rule| rule.name.clone()) }
     }
 }
@@ -109,7 +109,8 @@ fn judge<S>(service: &Service<S>, caller: &Caller, connection: &Connection) -> A
     let objects = service.objects.read();
     // Nothing translates a tunnel server's connection before it is judged, so the cluster's ranges change no verdict.
     let cluster = Cluster::default();
-    let verdict = Layers::of_policies(&cluster, objects.policies.of(&caller.principals)).judge(caller, connection);
+    let attempt = Attempt::new(caller, connection).with_groups(&objects.groups);
+    let verdict = Layers::of_policies(&cluster, objects.policies.of(&caller.principals)).judge(&attempt);
     let decisions = || verdict.policies.iter().copied();
     let deciding = decisions().find(|it| !it.allows()).or_else(|| decisions().find(|it| it.action() == Action::Allow));
     Answer {

@@ -1,12 +1,13 @@
 //! The cluster's grants, bridges and policies, indexed for decisions.
 
 mod feed;
+mod groups;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use postern_policy::federation::{Bridges, Grant};
-use postern_policy::forwarding::Policy;
+use postern_policy::rules::{Groups, Policy};
 
 pub use self::feed::Feed;
 
@@ -20,6 +21,7 @@ pub(crate) struct Indexes {
     pub grants: HashMap<String, Arc<Grant>>,
     pub bridges: Bridges,
     pub policies: Policies,
+    pub groups: Groups,
 }
 
 impl Objects {

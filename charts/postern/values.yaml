@@ -147,7 +147,7 @@ operator:
 node:
   # The port on each node for /healthz, /readyz and /metrics.
   port: 9642
-  # The number of the netfilter queue, and of the first of two log groups. Nothing else on a node may use them.
+  # The number of the netfilter queue, and of the first of three log groups. Nothing else on a node may use them.
   netfilterChannel: 9642
   # Have the kernel (6.9 and later) refuse others' changes to Postern's tables. Unlocked tables are repaired instead.
   lockTables: true

@@ -5,6 +5,7 @@ mod rules;
 mod schema;
 
 use postern_crds::InvalidField;
+use serde::Serialize;
 use serde_json::Value;
 
 use crate::kinds::Kind;
@@ -51,6 +52,14 @@ impl Admission {
         }
         admission
     }
+}
+
+/// The first thing that the API server would refuse in one of Postern's objects.
+pub fn refusal(object: &impl Serialize) -> Option<InvalidField> {
+    let mut value = serde_json::json!(object);
+    let kind = Kind::all().iter().find(|kind| value["kind"] == kind.name())?;
+    value["metadata"]["namespace"] = "default".into();
+    admit(kind, &mut value).into_iter().next()
 }
 
 /// `None` for another project's object. One that was meant to be Postern's must not pass for that by a typing error.

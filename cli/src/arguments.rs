@@ -8,7 +8,7 @@ use clap_complete::Shell;
 use crate::client::{self, profiles};
 use crate::cluster::Access;
 use crate::output::Output;
-use crate::{bridge, check, doctor, explain, grant, graph, peer, retry, status, version};
+use crate::{bridge, check, convert, doctor, explain, flows, grant, graph, peer, retry, status, suggest, version};
 
 /// Who may reach what in a multi-tenant Kubernetes cluster.
 #[derive(Debug, Parser)]
@@ -26,6 +26,12 @@ pub enum Command {
     Explain(Box<explain::Explain>),
     /// Validate manifests as the API server would, and test them against expected verdicts
     Check(check::Check),
+    /// Show what a namespace's workloads have reached or were refused
+    Flows(flows::ShowFlows),
+    /// Write the egress rules that allow what a namespace was seen to reach
+    Suggest(suggest::Suggest),
+    /// Turn the egress of NetworkPolicy, CiliumNetworkPolicy and OVN EgressFirewall into Postern's objects
+    Convert(convert::Convert),
     /// Show whether Postern's objects are in force
     Status(status::ShowStatus),
     /// Make the nodes try a failed object again at once

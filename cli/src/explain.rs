@@ -5,6 +5,7 @@ mod caller;
 mod crossings;
 mod destination;
 mod federated;
+mod groups;
 mod layers;
 mod names;
 mod question;
@@ -99,6 +100,8 @@ impl Question {
             (_, tenant @ Some(_)) => inventory.fetch_tenant(client, tenant).await?,
             (_, None) => {}
         }
+        inventory.fetch_all_pods(client, self.to_pod.is_some()).await;
+        inventory.fetch_namespaces(client, tenant.as_deref()).await;
         let is_tunnelled = matches!(self.from, Source::Peer(_) | Source::Federation(_));
         let needs_services = is_tunnelled || destination::must_be_service(self, &inventory.cluster);
         let gaps = inventory.gaps.len();
@@ -119,9 +122,15 @@ impl Question {
     pub fn answer(&self, inventory: &Inventory, namespace: &str) -> Result<Answer> {
         let mut notes = inventory.gaps.clone();
         let subject = ResolvedCaller::find(self, inventory, namespace, &mut notes)?;
-        let connections = destination::connections(self, inventory, subject.caller.tenant.as_deref(), &mut notes)?;
+        let tenant = subject.caller.tenant.as_deref();
+        let mut connections = destination::connections(self, inventory, tenant, &mut notes)?;
+        if self.to_pod.as_ref().is_some_and(|pod| Some(pod.namespace(namespace)) == tenant) {
+            connections.iter_mut().for_each(|connection| connection.within_tenant = true);
+        }
+        let groups = groups::of_destination(self, inventory, tenant, namespace)?;
         let policies = layers::policies(inventory, &subject, &mut notes);
-        let judged = connections.iter().map(|it| (it, layers::judge(inventory, &subject, &policies, it, &mut notes)));
+        let judged =
+            connections.iter().map(|it| (it, layers::judge(inventory, &subject, &policies, it, &groups, &mut notes)));
         let paths = answer::paths(judged);
         Ok(Answer::new(self, &subject.caller, paths, notes, inventory.hidden.is_empty()))
     }

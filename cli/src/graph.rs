@@ -92,6 +92,7 @@ impl Draw {
         let (mut inventory, client) = Inventory::open(&self.files, access, &self.facts).await?;
         if let Some(client) = &client {
             inventory.fetch_tenant(client, only).await?;
+            inventory.fetch_namespaces(client, only).await;
             inventory.fetch_peers(client, only).await?;
             inventory.fetch_grants(client, only).await?;
             inventory.fetch_services(client, only).await?;

@@ -12,17 +12,18 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
-use k8s_openapi::api::core::v1::{ConfigMap, Node, Pod, Service};
+use k8s_openapi::api::core::v1::{ConfigMap, Namespace, Node, Pod, Service};
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::{Client, Resource, ResourceExt};
 use postern_compiler::{Preview, Settings};
 use postern_crds::federation::{FederationGrant, NetworkBridge};
 use postern_crds::internal::{ClusterAddresses, Fabric};
-use postern_crds::v1alpha1::ForwardingPolicy;
-use postern_crds::{Tenant, TenantEgressRule, WireGuardPeer};
+use postern_crds::v1alpha1::{ForwardingPolicy, TenantEgressRule};
+use postern_crds::{Tenant, WireGuardPeer};
 use postern_policy::federation::{Settings as DecisionSettings, SettingsFile};
 use postern_policy::private::AddressPlan;
-use postern_policy::{Cidr, Cluster, HostName, NameScope};
+use postern_policy::rules::{Labels, Policy};
+use postern_policy::{Caller, Cidr, Cluster, HostName, NameScope};
 
 pub use self::compile::Compilation;
 use crate::cluster::Access;
@@ -46,6 +47,8 @@ pub struct Inventory {
     pub grants: Vec<FederationGrant>,
     pub decision_settings: Option<DecisionSettings>,
     pub pods: Vec<Pod>,
+    /// From a cluster, only if a selector asks for their labels.
+    pub namespaces: Vec<Namespace>,
     pub services: Vec<Service>,
     pub endpoints: Vec<EndpointSlice>,
     /// Only if a node port may concern the question.
@@ -163,6 +166,22 @@ impl Inventory {
             internal_ranges: self.cluster.service_ranges.iter().chain(pod_ranges).collect(),
             ..NameScope::default()
         }
+    }
+
+    pub fn namespace_labels(&self, name: &str) -> Labels {
+        self.compilation().snapshot.namespace_labels(name)
+    }
+
+    /// Whether a policy applies to the caller, by its principals and by its namespace's labels.
+    pub fn applies(&self, policy: &Policy, caller: &Caller) -> bool {
+        policy.applies(caller, caller.tenant.as_deref().map(|name| self.namespace_labels(name)).as_ref())
+    }
+
+    /// Whether a rule or a policy names pods by their labels.
+    pub fn names_pods(&self) -> bool {
+        let mut of_policies =
+            self.policies.iter().flat_map(|policy| &policy.spec.rules).filter_map(|it| it.target.as_ref());
+        self.rules.iter().any(|rule| !rule.spec.pods.is_empty()) || of_policies.any(|it| !it.pods.is_empty())
     }
 
     pub fn is_exempt(&self, namespace: &str) -> bool {

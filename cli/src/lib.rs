@@ -7,10 +7,12 @@ mod check;
 mod client;
 mod client_config;
 mod cluster;
+mod convert;
 mod doctor;
 mod duration;
 mod errors;
 mod explain;
+mod flows;
 mod grant;
 mod graph;
 mod inventory;
@@ -23,6 +25,7 @@ mod retry;
 mod rollout;
 mod signals;
 mod status;
+mod suggest;
 mod text;
 mod tunnel;
 mod version;
@@ -68,6 +71,9 @@ async fn dispatch(Arguments { access, command }: Arguments, out: &mut dyn Write)
     match command {
         Command::Explain(command) => return command.run(&access, out).await,
         Command::Check(command) => return command.run(&access, out),
+        Command::Flows(command) => command.run(&access, out).await?,
+        Command::Suggest(command) => return command.run(&access, out).await,
+        Command::Convert(command) => return command.run(&access, out).await,
         Command::Status(command) => return command.run(&access, out).await,
         Command::Doctor(command) => return command.run(&access, out).await,
         Command::Retry(command) => command.run(&access, out).await?,

@@ -4,6 +4,7 @@ mod outline;
 mod remark;
 mod scalar;
 mod tree;
+pub mod write;
 pub mod yaml;
 
 use std::fs;

@@ -1,5 +1,6 @@
 //! `NAMESPACE/NAME`, or a name alone.
 
+use std::collections::BTreeSet;
 use std::str::FromStr;
 
 use anyhow::{Result, bail};
@@ -41,4 +42,30 @@ impl TryFrom<String> for ObjectName {
 
 pub fn is_name(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || b"-.".contains(&c))
+}
+
+/// Gives out names for new objects.
+#[derive(Default)]
+pub struct UniqueNames(BTreeSet<String>);
+
+impl UniqueNames {
+    pub fn besides(taken: impl IntoIterator<Item = String>) -> Self {
+        Self(taken.into_iter().collect())
+    }
+
+    /// `wanted` or, if that is taken, `wanted-2` and so on. What cannot be in a name is replaced.
+    pub fn take(&mut self, wanted: &str) -> String {
+        const MAX_STEM_LENGTH: usize = 200;
+        let plain = wanted.chars().map(|c| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '-' });
+        let plain = String::from_iter(plain.take(MAX_STEM_LENGTH));
+        let stem = Some(plain.trim_matches('-')).filter(|stem| !stem.is_empty()).unwrap_or("rule");
+        let mut name = stem.to_owned();
+        for number in 2.. {
+            if self.0.insert(name.clone()) {
+                break;
+            }
+            name = format!("{stem}-{number}");
+        }
+        name
+    }
 }

@@ -2,10 +2,11 @@
 
 use jiff::Timestamp;
 use postern_crds::internal::{
-    BridgeContent, Feature, HostUser, PolicyContent, ServiceGrant, TenantContent, TunnelContent, digest,
+    BridgeContent, Feature, HostUser, PolicyPlan, ServiceGrant, TenantPlan, TunnelContent, digest,
 };
 use postern_crds::status::{Activity, Reason};
 use postern_policy::private::Listener;
+use postern_policy::rules::{Allowlist, Group};
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
@@ -24,9 +25,20 @@ pub struct Compiled {
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(untagged)]
 pub enum PlanContent {
-    Tenant(TenantContent),
-    Policy(PolicyContent),
+    Tenant(TenantPlan),
+    Policy(PolicyPlan),
     Bridge(BridgeContent),
+}
+
+impl PlanContent {
+    /// The Services and pods that it names. One may come several times.
+    pub fn groups(&self) -> Vec<&Group> {
+        match self {
+            Self::Tenant(tenant) => tenant.egress.iter().chain(&tenant.audit).flat_map(Allowlist::groups).collect(),
+            Self::Policy(content) => content.policy.groups().collect(),
+            Self::Bridge(_) => Vec::new(),
+        }
+    }
 }
 
 /// What compiling found out about one object. With the nodes' reports, it decides the object's status.
@@ -58,10 +70,10 @@ pub enum Contribution {
         user: Option<HostUser>,
         listeners: Vec<Listener>,
     },
-    /// A rule also restricts its tenant's user, and other rules may use up the tenant's limits.
+    /// A rule also restricts its tenant's user, and other rules may use up the tenant's limits or make it wait.
     EgressRule {
         user: Option<HostUser>,
-        is_valid: bool,
+        is_in_plan: bool,
     },
     /// The peer may connect. `reach` is a digest of all that it reaches.
     Peer {

@@ -4,15 +4,18 @@ use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 use postern_crds::ROLE_LABEL;
-use postern_crds::internal::{CLUSTER_ROSTER, ClusterContent, Feature, Member, Subject};
+use postern_crds::internal::{CLUSTER_ROSTER, ClusterContent, Feature, GroupRoster, Member, Subject};
 use postern_crds::service::{MAX_EXPOSED_PORTS, count_ports};
 use postern_crds::status::Reason;
 use postern_policy::federation::Bridges;
 use postern_policy::gateway::ServicePort;
 use postern_policy::private::Role;
+use postern_policy::rules::Group;
 use postern_runtime::Key;
 
-use crate::{Compiled, CompiledObject, Keys, Problem, Provisioned, Settings, Snapshot, bridge, forwarding, tenant};
+use crate::{
+    Compiled, CompiledObject, Keys, Problem, Provisioned, Restriction, Settings, Snapshot, bridge, forwarding, tenant,
+};
 
 /// The input of the compiler for every subject but the cluster.
 pub struct Context<'a> {
@@ -35,22 +38,28 @@ impl<'a> Context<'a> {
     /// Compiles a tenant, a policy or a bridge. One whose objects are all gone gets no Plan.
     pub fn compile(&self, subject: &Subject) -> Compiled {
         match subject {
-            Subject::Tenant(namespace) => tenant::compile(namespace, self, false),
+            Subject::Tenant(namespace) => self.compile_tenant(namespace, Restriction::FollowsRules),
             Subject::Policy(_) => forwarding::compile(subject, self),
             Subject::Bridge(_) => bridge::compile(subject, self),
             Subject::Cluster | Subject::Feature(_) => Compiled::default(),
         }
     }
 
-    /// Compiles a tenant whose namespace is being deleted. Its rules go before its pods do, and it stays restricted.
-    pub fn compile_terminating(&self, namespace: &str) -> Compiled {
-        tenant::compile(namespace, self, true)
+    pub fn compile_tenant(&self, namespace: &str, restriction: Restriction) -> Compiled {
+        tenant::compile(namespace, self, restriction)
     }
 
     /// Without its Roster, nodes go by pods that have gone and do not know those that have come.
     pub(crate) fn roster_problem(&self, name: &str) -> Option<Problem> {
         let error = self.failed_rosters.get(name)?;
         Some(Problem::waiting(format!("writing the Roster {name} failed, and is being retried: {error}")))
+    }
+
+    pub(crate) fn group_problem<'g>(&self, mut groups: impl Iterator<Item = &'g Group>) -> Option<Problem> {
+        if self.failed_rosters.is_empty() {
+            return None;
+        }
+        groups.find_map(|group| self.roster_problem(&GroupRoster::name_of(group)))
     }
 
     /// An object with host names depends on the cluster's Roster, since nodes believe only the DNS endpoints that it lists.

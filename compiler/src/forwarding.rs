@@ -1,9 +1,9 @@
 //! A ForwardingPolicy's Plan.
 
-use postern_crds::internal::{Feature, PolicyContent, Subject};
+use postern_crds::internal::{Feature, PolicyPlan, Subject};
 use postern_crds::status::Reason;
 use postern_crds::v1alpha1::ShadowedRule;
-use postern_policy::forwarding::{Mode, Policy};
+use postern_policy::rules::{Mode, Policy};
 use postern_policy::{Caller, Cluster};
 
 use crate::compiled::retry_token;
@@ -38,13 +38,18 @@ pub fn compile(subject: &Subject, context: &Context<'_>) -> Compiled {
     {
         object.add_problem(problem);
     }
-    if let Some(problem) = context.dns_problem(&object) {
+    let mut failed = context.failed_rosters.keys();
+    let own_roster = failed.find(|name| policy.has_within_tenant() && snapshot.applies_within(&policy, name));
+    let of_rosters = own_roster.and_then(|name| context.roster_problem(name));
+    if let Some(problem) =
+        of_rosters.or_else(|| context.group_problem(policy.groups())).or_else(|| context.dns_problem(&object))
+    {
         object.add_problem(problem);
     }
     object.set_status(StatusField::ShadowedRules, shadowed_rules(&policy, cluster));
 
     let objects = vec![object];
-    let content = PolicyContent { policy, retry: retry_token(&objects) };
+    let content = PolicyPlan::new(policy, retry_token(&objects));
     Compiled { plan: Some(PlanContent::Policy(content)), objects, effects: Vec::new() }
 }
 
@@ -54,7 +59,8 @@ fn unfiltered_caller(policy: &Policy, snapshot: &Snapshot, cluster: &Cluster) ->
         let Some(pod) = snapshot.caches.pods.get(key) else { continue };
         let scopes = snapshot.tenant(&key.namespace).map(|tenant| tenant.scopes()).unwrap_or_default();
         let caller = Caller::pod(&key.namespace, &scopes, &pod.service_account);
-        if !cluster.exempt_namespaces.contains(&key.namespace) && caller.is_among(&policy.applies_to) {
+        let labels = snapshot.namespace_labels(&key.namespace);
+        if !cluster.exempt_namespaces.contains(&key.namespace) && policy.applies(&caller, Some(&labels)) {
             return Some(Problem::new(Reason::NotEnforced, message));
         }
     }

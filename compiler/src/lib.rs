@@ -15,7 +15,9 @@ mod compiled;
 mod context;
 mod dependencies;
 mod effects;
+mod flows;
 mod forwarding;
+mod groups;
 mod objects;
 mod preview;
 pub mod rosters;
@@ -27,7 +29,13 @@ pub use compiled::{Compiled, CompiledObject, Contribution, PlanContent, Problem}
 pub use context::Context;
 pub use dependencies::ClusterDependencies;
 pub use effects::{Claim, Effect, NumberRequest, Pool, Provisioned, SecretState, WantedSecret};
+pub use flows::AddressBook;
+pub use groups::{Churn, GroupIndex};
 pub use objects::{AnyStatus, Kind, ObjectHeader, ObjectId, Revision, StatusField, UserObject};
 pub use preview::{ClusterFacts, Preview};
 pub use settings::{GatewayKeys, Keys, Settings};
-pub use snapshot::{Caches, ClusterNode, EndpointsView, Event, ServiceView, Snapshot, Stale, service_ranges};
+pub use snapshot::{
+    Caches, ClusterNode, ClusterPod, EndpointsView, Event, ServiceView, Snapshot, Stale, namespace_labels,
+    service_ranges,
+};
+pub use tenant::Restriction;

@@ -4,17 +4,19 @@ mod simulation;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
+use std::sync::Arc;
 
 use jiff::Timestamp;
-use postern_crds::internal::{ClusterAddresses, ClusterContent, Fabric, Member, Subject, TenantContent};
+use postern_crds::internal::{ClusterAddresses, ClusterContent, Fabric, Member, Subject, TenantPlan};
 use postern_policy::federation::{Bridges, TokenKey};
-use postern_policy::forwarding::Policy;
 use postern_policy::private::Role;
+use postern_policy::rules::{Groups, Policy};
 use postern_policy::{Cluster, SecretKey};
 
 use self::simulation::Simulation;
 use crate::{
-    CompiledObject, Context, GatewayKeys, Keys, Kind, ObjectId, PlanContent, Settings, Snapshot, cluster, rosters,
+    CompiledObject, Context, GatewayKeys, Keys, Kind, ObjectId, PlanContent, Settings, Snapshot, cluster, groups,
+    rosters,
 };
 
 /// What the operator would publish and report. Numbers and keys are made up, so addresses of peers and nodes may differ
@@ -25,6 +27,8 @@ pub struct Preview {
     pub addresses: ClusterAddresses,
     pub bridges: Bridges,
     pub plans: BTreeMap<Subject, PlanContent>,
+    /// The members of the groups that the Plans name.
+    pub groups: Groups,
     pub objects: BTreeMap<ObjectId, CompiledObject>,
 }
 
@@ -92,20 +96,23 @@ impl Preview {
             objects.extend(compiled.objects.into_iter().map(|object| (object.id.clone(), object)));
             plans.extend(compiled.plan.map(|plan| (subject, plan)));
         }
-        let mut preview = Self { cluster, addresses: ClusterAddresses::default(), bridges, plans, objects };
+        let named = BTreeSet::from_iter(plans.values().flat_map(PlanContent::groups));
+        let groups =
+            named.into_iter().map(|it| (it.clone(), Arc::new(groups::members(it, &snapshot.caches)))).collect();
+        let mut preview = Self { cluster, addresses: ClusterAddresses::default(), bridges, plans, groups, objects };
         let restricted = preview.tenants().filter(|(_, plan)| plan.egress.is_some()).map(|(name, _)| name.to_owned());
         preview.addresses = rosters::of_cluster(snapshot, settings, &preview.cluster.cluster, &restricted.collect());
         preview
     }
 
-    pub fn tenants(&self) -> impl Iterator<Item = (&str, &TenantContent)> {
+    pub fn tenants(&self) -> impl Iterator<Item = (&str, &TenantPlan)> {
         self.plans.iter().filter_map(|entry| match entry {
             (Subject::Tenant(name), PlanContent::Tenant(content)) => Some((name.as_str(), content)),
             _ => None,
         })
     }
 
-    pub fn tenant(&self, name: &str) -> Option<&TenantContent> {
+    pub fn tenant(&self, name: &str) -> Option<&TenantPlan> {
         match self.plans.get(&Subject::Tenant(name.to_owned()))? {
             PlanContent::Tenant(content) => Some(content),
             _ => None,

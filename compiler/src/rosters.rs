@@ -11,9 +11,11 @@ use crate::{Settings, Snapshot};
 /// How many addresses of load balancers and `externalIPs` count in one namespace. Every node holds them all.
 const MAX_SERVICE_ADDRESSES: usize = 256;
 
-/// The addresses of a tenant's pods. Nodes need them only if the tenant is restricted or may send into a bridge.
+/// The addresses of a tenant's pods. Nodes need them only if the tenant has egress rules, may send into a bridge, or is
+/// under a policy with `withinTenant`.
 pub fn of_tenant(namespace: &str, snapshot: &Snapshot, is_restricted: bool) -> Option<RosterContent> {
-    if !is_restricted && !snapshot.is_sender(namespace) {
+    let has_rules = is_restricted || snapshot.caches.rules.in_namespace(namespace).next().is_some();
+    if !has_rules && !snapshot.is_sender(namespace) && !snapshot.has_policy_within(namespace) {
         return None;
     }
     let pods = snapshot.caches.pods.in_namespace(namespace);

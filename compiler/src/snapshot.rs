@@ -8,13 +8,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use jiff::Timestamp;
 use postern_crds::federation::{FederationGrant, NetworkBridge};
 use postern_crds::internal::{NodeReportSpec, Subject};
-use postern_crds::v1alpha1::ForwardingPolicy;
-use postern_crds::{Tenant, TenantEgressRule, TenantSpec, WireGuardPeer};
+use postern_crds::v1alpha1::{ForwardingPolicy, TenantEgressRule};
+use postern_crds::{Tenant, TenantSpec, WireGuardPeer};
 use postern_policy::Cidr;
-use postern_runtime::{Cache, Change, Key, PodView};
+use postern_policy::rules::{Labels, Mode, Policy};
+use postern_runtime::{Cache, Change, Key};
 
 pub use self::changes::Stale;
-pub use self::views::{ClusterNode, EndpointsView, ServiceView, service_ranges};
+pub use self::views::{ClusterNode, ClusterPod, EndpointsView, ServiceView, namespace_labels, service_ranges};
 use crate::{Kind, ObjectHeader, ObjectId, UserObject};
 
 /// Declares each kind once, with its cache and its event.
@@ -53,7 +54,8 @@ kinds! {
     peers, Peer: UserObject<WireGuardPeer>;
     bridges, Bridge: UserObject<NetworkBridge>;
     grants, Grant: UserObject<FederationGrant>;
-    pods, Pod: PodView;
+    pods, Pod: ClusterPod;
+    namespaces, Namespace: Labels;
     nodes, Node: ClusterNode;
     reports, Report: NodeReportSpec;
     services, Service: ServiceView;
@@ -95,6 +97,8 @@ pub struct Snapshot {
     pub(crate) external_services: BTreeSet<Key>,
     /// Unfinished pods whose traffic no node can filter, each with the cause and the remedy.
     pub(crate) unfiltered_pods: BTreeMap<Key, String>,
+    /// The policies that have `withinTenant`, without their rules.
+    within_tenant_policies: BTreeMap<String, Policy>,
     /// How many Tenants have each scope.
     scopes: BTreeMap<String, usize>,
     /// Each peer, after its public key.
@@ -147,10 +151,28 @@ impl Snapshot {
         self.caches.tenants.named(name).map(|tenant| &tenant.object.spec)
     }
 
-    /// Whether a policy is enforced on any pod or on the user of this namespace.
-    pub(crate) fn has_enforced_policy(&self, namespace: &str) -> bool {
+    /// A namespace that is not known has only the label with its name.
+    pub fn namespace_labels(&self, name: &str) -> Labels {
+        let known = self.caches.namespaces.named(name);
+        known.map_or_else(|| Labels::of_namespace(name, BTreeMap::new()), |labels| Labels::clone(labels))
+    }
+
+    /// Whether a policy applies to any caller of this namespace.
+    pub(crate) fn applies_within(&self, policy: &Policy, namespace: &str) -> bool {
         let tenant = self.tenant(namespace);
-        self.caches.policies.iter().any(|(_, policy)| policy.object.restricts_any_of(namespace, tenant))
+        let (scopes, uid) = tenant.map(|spec| (spec.scopes(), spec.uid().ok().flatten())).unwrap_or_default();
+        policy.applies_within(namespace, Some(&self.namespace_labels(namespace)), &scopes, uid)
+    }
+
+    pub(crate) fn has_enforced_policy(&self, namespace: &str) -> bool {
+        let mut policies = self.caches.policies.iter().map(|(_, policy)| policy.object.closed());
+        policies.any(|policy| policy.mode == Mode::Enforce && self.applies_within(&policy, namespace))
+    }
+
+    /// Whether a policy with `withinTenant` applies to this namespace.
+    pub(crate) fn has_policy_within(&self, namespace: &str) -> bool {
+        let exists = || self.caches.namespaces.named(namespace).is_some() || self.tenant(namespace).is_some();
+        self.within_tenant_policies.values().any(|policy| exists() && self.applies_within(policy, namespace))
     }
 
     pub(crate) fn name_of(&self, subject: &Subject) -> Option<&str> {

@@ -7,35 +7,44 @@ mod limit;
 mod peers;
 mod user;
 
-use postern_crds::internal::TenantContent;
+use postern_crds::internal::TenantPlan;
 use postern_crds::status::Reason;
 
 use crate::compiled::retry_token;
 use crate::{Caches, Compiled, CompiledObject, Context, Effect, ObjectHeader, PlanContent, Problem};
 
+/// Whether a tenant is to have an allowlist.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Restriction {
+    /// It has one if it has an enforced rule, as usual.
+    FollowsRules,
+    /// It keeps one without a rule. The rules of a namespace that is being deleted go before its pods do.
+    Stays,
+    /// It has none yet, and its enforced rules are audited meanwhile.
+    Postponed,
+}
+
 /// What each step adds to.
 #[derive(Default)]
 struct Output {
-    content: TenantContent,
+    content: TenantPlan,
     objects: Vec<CompiledObject>,
     effects: Vec<Effect>,
 }
 
-pub fn compile(namespace: &str, context: &Context<'_>, stays_restricted: bool) -> Compiled {
+pub fn compile(namespace: &str, context: &Context<'_>, restriction: Restriction) -> Compiled {
     if context.cluster.cluster.exempt_namespaces.contains(namespace) {
         return Compiled { objects: exempt_objects(namespace, &context.snapshot.caches), ..Compiled::default() };
     }
     let mut output = Output::default();
     // The user comes first, since rules restrict it and peers reach its addresses.
     user::compile(namespace, context, &mut output);
-    egress::compile(namespace, context, &mut output);
+    egress::compile(namespace, context, restriction, &mut output);
     peers::compile(namespace, context, &mut output);
     grants::compile(namespace, context, &mut output);
 
     let Output { mut content, objects, effects } = output;
-    if stays_restricted {
-        content.egress.get_or_insert_default();
-    } else if objects.is_empty() {
+    if objects.is_empty() && content.egress.is_none() {
         return Compiled::default();
     }
     content.retry = retry_token(&objects);

@@ -6,9 +6,9 @@ use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
 use kube::CustomResourceExt;
 use serde_json::json;
 
-use crate::internal::{Allocation, NodeReport, Plan, Roster};
-use crate::v1alpha1::ForwardingPolicy;
-use crate::{Tenant, TenantEgressRule, WireGuardPeer, federation};
+use crate::internal::{Allocation, FlowReport, NodeReport, Plan, Roster};
+use crate::v1alpha1::{FlowLog, ForwardingPolicy, TenantEgressRule};
+use crate::{Tenant, WireGuardPeer, federation};
 
 /// Every kind of Postern's, as the chart installs it.
 pub fn definitions() -> Vec<CustomResourceDefinition> {
@@ -21,6 +21,8 @@ pub fn definitions() -> Vec<CustomResourceDefinition> {
         Roster::crd(),
         NodeReport::crd(),
         Allocation::crd(),
+        FlowLog::crd(),
+        FlowReport::crd(),
     ];
     all.extend(federation::definitions());
     for definition in &mut all {

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 use std::fmt::Display;
 use std::str::FromStr;
 
-use postern_policy::{Cidr, HostPattern, PortList, PortRange, PublicKey};
+use postern_policy::{Cidr, HostPattern, PublicKey};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
@@ -145,7 +145,7 @@ mirrored_enum! {
     Protocol => postern_policy::Protocol { Tcp, Udp, Sctp }
 }
 
-/// A port, or a range of ports.
+/// A port, or a range of ports, as release 0.2.0 had it. Its successor is [`v1alpha1::Port`](crate::v1alpha1::Port).
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
@@ -162,10 +162,4 @@ pub struct Port {
     /// Omitted: TCP, UDP and SCTP.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub protocol: Option<Protocol>,
-}
-
-pub(crate) fn port_list(field: &str, ports: &[Port]) -> Result<PortList, InvalidField> {
-    convert_all(field, ports, |port| {
-        PortRange::new(port.protocol.map(Into::into), port.port, port.end_port.unwrap_or(port.port))
-    })
 }

@@ -5,6 +5,7 @@
 
 use kube::CustomResource;
 use postern_policy::forwarding::Policy;
+use postern_policy::rules;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -78,12 +79,16 @@ pub struct ForwardingPolicyStatus {
 impl ForwardingPolicy {
     /// See [`v1alpha1::ForwardingPolicy::policy`].
     pub fn policy(&self) -> Result<Policy, InvalidField> {
-        v1alpha1::ForwardingPolicy::from(self.clone()).policy()
+        let new = v1alpha1::ForwardingPolicy::from(self.clone()).policy()?;
+        // It has no newer field, so both have the same JSON.
+        serde_json::from_value(serde_json::json!(new)).map_err(|error| InvalidField::new("spec", error))
     }
 
     /// See [`v1alpha1::ForwardingPolicy::closed`].
     pub fn closed(&self) -> Policy {
-        v1alpha1::ForwardingPolicy::from(self.clone()).closed()
+        let rules::Policy { name, applies_to, default, mode, existing_connections, .. } =
+            v1alpha1::ForwardingPolicy::from(self.clone()).closed();
+        Policy { name, applies_to, default, mode, existing_connections, rules: Vec::new() }
     }
 }
 
@@ -97,7 +102,8 @@ impl From<ForwardingPolicySpec> for v1alpha1::ForwardingPolicySpec {
     fn from(
         ForwardingPolicySpec { applies_to, default, mode, existing_connections, rules }: ForwardingPolicySpec,
     ) -> Self {
-        Self { applies_to, default, mode, existing_connections, rules: rules.into_iter().map(Into::into).collect() }
+        let rules = rules.into_iter().map(Into::into).collect();
+        Self { applies_to, mode, existing_connections, rules, ..Self::new(default) }
     }
 }
 
@@ -109,7 +115,7 @@ impl From<Rule> for v1alpha1::ForwardingRule {
 
 impl From<Target> for v1alpha1::Target {
     fn from(Target { cidrs, hosts, ports }: Target) -> Self {
-        Self { cidrs, hosts, ports }
+        Self { cidrs, hosts, ports: ports.into_iter().map(Into::into).collect(), ..Self::default() }
     }
 }
 
@@ -141,7 +147,7 @@ mod tests {
         });
         let old: ForwardingPolicy = from_value(object.clone()).unwrap();
         let new: v1alpha1::ForwardingPolicy = from_value(object).unwrap();
-        assert_eq!(old.policy().unwrap(), new.policy().unwrap());
+        assert_eq!(rules::Policy::from(&old.policy().unwrap()), new.policy().unwrap());
         assert_eq!(v1alpha1::ForwardingPolicy::from(old), new);
     }
 }

@@ -5,21 +5,27 @@ mod allocation;
 mod content;
 mod document;
 mod fabric;
+mod flow_report;
 mod gap;
+mod group;
+mod release_0_2_0;
 mod report;
 mod subject;
 
 pub use addresses::{CLUSTER_ROSTER, ClusterAddresses};
 pub use allocation::{Allocation, AllocationSpec};
 pub use content::{
-    BridgeContent, ClusterContent, HostUser, PeerEntry, PolicyContent, RosterContent, ServiceGrant, TenantContent,
+    BridgeContent, ClusterContent, HostUser, PeerEntry, PolicyPlan, RosterContent, ServiceGrant, TenantPlan,
     TunnelContent,
 };
 pub use document::{
     Document, DocumentSpec, Plan, PlanSpec, Roster, RosterSpec, continuation_prefix, digest, is_continuation, split,
 };
 pub use fabric::{Fabric, Member};
+pub use flow_report::{FlowReport, FlowReportSpec, NodeFlows, PodRefusal, TenantFlows};
 pub use gap::Gap;
+pub use group::GroupRoster;
+pub use release_0_2_0::{PolicyContent, TenantContent};
 pub use report::{
     Handshake, MAX_FAILURES, MAX_HANDSHAKES, MOST_FAILURES, MOST_HANDSHAKES, NodeReport, NodeReportSpec, PlanFailure,
 };

@@ -28,13 +28,8 @@ pub fn service_ports(service: &Service) -> Vec<ServicePort> {
     let addresses = spec.cluster_ips.as_deref().unwrap_or(spec.cluster_ip.as_slice()).iter();
     let pairs = addresses.flat_map(|address| spec.ports.iter().flatten().map(move |port| (address, port)));
     let ports = pairs.filter_map(|(address, port)| {
-        let protocol = port.protocol.as_deref().unwrap_or("TCP");
-        Some(ServicePort {
-            name: service.name_any(),
-            address: address.parse().ok()?,
-            protocol: Protocol::ALL.into_iter().find(|known| known.to_string() == protocol)?,
-            port: u16::try_from(port.port).ok().filter(|&port| port > 0)?,
-        })
+        let (_, protocol, port) = named_port(&port.name, &port.protocol, port.port)?;
+        Some(ServicePort { name: service.name_any(), address: address.parse().ok()?, protocol, port })
     });
     ports.collect()
 }
@@ -72,6 +67,30 @@ pub fn load_balancer_ips(service: &Service) -> Vec<IpAddr> {
     let balancer = service.status.as_ref().and_then(|status| status.load_balancer.as_ref());
     let ingress = balancer.into_iter().flat_map(|balancer| balancer.ingress.iter().flatten());
     ingress.filter(|it| it.ip_mode.as_deref() != Some("Proxy")).filter_map(|it| it.ip.as_ref()?.parse().ok()).collect()
+}
+
+/// Each port of a Service after its name, which is empty if it is the only one.
+pub fn named_ports(service: &Service) -> Vec<(String, Protocol, u16)> {
+    let ports = service.spec.iter().flat_map(|spec| spec.ports.iter().flatten());
+    ports.filter_map(|port| named_port(&port.name, &port.protocol, port.port)).collect()
+}
+
+/// The ports that a slice's endpoints listen on, each after the name of the Service's port that leads there.
+pub fn endpoint_ports(slice: &EndpointSlice) -> Vec<(String, Protocol, u16)> {
+    slice.ports.iter().flatten().filter_map(|port| named_port(&port.name, &port.protocol, port.port?)).collect()
+}
+
+fn named_port(name: &Option<String>, protocol: &Option<String>, port: i32) -> Option<(String, Protocol, u16)> {
+    let protocol = protocol.as_deref().unwrap_or("TCP");
+    let protocol = Protocol::ALL.into_iter().find(|known| known.to_string() == protocol)?;
+    Some((name.clone().unwrap_or_default(), protocol, u16::try_from(port).ok().filter(|&port| port > 0)?))
+}
+
+/// All addresses of its load balancer, also those that nodes leave to it.
+pub fn ingress_ips(service: &Service) -> Vec<IpAddr> {
+    let balancer = service.status.as_ref().and_then(|status| status.load_balancer.as_ref());
+    let ingress = balancer.into_iter().flat_map(|balancer| balancer.ingress.iter().flatten());
+    ingress.filter_map(|it| it.ip.as_ref()?.parse().ok()).collect()
 }
 
 /// The addresses of all its endpoints, ready or not.

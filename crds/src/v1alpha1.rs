@@ -1,8 +1,17 @@
-//! The kinds that have gained fields since release 0.2.0. Their structs are `#[non_exhaustive]`, so they can gain more.
+//! The kinds that have gained fields since release 0.2.0, or are newer. Their structs are `#[non_exhaustive]`, so they can
+//! gain more.
 
+pub mod egress;
+pub mod flows;
 mod forwarding;
+mod selector;
+mod target;
 
+pub use egress::{TenantEgressRule, TenantEgressRuleSpec};
+pub use flows::{FlowLog, FlowLogSpec};
 pub use forwarding::{
     Action, ExistingConnections, ForwardingPolicy, ForwardingPolicySpec, ForwardingPolicyStatus, ForwardingRule, Mode,
-    ShadowedRule, Target, Transport,
+    ShadowedRule, Transport,
 };
+pub use selector::{LabelOperator, LabelRequirement, LabelSelector, LabelValue};
+pub use target::{PodsTarget, Port, Protocol, ServiceTarget, Target};

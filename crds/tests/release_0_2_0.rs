@@ -9,8 +9,7 @@ use kube::{Resource, ResourceExt};
 use postern_crds::WireGuardPeer;
 use postern_crds::federation::{AUTHZ_SECRET, AUTHZ_SECRET_KEY, FederationGrant, TOKEN_KEY};
 use postern_crds::internal::{
-    Allocation, BridgeContent, ClusterContent, NodeReport, Plan, PolicyContent, Roster, RosterContent, Subject,
-    TenantContent,
+    Allocation, BridgeContent, ClusterContent, NodeReport, Plan, PolicyPlan, Roster, RosterContent, Subject, TenantPlan,
 };
 use postern_policy::PublicKey;
 use postern_policy::federation::TokenKey;
@@ -45,9 +44,9 @@ fn every_plan_and_roster_can_be_read() {
         read.push(match Subject::of_plan(&plan.name_any()).unwrap() {
             Subject::Cluster => format!("private addresses: {}", content::<ClusterContent>(&plan).fabric.is_some()),
             Subject::Bridge(_) => format!("senders: {:?}", content::<BridgeContent>(&plan).tunnel.unwrap().senders),
-            Subject::Policy(_) => format!("policy rules: {}", content::<PolicyContent>(&plan).policy.rules.len()),
+            Subject::Policy(_) => format!("policy rules: {}", content::<PolicyPlan>(&plan).policy.rules.len()),
             Subject::Tenant(_) => {
-                let TenantContent { user, egress, peers, grants, .. } = content(&plan);
+                let TenantPlan { user, egress, peers, grants, .. } = content(&plan);
                 let (uid, restricted) = (user.unwrap().uid, egress.is_some());
                 format!("UID {uid}, restricted: {restricted}, peers: {}, grants: {}", peers.len(), grants.len())
             }

@@ -23,6 +23,7 @@ Usage: cluster.sh COMMAND
   run COMMAND...         run a command against a fresh cluster that ends with it
   run-bare COMMAND...    the same without Postern
   run-engine COMMAND...  run a command beside a Docker engine of its own, which has kind's node image
+  clients                load the image postern-clients:dev, which has curl and Python, into the cluster that is up
   logs                   print the state of the cluster and the end of its logs
   down                   stop the cluster and remove its state
 
@@ -195,6 +196,7 @@ case ${1:-} in
     add_node_image
     CLUSTER_DIR=$STATE "${@:2}"
     ;;
+  clients) load_clients_image ;;
   logs) print_logs ;;
   down)
     stop

@@ -29,13 +29,21 @@ pub struct Pod {
 
 impl Tenant {
     pub fn new(purpose: &str) -> Result<Self> {
+        Self::with(purpose, json!({}), |_| Vec::new())
+    }
+
+    /// A namespace with these further labels, whose first objects are written right after it.
+    pub fn with(purpose: &str, mut labels: Value, objects: impl FnOnce(&Self) -> Vec<Value>) -> Result<Self> {
         let uid = NEXT_NUMBER.fetch_add(1, Ordering::Relaxed);
-        let name = format!("{purpose}-{uid}");
-        apply(&json!({"apiVersion": "v1", "kind": "List", "items": [
-            {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name, "labels": {LABEL: "true"}}},
-            {"apiVersion": "v1", "kind": "ServiceAccount", "metadata": {"name": "default", "namespace": name}},
-        ]}))?;
-        Ok(Self { name, uid })
+        let tenant = Self { name: format!("{purpose}-{uid}"), uid };
+        labels[LABEL] = json!("true");
+        let mut items = vec![
+            json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": tenant.name, "labels": labels}}),
+            json!({"apiVersion": "v1", "kind": "ServiceAccount", "metadata": {"name": "default", "namespace": tenant.name}}),
+        ];
+        items.extend(objects(&tenant));
+        apply(&json!({"apiVersion": "v1", "kind": "List", "items": items}))?;
+        Ok(tenant)
     }
 
     /// Waits until the namespaces of earlier tests are gone.

@@ -7,7 +7,9 @@ mod node_state;
 mod readers;
 mod roster_waits;
 mod stand_down;
+mod updates;
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
@@ -22,6 +24,7 @@ use self::monitors::{HostEvent, Monitors};
 use self::readers::PacketReaders;
 use self::roster_waits::RosterWaits;
 use crate::desired::{DesiredState, Event, Queries, Query};
+use crate::flows::Tally;
 use crate::host::HostState;
 use crate::metrics::Metrics;
 use crate::network::{Network, TunnelKeys, Tunnels};
@@ -61,7 +64,7 @@ pub struct Daemon<'a> {
 
 impl<'a> Daemon<'a> {
     /// Opens its sockets. It changes the kernel only to restore the saved rules after a reboot.
-    pub fn open(settings: &'a Settings, metrics: Metrics) -> anyhow::Result<Self> {
+    pub fn open(settings: &'a Settings, metrics: Metrics, tally: Arc<Tally>) -> anyhow::Result<Self> {
         let folders = &settings.folders;
         fs::create_dir_all(&folders.state_dir).context("creating --state-dir")?;
         fs::create_dir_all(&folders.data_dir).context("creating --data-dir")?;
@@ -83,7 +86,7 @@ impl<'a> Daemon<'a> {
             host: HostState::open(settings, missing_kernel_options, can_filter_ports).context("listing links")?,
             monitors: monitors?,
             firewall,
-            readers: PacketReaders::new(settings.netfilter_channel, metrics.clone()),
+            readers: PacketReaders::new(settings.netfilter_channel, metrics.clone(), tally),
             network,
             roster_waits: RosterWaits::default(),
             retries: RetryQueue::default(),
@@ -128,11 +131,17 @@ impl<'a> Daemon<'a> {
     fn round(&mut self, queries: &Queries, now: Instant) {
         let is_inspection = self.host.begin_inspection_if_due(now);
         self.refresh_host_state(is_inspection, now);
+        // Adopting the kernel takes every policy at once, so it waits for the namespaces that one of them selects from.
+        let lacks_namespaces = self.desired.selects_namespaces() && !self.desired.knows_namespaces();
+        if lacks_namespaces {
+            queries.watch_namespaces();
+        }
+        let can_enforce = self.desired.is_complete() && (self.firewall.has_adopted() || !lacks_namespaces);
         if self.desired.retired {
             self.retire(now);
         } else if let Some(reason) = self.reason_not_to_enforce() {
             self.stop_enforcing(&reason, now);
-        } else if self.desired.is_complete() && self.host.is_known() {
+        } else if can_enforce && self.host.is_known() {
             self.enforce(is_inspection, now);
             self.firewall.admit_to_inherited_rules(self.host.pods().addresses(), &self.desired);
             if self.host.pods().wants_confirmation() {

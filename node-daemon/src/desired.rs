@@ -2,9 +2,12 @@
 
 mod claims;
 mod documents;
+mod groups;
 mod queries;
+mod restrictions;
 mod tenant;
 mod watches;
+mod workload;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem::take;
@@ -14,14 +17,16 @@ use std::time::Instant;
 
 use jiff::Timestamp;
 use postern_crds::internal::{
-    BridgeContent, CLUSTER_ROSTER, ClusterAddresses, ClusterContent, Fabric, PolicyContent, RosterContent, Subject,
+    BridgeContent, CLUSTER_ROSTER, ClusterAddresses, ClusterContent, Fabric, GroupRoster, PolicyPlan, RosterContent,
+    Subject,
 };
-use postern_policy::forwarding::Mode;
-use postern_policy::{Caller, Cluster};
+use postern_policy::Cluster;
+use postern_policy::rules::Labels;
 use postern_runtime::{Cache, Change, NodeView};
 
 use self::claims::UidClaims;
 use self::documents::Documents;
+use self::groups::GroupRosters;
 pub use self::queries::{Queries, Query};
 use self::tenant::PlannedTenant;
 pub use self::watches::{ApiNode, ApiPod, ENFORCEMENT_ANNOTATION, Event, watch_all};
@@ -60,6 +65,9 @@ pub struct DesiredState {
     /// `None` while the operator is of release 0.2.0.
     pub cluster_addresses: Option<ClusterAddresses>,
     members: BTreeMap<String, BTreeSet<IpAddr>>,
+    groups: GroupRosters,
+    /// Empty until a policy has a `namespaceSelector`.
+    namespaces: Cache<Labels>,
     /// Plans that cannot be read, with the reason. What an earlier version said still stands.
     pub unreadable: BTreeMap<Subject, String>,
     /// Subjects that have changed since they were last applied.
@@ -121,42 +129,6 @@ impl DesiredState {
         self.cluster.as_ref().map_or(&self.always_exempt, |cluster| &cluster.exempt_namespaces).contains(namespace)
     }
 
-    /// The Plans that restrict a pod: its tenant's allowlist, and the enforced policies that apply to it.
-    pub fn restrictions(&self, namespace: &str, service_account: &str) -> impl Iterator<Item = Subject> {
-        let mut subjects = Vec::new();
-        if !self.is_exempt(namespace) {
-            let tenant = self.tenants.get(namespace);
-            if tenant.is_some_and(|tenant| tenant.egress.is_some()) {
-                subjects.push(Subject::Tenant(namespace.to_owned()));
-            }
-            let caller = Caller::pod(namespace, tenant.map_or(&[], |tenant| tenant.scopes()), service_account);
-            let applies =
-                |state: &PolicyState| state.policy.mode == Mode::Enforce && caller.is_among(&state.policy.applies_to);
-            subjects.extend(
-                self.policies.iter().filter(|(_, it)| applies(it)).map(|(key, _)| Subject::Policy(key.clone())),
-            );
-        }
-        subjects.into_iter()
-    }
-
-    pub fn restricts(&self, namespace: &str, service_account: &str) -> bool {
-        self.restrictions(namespace, service_account).next().is_some()
-    }
-
-    /// Whether [`Self::restrictions`] misses none. A tenant whose Plan cannot be read counts as restricted.
-    pub fn knows_all_restrictions(&self) -> bool {
-        self.plans.newest().is_some() && !self.unreadable.keys().any(|subject| matches!(subject, Subject::Policy(_)))
-    }
-
-    /// Whether a policy tells this namespace's pods apart by their service accounts.
-    pub fn names_service_accounts_of(&self, namespace: &str) -> bool {
-        let prefix = format!("serviceaccount:{namespace}/");
-        self.policies.values().any(|state| {
-            let in_rules = state.policy.rules.iter().flat_map(|rule| &rule.principals);
-            state.policy.applies_to.iter().chain(in_rules).any(|principal| principal.starts_with(&prefix))
-        })
-    }
-
     pub fn is_registered(&self) -> bool {
         self.nodes.iter().next().is_some()
     }
@@ -174,18 +146,6 @@ impl DesiredState {
             .chain([Subject::Cluster])
     }
 
-    pub fn any_restriction(&self) -> bool {
-        self.policies.values().any(|state| state.policy.mode == Mode::Enforce)
-            || self.tenants.values().any(|tenant| tenant.egress.is_some())
-    }
-
-    /// Whether anything depends on who sent a packet.
-    pub fn needs_guard(&self) -> bool {
-        self.any_restriction()
-            || !self.bridges.is_empty()
-            || self.tenants.values().any(|tenant| tenant.has_private_things())
-    }
-
     pub fn next_expiry(&self) -> Option<Timestamp> {
         self.expiries.first().map(|(expiry, _)| *expiry)
     }
@@ -197,7 +157,17 @@ impl DesiredState {
     }
 
     pub fn policy(&self, key: &str) -> Option<Arc<PolicyState>> {
-        self.policies.get(key).cloned()
+        let state = self.policies.get(key)?;
+        let groups = self.groups.resolve(state.policy.groups());
+        Some(if groups.is_empty() {
+            Arc::clone(state)
+        } else {
+            Arc::new(PolicyState::clone(state).with_groups(groups))
+        })
+    }
+
+    fn policies_that(&self, has: impl Fn(&PolicyState) -> bool) -> Vec<Subject> {
+        self.policies.iter().filter(|(_, state)| has(state)).map(|(key, _)| Subject::Policy(key.clone())).collect()
     }
 
     /// These addresses have come to a pod here, or left one.
@@ -231,7 +201,14 @@ impl DesiredState {
         if planned.is_none() && tenant.pods.is_empty() && !sends_here {
             return None;
         }
-        if tenant.is_restricted_here() || sends_here {
+        tenant.namespace_labels = self.namespace_labels(name);
+        let has_rules_here = tenant.is_restricted_here() || tenant.is_audited_here();
+        if has_rules_here {
+            tenant.groups = self.groups.resolve(tenant.named_groups());
+        }
+        let is_under_policy =
+            || tenant.identities().next().is_some() && self.policies.values().any(|it| it.lists.has_within_tenant);
+        if has_rules_here || sends_here || is_under_policy() {
             // A Roster can be behind. Of this node's own addresses we know better.
             let elsewhere = self.members.get(name).into_iter().flatten().copied().filter(|&it| !local.has(it));
             tenant.members = elsewhere.chain(tenant.pods.iter().map(|pod| pod.address)).collect();
@@ -272,17 +249,18 @@ impl DesiredState {
             }
             Event::Roster(change) => {
                 for (name, text) in self.rosters.apply(change) {
-                    if name == CLUSTER_ROSTER {
-                        // If it is gone or cannot be read, its last version stands.
-                        let read = text.and_then(|text| serde_json::from_str(&text.ok()?).ok());
-                        self.cluster_addresses = read.or(self.cluster_addresses.take());
-                        continue;
-                    }
-                    match text.and_then(|text| serde_json::from_str::<RosterContent>(&text.ok()?).ok()) {
-                        Some(roster) => self.members.insert(name.clone(), roster.pods),
-                        None => self.members.remove(&name),
-                    };
-                    self.stale.insert(Subject::Tenant(name));
+                    self.read_roster(name, text.and_then(Result::ok).as_deref());
+                }
+            }
+            Event::Namespace(change) => {
+                if !self.knows_namespaces() {
+                    self.stale.extend(self.policies_that(|state| state.policy.namespace_selector.is_some()));
+                    self.stale.extend(self.tenants.keys().cloned().map(Subject::Tenant));
+                }
+                for namespace in self.namespaces.apply(change) {
+                    // Its first pod may be waiting for it.
+                    self.pods_changed |= namespace.old.is_none() || namespace.new.is_none();
+                    self.stale.insert(Subject::Tenant(namespace.key.name));
                 }
             }
             Event::Node(change) => {
@@ -304,6 +282,27 @@ impl DesiredState {
                 }
             }
             Event::AllUpgraded => self.has_old_daemons = false,
+        }
+    }
+
+    /// `text` is `None` if the Roster is gone, or a piece of it.
+    fn read_roster(&mut self, name: String, text: Option<&str>) {
+        if name == CLUSTER_ROSTER {
+            // If it is gone or cannot be read, its last version stands.
+            let read = text.and_then(|text| serde_json::from_str(text).ok());
+            self.cluster_addresses = read.or(self.cluster_addresses.take());
+        } else if GroupRoster::is_name(&name) {
+            self.stale.extend(self.groups.read(name, text));
+        } else {
+            let old = match text.and_then(|text| serde_json::from_str::<RosterContent>(text).ok()) {
+                Some(roster) => self.members.insert(name.clone(), roster.pods),
+                None => self.members.remove(&name),
+            };
+            if old.is_none() {
+                // Such a policy may be waiting for it.
+                self.stale.extend(self.policies_that(|state| state.lists.has_within_tenant));
+            }
+            self.stale.insert(Subject::Tenant(name));
         }
     }
 
@@ -329,16 +328,26 @@ impl DesiredState {
                     Some(content) => self.tenants.insert(name.clone(), Box::new(PlannedTenant::new(content))),
                     None => self.tenants.remove(name),
                 };
+                let [before, after] = [old.as_ref(), self.tenants.get(name)].map(|it| it.map(|it| it.groups()));
+                self.groups.rename(subject, &before.unwrap_or_default(), &after.unwrap_or_default());
                 let version = self.plans.version(&subject.to_string()).unwrap_or_default();
                 let rivals = self.uid_claims.update(name, old.and_then(|it| it.uid()), self.uid_of(name), version);
                 self.stale.extend(rivals.into_iter().map(Subject::Tenant));
             }
-            (Subject::Policy(key), Some(text)) => {
-                let PolicyContent { policy, retry: _ } = serde_json::from_str(text)?;
-                self.policies.insert(key.clone(), Arc::new(PolicyState::new(policy)));
-            }
-            (Subject::Policy(key), None) => {
-                self.policies.remove(key);
+            (Subject::Policy(key), text) => {
+                let content: Option<PolicyPlan> = text.map(serde_json::from_str).transpose()?;
+                let old = match content {
+                    Some(content) => self.policies.insert(key.clone(), Arc::new(PolicyState::new(content.policy))),
+                    None => self.policies.remove(key),
+                };
+                let states = [old.as_ref(), self.policies.get(key)];
+                let [before, after] = states.map(|state| state.iter().flat_map(|it| it.policy.groups()).collect());
+                self.groups.rename(subject, &before, &after);
+                let [had, has] = states.map(|state| state.is_some_and(|it| it.lists.has_within_tenant));
+                if had != has {
+                    let pods = self.pods.iter().map(|(key, _)| &key.namespace);
+                    self.stale.extend(self.members.keys().chain(pods).cloned().map(Subject::Tenant));
+                }
             }
         }
         Ok(())

@@ -6,6 +6,7 @@
 //! | [`host`] | What is on the node: pods, links, addresses and resolvers |
 //! | [`rules`] | The nftables rules for both together, and the open connections that they concern |
 //! | [`dns`] | The addresses that host names stand for, learnt on a thread of its own |
+//! | [`flows`] | The connections that are recorded for users, on another thread |
 //! | [`network`] | Tunnels, private addresses and routes |
 //! | [`report`] | What is in force, what has failed, and when that is retried |
 //!
@@ -16,6 +17,7 @@
 pub mod daemon;
 pub mod desired;
 pub mod dns;
+pub mod flows;
 pub mod host;
 pub mod metrics;
 mod netlink;

@@ -1,11 +1,14 @@
 //! `postern-node`.
 
+use std::sync::Arc;
+
 use anyhow::{Context, bail};
 use clap::Parser;
 use postern_node::daemon::Daemon;
 use postern_node::daemon::cleanup;
 use postern_node::desired;
 use postern_node::desired::Queries;
+use postern_node::flows::{self, Tally};
 use postern_node::metrics::Metrics;
 use postern_node::network::wireguard::Implementation;
 use postern_node::network::{Network, TunnelKeys, Tunnels};
@@ -32,13 +35,15 @@ async fn run(settings: &Settings) -> anyhow::Result<()> {
     settings.process.start_logging()?;
     let terminated = postern_runtime::terminated()?;
     let mut registry = Registry::with_prefix("postern");
-    let mut daemon = Daemon::open(settings, Metrics::register(&mut registry))?;
+    let tally = Arc::new(Tally::default());
+    let mut daemon = Daemon::open(settings, Metrics::register(&mut registry), Arc::clone(&tally))?;
     let client = postern_runtime::client().await.context("finding the API server")?;
     let readiness = Readiness::default();
     settings.process.serve(registry, readiness.clone()).await?;
 
     let (reports, to_publish) = tokio::sync::watch::channel(None);
     tokio::spawn(report::publish(client.clone(), settings.node_name.clone(), to_publish));
+    tokio::spawn(flows::publish(client.clone(), settings.node_name.clone(), tally));
     let (queries, answers) = Queries::open(&client, &settings.node_name);
     let events = futures::stream::select(desired::watch_all(&client, &settings.node_name), answers);
     tokio::select! {

@@ -113,7 +113,7 @@ pub struct Settings {
     /// How many DNS answers a second are learnt from for one tenant's pods, and how many for its user
     #[arg(long, default_value_t = DEFAULT_ANSWERS_PER_SECOND, value_parser = clap::value_parser!(u32).range(1..=100_000))]
     pub dns_max_answers_per_second: u32,
-    /// The number of the netfilter queue, and of the first of two log groups, which nothing else may use
+    /// The number of the netfilter queue, and of the first of three log groups, which nothing else may use
     #[arg(long, default_value_t = 9642)]
     pub netfilter_channel: u16,
     /// The file with the gateway's key, which only a gateway node has

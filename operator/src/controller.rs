@@ -2,6 +2,7 @@
 
 mod cluster;
 mod compile;
+mod first_rules;
 mod labels;
 mod rosters;
 mod schedule;
@@ -12,13 +13,15 @@ use std::time::Duration;
 use futures::{FutureExt, Stream, StreamExt};
 use kube::Client;
 use postern_compiler::{Effect, Event, Settings, Snapshot, Stale};
-use postern_crds::internal::{CLUSTER_ROSTER, Plan, Subject};
+use postern_crds::internal::{CLUSTER_ROSTER, GroupRoster, Plan, Subject};
 use tokio::time::{Interval, interval};
 
 use self::cluster::ClusterPlan;
+use self::first_rules::FirstRules;
 use self::rosters::Rosters;
 use self::schedule::Schedule;
 use crate::backlog::Backlog;
+use crate::flows::FlowLogs;
 use crate::keys::KeyStore;
 use crate::metrics::Metrics;
 use crate::provision::Provisioner;
@@ -44,6 +47,7 @@ struct Controller<'a> {
     snapshot: Snapshot,
     keys: KeyStore,
     termination: NamespaceTerminationGuard,
+    first_rules: FirstRules,
 
     // What has to be compiled, and when.
     stale: Stale,
@@ -59,6 +63,7 @@ struct Controller<'a> {
     rosters: Rosters,
     statuses: Statuses,
     taints: Taints,
+    flows: FlowLogs,
 }
 
 /// Runs until it is dropped, which also ends its writes. `identity` names this replica in Events.
@@ -70,6 +75,7 @@ pub async fn run(client: &Client, settings: &Settings, identity: &str, metrics: 
         snapshot: Snapshot::default(),
         keys: KeyStore::new(client, &settings.namespace),
         termination: NamespaceTerminationGuard::new(client),
+        first_rules: FirstRules::default(),
         stale: Stale::default(),
         backlog: Backlog::new(BACKLOG_SLICE),
         schedule: Schedule::default(),
@@ -80,6 +86,7 @@ pub async fn run(client: &Client, settings: &Settings, identity: &str, metrics: 
         rosters: Rosters::new(client, metrics),
         statuses: Statuses::new(client, identity, metrics),
         taints: Taints::new(client, &settings.startup_taint),
+        flows: FlowLogs::new(client, identity, metrics),
     };
     // A rule that has not been listed yet would look deleted.
     while !controller.is_synced() {
@@ -122,6 +129,7 @@ impl Controller<'_> {
             () = self.plans.changed() => {}
             () = self.rosters.changed(wants_cluster_roster) => {}
             () = self.statuses.changed() => {}
+            () = self.flows.changed(), if synced => {}
             () = self.taints.changed() => stale.fleet = true,
             namespace = self.termination.answered() => {
                 stale.plans.insert(Subject::Tenant(namespace));
@@ -166,6 +174,7 @@ impl Controller<'_> {
             self.statuses.set_fleet(fleet);
         }
         self.statuses.advance(&self.snapshot.caches, take(&mut self.stale.statuses));
+        self.flows.advance(&self.snapshot.caches, &self.cluster.content().cluster);
     }
 
     /// Starts the writes of Rosters and Plans that are due, and passes on what has come of earlier ones.
@@ -192,9 +201,13 @@ impl Controller<'_> {
     /// The objects that depend on the Roster have to say so, or stop saying so.
     fn roster_failed_or_recovered(&mut self, name: String) {
         if name == CLUSTER_ROSTER {
-            self.backlog.extend(self.termination.restricted().iter().cloned().map(Subject::Tenant));
+            let with_rules = self.snapshot.caches.rules.iter().map(|(key, _)| key.namespace.clone());
+            self.backlog.extend(with_rules.map(Subject::Tenant));
             self.stale.all_policies = true;
+        } else if GroupRoster::is_name(&name) {
+            self.backlog.extend(self.rosters.groups().subjects(&name));
         } else {
+            self.stale.all_policies = true;
             self.stale.all_bridges |= self.snapshot.is_sender(&name);
             self.stale.plans.insert(Subject::Tenant(name));
         }

@@ -4,6 +4,8 @@ mod allocate;
 mod backlog;
 mod controller;
 mod errors;
+mod event;
+mod flows;
 mod keys;
 mod leader;
 mod metrics;

@@ -1,4 +1,4 @@
-//! Decides when a tenant that has lost its last rule stops being restricted.
+//! Decides when a tenant that has lost its last enforced rule stops being restricted.
 //!
 //! Deleting a namespace deletes its rules long before its pods have shut down. A watch of namespaces could show the
 //! deletion later than the watch of rules shows its effect, so the API server is asked directly.
@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use k8s_openapi::api::core::v1::Namespace;
 use kube::{Api, Client};
-use postern_compiler::Caches;
+use postern_compiler::{Caches, Restriction};
 use tokio::task::JoinSet;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -16,16 +16,6 @@ enum Answer {
     Awaited,
     Terminating,
     Alive,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Restriction {
-    /// The tenant is restricted if it has a rule, as usual.
-    FollowsRules,
-    /// Its namespace is being deleted and still has pods, so it is restricted without a rule.
-    Stays,
-    /// The API server is being asked. [`NamespaceTerminationGuard::answered`] will name the namespace.
-    Unknown,
 }
 
 pub struct NamespaceTerminationGuard {
@@ -58,25 +48,26 @@ impl NamespaceTerminationGuard {
         }
     }
 
-    /// An answer is used once, since a namespace of the same name may be made again.
-    pub fn restriction(&mut self, namespace: &str, caches: &Caches) -> Restriction {
+    /// `None` while the API server is being asked, after which [`Self::answered`] names the namespace. An answer is used
+    /// once, since a namespace of the same name may be made again.
+    pub fn restriction(&mut self, namespace: &str, caches: &Caches) -> Option<Restriction> {
         let answer = self.answers.remove(namespace);
         let would_free_pods = self.restricted.contains(namespace)
-            && caches.rules.in_namespace(namespace).next().is_none()
+            && !caches.rules.in_namespace(namespace).any(|(_, rule)| rule.object.spec.is_enforced())
             && caches.pods.in_namespace(namespace).next().is_some();
         if !would_free_pods {
-            return Restriction::FollowsRules;
+            return Some(Restriction::FollowsRules);
         }
         match answer {
-            Some(Answer::Terminating) => return Restriction::Stays,
-            Some(Answer::Alive) => return Restriction::FollowsRules,
+            Some(Answer::Terminating) => return Some(Restriction::Stays),
+            Some(Answer::Alive) => return Some(Restriction::FollowsRules),
             Some(Answer::Awaited) => {}
             None => {
                 self.questions.spawn(ask(self.api.clone(), namespace.to_owned()));
             }
         }
         self.answers.insert(namespace.to_owned(), Answer::Awaited);
-        Restriction::Unknown
+        None
     }
 
     /// Waits for a namespace whose answer has come. It can be cancelled without loss.

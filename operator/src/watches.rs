@@ -8,12 +8,15 @@ use k8s_openapi::api::core::v1::{Pod, Service};
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::runtime::watcher::Config;
 use kube::{Api, Client, Resource};
-use postern_compiler::{ClusterNode, EndpointsView, Event, Kind, ServiceView, Settings, UserObject, service_ranges};
+use postern_compiler::{
+    ClusterNode, ClusterPod, EndpointsView, Event, Kind, ServiceView, Settings, UserObject, namespace_labels,
+    service_ranges,
+};
 use postern_crds::federation::{FederationGrant, NetworkBridge};
 use postern_crds::internal::NodeReport;
-use postern_crds::v1alpha1::ForwardingPolicy;
-use postern_crds::{Tenant, TenantEgressRule, WireGuardPeer};
-use postern_runtime::{Change, PodView};
+use postern_crds::v1alpha1::{ForwardingPolicy, TenantEgressRule};
+use postern_crds::{Tenant, WireGuardPeer};
+use postern_runtime::Change;
 use serde::de::DeserializeOwned;
 
 pub fn watch_all(client: &Client, settings: &Settings) -> impl Stream<Item = Event> + Unpin + use<> {
@@ -25,7 +28,8 @@ pub fn watch_all(client: &Client, settings: &Settings) -> impl Stream<Item = Eve
         watch(client, |object: WireGuardPeer| UserObject::new(Kind::Peer, object)),
         watch(client, |object: NetworkBridge| UserObject::new(Kind::Bridge, object)),
         watch(client, |object: FederationGrant| UserObject::new(Kind::Grant, object)),
-        watch(client, |pod: Pod| PodView::from(pod)),
+        watch(client, |pod: Pod| ClusterPod::from(pod)),
+        watch(client, namespace_labels),
         watch(client, move |node| ClusterNode::new(node, &settings)),
         watch(client, |report: NodeReport| report.spec),
         watch(client, |service: Service| ServiceView::from(service)),

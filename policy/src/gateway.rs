@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::egress::{Allowlist, AllowlistRule};
+use crate::egress::{Allowlist, Rule};
 use crate::private::{AddressPlan, Role};
 use crate::{PortRange, Protocol, PublicKey, SecretKey, Target};
 
@@ -26,10 +26,10 @@ pub struct ServicePort {
 }
 
 impl ServicePort {
-    pub fn rule(&self) -> AllowlistRule {
+    pub fn rule(&self) -> Rule {
         let ports = PortRange::new(Some(self.protocol), self.port.into(), self.port.into()).into_iter().collect();
         let target = Target { cidrs: vec![self.address.into()].into(), hosts: Vec::new(), ports };
-        AllowlistRule { name: format!("Service {}", self.name), target }
+        Rule { name: format!("Service {}", self.name), target }
     }
 }
 
@@ -37,7 +37,7 @@ impl ServicePort {
 /// are open is a layer of its own.
 pub fn reach(plan: AddressPlan, uid: Option<u32>, exposed: &[ServicePort]) -> Allowlist {
     let private = uid.into_iter().flat_map(|uid| {
-        REACHABLE_ROLES.map(|role| AllowlistRule {
+        REACHABLE_ROLES.map(|role| Rule {
             name: format!("own address on a {role} node"),
             target: Target {
                 cidrs: role.indices().map(|index| plan.tenant_address(index, uid).into()).collect(),

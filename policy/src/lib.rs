@@ -1,24 +1,22 @@
 //! What Postern's rules mean.
 //!
-//! [`Layers::judge`] is the one evaluator. The command line, the node daemon's re-judging of live flows and the tests'
+//! [`rules::Layers::judge`] is the one evaluator. The command line, the node daemon's re-judging of live flows and the tests'
 //! oracle all call it, and the kernel's verdict must equal its verdict. Nothing here does I/O or reads a clock.
 
 mod address;
 mod cluster;
 mod connection;
 mod crossing;
-pub mod egress;
 pub mod federation;
-pub mod forwarding;
 pub mod gateway;
 mod host;
 mod key;
 mod port;
 pub mod private;
 mod ranges;
+mod release_0_2_0;
 mod resolution;
-mod target;
-mod verdict;
+pub mod rules;
 
 pub use address::{Cidr, CidrError, CidrList};
 pub use cluster::{Cluster, DNS_PORT, Side};
@@ -28,6 +26,6 @@ pub use host::{HostError, HostIndex, HostName, HostPattern, is_endpoint};
 pub use key::{KeyError, PublicKey, SecretKey};
 pub use port::{PortError, PortList, PortRange, Protocol};
 pub use ranges::Ranges;
+pub use release_0_2_0::{Layers, Target, Verdict, egress, forwarding};
 pub use resolution::{DEFAULT_CLUSTER_DOMAIN, MAX_ALIAS_CHAIN, NameScope};
-pub use target::Target;
-pub use verdict::{Exemption, Layers, Verdict};
+pub use rules::Exemption;

@@ -42,11 +42,20 @@ impl fmt::Display for Protocol {
     }
 }
 
-/// Ports from `first` to `last`, both included, of one protocol or of all three.
+/// The protocol of a [`PortRange`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+enum RangeProtocol {
+    #[serde(rename = "ICMP")]
+    Echo,
+    #[serde(untagged)]
+    WithPorts(Protocol),
+}
+
+/// Ports from `first` to `last`, both included, of one protocol or of all three; or else ICMP echo.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct PortRange {
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    protocol: Option<Protocol>,
+    protocol: Option<RangeProtocol>,
     first: u16,
     last: u16,
 }
@@ -61,15 +70,23 @@ pub enum PortError {
 }
 
 impl PortRange {
+    /// ICMP echo, in both families.
+    pub const ECHO: Self = Self { protocol: Some(RangeProtocol::Echo), first: 0, last: 0 };
+
+    pub fn all_of(protocol: Protocol) -> Self {
+        Self { protocol: Some(RangeProtocol::WithPorts(protocol)), first: 0, last: u16::MAX }
+    }
+
     pub fn new(protocol: Option<Protocol>, first: i64, last: i64) -> Result<Self, PortError> {
         let port =
             |number: i64| u16::try_from(number).ok().filter(|&port| port > 0).ok_or(PortError::OutOfRange(number));
         let (first, last) = (port(first)?, port(last)?);
+        let protocol = protocol.map(RangeProtocol::WithPorts);
         if last < first { Err(PortError::Backwards { first, last }) } else { Ok(Self { protocol, first, last }) }
     }
 
     fn is_for(self, protocol: Protocol) -> bool {
-        self.protocol.is_none_or(|own| own == protocol)
+        self.protocol.is_none_or(|own| own == RangeProtocol::WithPorts(protocol))
     }
 }
 
@@ -82,6 +99,12 @@ impl PortList {
         self.0.is_empty()
     }
 
+    /// Whether it lists ICMP echo.
+    pub fn has_echo(&self) -> bool {
+        self.0.contains(&PortRange::ECHO)
+    }
+
+    /// A connection without ports matches only the empty list here. See [`Self::has_echo`].
     pub fn matches(&self, protocol: Option<Protocol>, port: Option<u16>) -> bool {
         self.is_any()
             || protocol.zip(port).is_some_and(|(protocol, port)| {

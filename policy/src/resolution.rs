@@ -63,6 +63,14 @@ impl NameScope {
         [name.clone(), in_cluster].into_iter().chain(with_namespace).chain(alone).collect()
     }
 
+    /// Whether `short` is one of the short forms that [`Self::names`] gives for `full`.
+    pub fn completes(&self, short: &HostName, full: &HostName) -> bool {
+        let Some(domain) = full.as_str().strip_prefix(short.as_str()).and_then(|rest| rest.strip_prefix('.')) else {
+            return false;
+        };
+        full.within(self.cluster_domain()).is_some() || self.search_domains.iter().any(|own| own.as_str() == domain)
+    }
+
     /// The namespace of `SERVICE.NAMESPACE.svc.DOMAIN`, or of a name under that.
     fn namespace_of<'a>(&self, name: &'a HostName) -> Option<&'a str> {
         let qualified = name.as_str().strip_suffix(self.cluster_domain())?.strip_suffix(".svc.")?;

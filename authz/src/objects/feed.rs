@@ -6,18 +6,22 @@ use futures::{StreamExt, stream};
 use kube::runtime::watcher::Config;
 use kube::{Api, Client};
 use postern_crds::federation::{FederationGrant, NetworkBridge, reported_bridges};
+use postern_crds::internal::DocumentSpec;
 use postern_crds::v1alpha1::ForwardingPolicy;
 use postern_policy::federation::Grant;
-use postern_policy::forwarding::Policy;
+use postern_policy::forwarding;
+use postern_policy::rules::Policy;
 use postern_runtime::{Cache, Change, Key, Transition, watch};
 
 use super::Objects;
+use super::groups::GroupFeed;
 use crate::Metrics;
 
 enum Event {
     Grants(Change<Option<Arc<Grant>>>),
     Bridges(Change<Box<NetworkBridge>>),
     Policies(Change<Policy>),
+    Groups(Change<DocumentSpec>),
 }
 
 /// The one writer of [`Objects`]. A change of a grant or a policy costs the same however many there are.
@@ -25,14 +29,15 @@ pub struct Feed {
     grants: Cache<Option<Arc<Grant>>>,
     bridges: Cache<Box<NetworkBridge>>,
     policies: Cache<Policy>,
+    groups: GroupFeed,
     objects: Objects,
     metrics: Metrics,
 }
 
 impl Feed {
     pub fn new(metrics: &Metrics) -> Self {
-        let (grants, bridges, policies, objects) = Default::default();
-        Self { grants, bridges, policies, objects, metrics: metrics.clone() }
+        let (grants, bridges, policies, groups, objects) = Default::default();
+        Self { grants, bridges, policies, groups, objects, metrics: metrics.clone() }
     }
 
     /// `None` until each kind has been listed in full.
@@ -46,9 +51,10 @@ impl Feed {
     pub async fn follow(mut self, client: Client) -> (Objects, impl Future<Output = ()>) {
         let grants = watch(Api::all(client.clone()), Config::default(), Self::grant).map(Event::Grants);
         let bridges = watch(Api::all(client.clone()), Config::default(), Box::new).map(Event::Bridges);
-        let policies = watch(Api::all(client), Config::default(), Self::compile_policy).map(Event::Policies);
-        let mut events = stream::select_all([grants.boxed(), bridges.boxed(), policies.boxed()]);
-        while self.objects().is_none() {
+        let policies = watch(Api::all(client.clone()), Config::default(), Self::compile_policy).map(Event::Policies);
+        let groups = watch(Api::all(client), Config::default(), GroupFeed::keep).map(Event::Groups);
+        let mut events = stream::select_all([grants.boxed(), bridges.boxed(), policies.boxed(), groups.boxed()]);
+        while self.objects().is_none() || !self.groups.is_synced() {
             self.take(events.select_next_some().await);
         }
         (self.objects.clone(), async move {
@@ -62,7 +68,8 @@ impl Feed {
         match event {
             Event::Grants(change) => self.change_grants(change),
             Event::Bridges(change) => self.change_bridges(change),
-            Event::Policies(change) => self.change_policies(change),
+            Event::Policies(change) => self.update_policies(change),
+            Event::Groups(change) => self.update_groups(change),
         }
     }
 
@@ -81,8 +88,8 @@ impl Feed {
     }
 
     /// [`Self::compile_policy`] for the type of release 0.2.0.
-    pub fn policy(object: postern_crds::ForwardingPolicy) -> Policy {
-        Self::compile_policy(object.into())
+    pub fn policy(object: postern_crds::ForwardingPolicy) -> forwarding::Policy {
+        object.policy().unwrap_or_else(|_| object.closed())
     }
 
     pub fn change_grants(&mut self, change: Change<Option<Arc<Grant>>>) {
@@ -107,7 +114,28 @@ impl Feed {
         self.objects.write().bridges = bridges;
     }
 
-    pub fn change_policies(&mut self, change: Change<Policy>) {
+    /// [`Self::update_policies`] for the type of release 0.2.0.
+    pub fn change_policies(&mut self, change: Change<forwarding::Policy>) {
+        self.update_policies(match change {
+            Change::Replace(all) => Change::Replace(all.into_iter().map(|(key, old)| (key, (&old).into())).collect()),
+            Change::Upsert(key, old) => Change::Upsert(key, (&old).into()),
+            Change::Remove(key, old) => Change::Remove(key, (&old).into()),
+        });
+    }
+
+    /// Takes in a change of the Rosters, which say who is behind the `services` and `pods` that policies name.
+    pub fn update_groups(&mut self, change: Change<DocumentSpec>) {
+        let changed = self.groups.apply(change);
+        let groups = &mut self.objects.write().groups;
+        for (group, members) in changed {
+            match members {
+                Some(members) => groups.insert(group, members),
+                None => groups.remove(&group),
+            };
+        }
+    }
+
+    pub fn update_policies(&mut self, change: Change<Policy>) {
         let transitions = self.policies.apply(change);
         self.count("ForwardingPolicy", &transitions);
         let policies = &mut self.objects.write().policies;

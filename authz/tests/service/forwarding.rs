@@ -10,7 +10,7 @@ use crate::fixture::{Running, merged, object};
 impl Running {
     pub fn policy(&mut self, name: &str, spec: Value) {
         let policy = Feed::compile_policy(object("ForwardingPolicy", json!({"name": name}), spec, Value::Null));
-        self.feed.change_policies(Change::Upsert(Key::global(name), policy));
+        self.feed.update_policies(Change::Upsert(Key::global(name), policy));
     }
 
     /// Asks whether `alice`, of `tier:gold`, reaches `db.example:5432` over Tcp, apart from `changes`.

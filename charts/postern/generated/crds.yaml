@@ -357,6 +357,10 @@ spec:
       name: Hosts
       priority: 1
       type: string
+    - jsonPath: .spec.mode
+      name: Mode
+      priority: 1
+      type: string
     - jsonPath: .status.conditions[?(@.type=="Ready")].status
       name: Ready
       type: string
@@ -377,11 +381,11 @@ spec:
     schema:
       openAPIV3Schema:
         description: >-
-          Lets a tenant reach some destinations. A tenant with any rule reaches only what
-          its rules list.
+          Lets a tenant reach some destinations. A tenant with any enforced rule reaches
+          only what its rules list.
         properties:
           spec:
-            description: "Destinations that the tenant may reach: the union of `cidr`, `cidrs` and `hosts`, on `ports`."
+            description: "Destinations that the tenant may reach: the union of `cidr`, `cidrs`, `hosts`, `services` and `pods`, on `ports`."
             properties:
               cidr:
                 description: An address, or a range in CIDR form.
@@ -407,11 +411,27 @@ spec:
                     rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
                 maxItems: 25000
                 type: array
+              defaultDeny:
+                description: Restricts the tenant and opens nothing. Its other rules still open.
+                type: boolean
               description:
                 description: A note for people. It never leaves this object.
                 maxLength: 4096
                 nullable: true
                 type: string
+              except:
+                description: Ranges that this rule does not open, whatever else it lists.
+                items:
+                  maxLength: 49
+                  type: string
+                  x-kubernetes-validations:
+                  - messageExpression: "self.contains('%') ? 'an address cannot have a zone' : self.startsWith('::ffff:') ? 'an IPv4-mapped address never appears in a packet: write it as IPv4' : 'not an address or CIDR: IPv4 has four parts without leading zeros, and a prefix length is at most 32 for IPv4 and 128 for IPv6'"
+                    rule: isIP(self) || isCIDR(self)
+                  - message: "ambiguous, because bits are set past the prefix: write the range's first address, or the address alone"
+                    messageExpression: "'ambiguous, because bits are set past the prefix: write %s for the range or %s/%d for the address'.format([string(cidr(self).masked()), string(cidr(self).ip()), cidr(self).ip().family() == 4 ? 32 : 128])"
+                    rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                maxItems: 256
+                type: array
               hosts:
                 description: >-
                   Host names. `*.example.com` matches one or more labels, `db-*` matches within
@@ -429,10 +449,194 @@ spec:
                     rule: "!self.contains(':')"
                 maxItems: 1000
                 type: array
-              ports:
-                description: "Omitted: all traffic, ICMP too."
+              mode:
+                description: "An `Audit` rule neither restricts nor opens, and has the tenant's connections recorded. Omitted: `Enforce`."
+                enum:
+                - Enforce
+                - Audit
+                - null
+                nullable: true
+                type: string
+              podSelector:
+                description: "The pods that the rule opens for. All pods are restricted all the same. Omitted: all, and the tenant's user."
+                nullable: true
+                properties:
+                  matchExpressions:
+                    description: Further conditions on labels.
+                    items:
+                      properties:
+                        key:
+                          description: The label's key.
+                          maxLength: 317
+                          pattern: >-
+                            ^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$
+                          type: string
+                        operator:
+                          description: "`NotIn` also holds where there is no such label."
+                          enum:
+                          - In
+                          - NotIn
+                          - Exists
+                          - DoesNotExist
+                          type: string
+                        values:
+                          description: For `In` and `NotIn`.
+                          items:
+                            maxLength: 63
+                            pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$
+                            type: string
+                          maxItems: 64
+                          type: array
+                      required:
+                      - key
+                      - operator
+                      type: object
+                      x-kubernetes-validations:
+                      - fieldPath: .values
+                        message: In and NotIn need values, and Exists and DoesNotExist take none
+                        rule: >-
+                          (self.operator == 'In' || self.operator == 'NotIn') == (has(self.values) &&
+                          size(self.values) > 0)
+                    maxItems: 16
+                    type: array
+                  matchLabels:
+                    additionalProperties:
+                      maxLength: 63
+                      pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$
+                      type: string
+                    description: Labels that must have exactly these values.
+                    maxProperties: 16
+                    type: object
+                    x-kubernetes-validations:
+                    - message: a label's key is a name such as app or example.com/tier
+                      rule: >-
+                        self.all(key,
+                        key.matches('^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$'))
+                type: object
+              pods:
+                description: Pods, by their own and their namespaces' labels.
                 items:
-                  description: A port, or a range of ports.
+                  properties:
+                    namespaceSelector:
+                      description: The pods' namespaces, by their labels. `{}` selects all.
+                      properties:
+                        matchExpressions:
+                          description: Further conditions on labels.
+                          items:
+                            properties:
+                              key:
+                                description: The label's key.
+                                maxLength: 317
+                                pattern: >-
+                                  ^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$
+                                type: string
+                              operator:
+                                description: "`NotIn` also holds where there is no such label."
+                                enum:
+                                - In
+                                - NotIn
+                                - Exists
+                                - DoesNotExist
+                                type: string
+                              values:
+                                description: For `In` and `NotIn`.
+                                items:
+                                  maxLength: 63
+                                  pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$
+                                  type: string
+                                maxItems: 64
+                                type: array
+                            required:
+                            - key
+                            - operator
+                            type: object
+                            x-kubernetes-validations:
+                            - fieldPath: .values
+                              message: In and NotIn need values, and Exists and DoesNotExist take none
+                              rule: >-
+                                (self.operator == 'In' || self.operator == 'NotIn') == (has(self.values) &&
+                                size(self.values) > 0)
+                          maxItems: 16
+                          type: array
+                        matchLabels:
+                          additionalProperties:
+                            maxLength: 63
+                            pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$
+                            type: string
+                          description: Labels that must have exactly these values.
+                          maxProperties: 16
+                          type: object
+                          x-kubernetes-validations:
+                          - message: a label's key is a name such as app or example.com/tier
+                            rule: >-
+                              self.all(key,
+                              key.matches('^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$'))
+                      type: object
+                    podSelector:
+                      description: "Omitted: all pods of those namespaces."
+                      nullable: true
+                      properties:
+                        matchExpressions:
+                          description: Further conditions on labels.
+                          items:
+                            properties:
+                              key:
+                                description: The label's key.
+                                maxLength: 317
+                                pattern: >-
+                                  ^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$
+                                type: string
+                              operator:
+                                description: "`NotIn` also holds where there is no such label."
+                                enum:
+                                - In
+                                - NotIn
+                                - Exists
+                                - DoesNotExist
+                                type: string
+                              values:
+                                description: For `In` and `NotIn`.
+                                items:
+                                  maxLength: 63
+                                  pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$
+                                  type: string
+                                maxItems: 64
+                                type: array
+                            required:
+                            - key
+                            - operator
+                            type: object
+                            x-kubernetes-validations:
+                            - fieldPath: .values
+                              message: In and NotIn need values, and Exists and DoesNotExist take none
+                              rule: >-
+                                (self.operator == 'In' || self.operator == 'NotIn') == (has(self.values) &&
+                                size(self.values) > 0)
+                          maxItems: 16
+                          type: array
+                        matchLabels:
+                          additionalProperties:
+                            maxLength: 63
+                            pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$
+                            type: string
+                          description: Labels that must have exactly these values.
+                          maxProperties: 16
+                          type: object
+                          x-kubernetes-validations:
+                          - message: a label's key is a name such as app or example.com/tier
+                            rule: >-
+                              self.all(key,
+                              key.matches('^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$'))
+                      type: object
+                  required:
+                  - namespaceSelector
+                  type: object
+                maxItems: 64
+                type: array
+              ports:
+                description: "Omitted: all traffic, ICMP too. Of a Service they are its own ports, not its endpoints'."
+                items:
+                  description: A port, a range of ports, or all of one protocol.
                   properties:
                     endPort:
                       description: The last port of a range. It is included.
@@ -442,35 +646,68 @@ spec:
                       nullable: true
                       type: integer
                     port:
-                      description: The port, or the first of a range.
+                      description: "The port, or the first of a range. Omitted: all of `protocol`."
                       format: int64
                       maximum: 65535.0
                       minimum: 1.0
+                      nullable: true
                       type: integer
                     protocol:
-                      description: "Omitted: TCP, UDP and SCTP."
+                      description: "`ICMP` is echo, in both families. Omitted: TCP, UDP and SCTP."
                       enum:
                       - TCP
                       - UDP
                       - SCTP
+                      - ICMP
                       - null
                       nullable: true
                       type: string
-                  required:
-                  - port
                   type: object
                   x-kubernetes-validations:
+                  - message: give a port, a protocol or both
+                    rule: has(self.port) || has(self.protocol)
+                  - fieldPath: .endPort
+                    message: needs a port
+                    rule: "!has(self.endPort) || has(self.port)"
                   - fieldPath: .endPort
                     message: must not be below port
-                    rule: "!has(self.endPort) || self.endPort >= self.port"
+                    rule: "!has(self.endPort) || !has(self.port) || self.endPort >= self.port"
+                  - fieldPath: .port
+                    message: ICMP has no ports
+                    rule: "!has(self.port) || !has(self.protocol) || self.protocol != 'ICMP'"
                 maxItems: 128
+                type: array
+              services:
+                description: "Services: their ports, at their addresses and at their endpoints."
+                items:
+                  properties:
+                    name:
+                      description: The Service's name.
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                    namespace:
+                      description: The Service's namespace.
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                  required:
+                  - name
+                  - namespace
+                  type: object
+                maxItems: 64
                 type: array
             type: object
             x-kubernetes-validations:
-            - message: give at least one of cidr, cidrs and hosts
+            - message: "give at least one of cidr, cidrs, hosts, services and pods, or defaultDeny: true"
               rule: >-
                 has(self.cidr) || (has(self.cidrs) && size(self.cidrs) > 0) || (has(self.hosts)
-                && size(self.hosts) > 0)
+                && size(self.hosts) > 0) || (has(self.services) && size(self.services) > 0) ||
+                (has(self.pods) && size(self.pods) > 0) || (has(self.defaultDeny) &&
+                self.defaultDeny)
+            - fieldPath: .defaultDeny
+              message: "defaultDeny opens nothing and is for the whole tenant: it goes only with mode and description"
+              rule: "!has(self.defaultDeny) || !self.defaultDeny || !(has(self.cidr) || has(self.podSelector) || (has(self.cidrs) && size(self.cidrs) > 0) || (has(self.hosts) && size(self.hosts) > 0) || (has(self.services) && size(self.services) > 0) || (has(self.pods) && size(self.pods) > 0) || (has(self.except) && size(self.except) > 0) || (has(self.ports) && size(self.ports) > 0))"
           status:
             default:
               observedGeneration: -1
@@ -679,6 +916,62 @@ spec:
                 - Enforce
                 - Audit
                 type: string
+              namespaceSelector:
+                description: "And only the callers of these namespaces, by their labels. Omitted: of any namespace, or of none."
+                nullable: true
+                properties:
+                  matchExpressions:
+                    description: Further conditions on labels.
+                    items:
+                      properties:
+                        key:
+                          description: The label's key.
+                          maxLength: 317
+                          pattern: >-
+                            ^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$
+                          type: string
+                        operator:
+                          description: "`NotIn` also holds where there is no such label."
+                          enum:
+                          - In
+                          - NotIn
+                          - Exists
+                          - DoesNotExist
+                          type: string
+                        values:
+                          description: For `In` and `NotIn`.
+                          items:
+                            maxLength: 63
+                            pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$
+                            type: string
+                          maxItems: 64
+                          type: array
+                      required:
+                      - key
+                      - operator
+                      type: object
+                      x-kubernetes-validations:
+                      - fieldPath: .values
+                        message: In and NotIn need values, and Exists and DoesNotExist take none
+                        rule: >-
+                          (self.operator == 'In' || self.operator == 'NotIn') == (has(self.values) &&
+                          size(self.values) > 0)
+                    maxItems: 16
+                    type: array
+                  matchLabels:
+                    additionalProperties:
+                      maxLength: 63
+                      pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$
+                      type: string
+                    description: Labels that must have exactly these values.
+                    maxProperties: 16
+                    type: object
+                    x-kubernetes-validations:
+                    - message: a label's key is a name such as app or example.com/tier
+                      rule: >-
+                        self.all(key,
+                        key.matches('^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$'))
+                type: object
               rules:
                 description: "In order: the first that matches decides."
                 items:
@@ -722,6 +1015,19 @@ spec:
                               rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
                           maxItems: 100
                           type: array
+                        except:
+                          description: Ranges that this rule does not match, whatever else it lists.
+                          items:
+                            maxLength: 49
+                            type: string
+                            x-kubernetes-validations:
+                            - messageExpression: "self.contains('%') ? 'an address cannot have a zone' : self.startsWith('::ffff:') ? 'an IPv4-mapped address never appears in a packet: write it as IPv4' : 'not an address or CIDR: IPv4 has four parts without leading zeros, and a prefix length is at most 32 for IPv4 and 128 for IPv6'"
+                              rule: isIP(self) || isCIDR(self)
+                            - message: "ambiguous, because bits are set past the prefix: write the range's first address, or the address alone"
+                              messageExpression: "'ambiguous, because bits are set past the prefix: write %s for the range or %s/%d for the address'.format([string(cidr(self).masked()), string(cidr(self).ip()), cidr(self).ip().family() == 4 ? 32 : 128])"
+                              rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                          maxItems: 16
+                          type: array
                         hosts:
                           description: >-
                             Host names. `*.example.com` matches one or more labels, `db-*` matches within
@@ -739,10 +1045,130 @@ spec:
                               rule: "!self.contains(':')"
                           maxItems: 64
                           type: array
-                        ports:
-                          description: "Omitted: all traffic, ICMP too."
+                        pods:
+                          description: Pods, by their own and their namespaces' labels.
                           items:
-                            description: A port, or a range of ports.
+                            properties:
+                              namespaceSelector:
+                                description: The pods' namespaces, by their labels. `{}` selects all.
+                                properties:
+                                  matchExpressions:
+                                    description: Further conditions on labels.
+                                    items:
+                                      properties:
+                                        key:
+                                          description: The label's key.
+                                          maxLength: 317
+                                          pattern: >-
+                                            ^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$
+                                          type: string
+                                        operator:
+                                          description: "`NotIn` also holds where there is no such label."
+                                          enum:
+                                          - In
+                                          - NotIn
+                                          - Exists
+                                          - DoesNotExist
+                                          type: string
+                                        values:
+                                          description: For `In` and `NotIn`.
+                                          items:
+                                            maxLength: 63
+                                            pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$
+                                            type: string
+                                          maxItems: 64
+                                          type: array
+                                      required:
+                                      - key
+                                      - operator
+                                      type: object
+                                      x-kubernetes-validations:
+                                      - fieldPath: .values
+                                        message: In and NotIn need values, and Exists and DoesNotExist take none
+                                        rule: >-
+                                          (self.operator == 'In' || self.operator == 'NotIn') == (has(self.values) &&
+                                          size(self.values) > 0)
+                                    maxItems: 16
+                                    type: array
+                                  matchLabels:
+                                    additionalProperties:
+                                      maxLength: 63
+                                      pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$
+                                      type: string
+                                    description: Labels that must have exactly these values.
+                                    maxProperties: 16
+                                    type: object
+                                    x-kubernetes-validations:
+                                    - message: a label's key is a name such as app or example.com/tier
+                                      rule: >-
+                                        self.all(key,
+                                        key.matches('^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$'))
+                                type: object
+                              podSelector:
+                                description: "Omitted: all pods of those namespaces."
+                                nullable: true
+                                properties:
+                                  matchExpressions:
+                                    description: Further conditions on labels.
+                                    items:
+                                      properties:
+                                        key:
+                                          description: The label's key.
+                                          maxLength: 317
+                                          pattern: >-
+                                            ^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$
+                                          type: string
+                                        operator:
+                                          description: "`NotIn` also holds where there is no such label."
+                                          enum:
+                                          - In
+                                          - NotIn
+                                          - Exists
+                                          - DoesNotExist
+                                          type: string
+                                        values:
+                                          description: For `In` and `NotIn`.
+                                          items:
+                                            maxLength: 63
+                                            pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$
+                                            type: string
+                                          maxItems: 64
+                                          type: array
+                                      required:
+                                      - key
+                                      - operator
+                                      type: object
+                                      x-kubernetes-validations:
+                                      - fieldPath: .values
+                                        message: In and NotIn need values, and Exists and DoesNotExist take none
+                                        rule: >-
+                                          (self.operator == 'In' || self.operator == 'NotIn') == (has(self.values) &&
+                                          size(self.values) > 0)
+                                    maxItems: 16
+                                    type: array
+                                  matchLabels:
+                                    additionalProperties:
+                                      maxLength: 63
+                                      pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$
+                                      type: string
+                                    description: Labels that must have exactly these values.
+                                    maxProperties: 16
+                                    type: object
+                                    x-kubernetes-validations:
+                                    - message: a label's key is a name such as app or example.com/tier
+                                      rule: >-
+                                        self.all(key,
+                                        key.matches('^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$'))
+                                type: object
+                            required:
+                            - namespaceSelector
+                            type: object
+                          maxItems: 8
+                          type: array
+                        ports:
+                          description: "Omitted: all traffic, ICMP too. Of a Service they are its own ports, not its endpoints'."
+                          items:
+                            description: A port, a range of ports, or all of one protocol.
                             properties:
                               endPort:
                                 description: The last port of a range. It is included.
@@ -752,29 +1178,60 @@ spec:
                                 nullable: true
                                 type: integer
                               port:
-                                description: The port, or the first of a range.
+                                description: "The port, or the first of a range. Omitted: all of `protocol`."
                                 format: int64
                                 maximum: 65535.0
                                 minimum: 1.0
+                                nullable: true
                                 type: integer
                               protocol:
-                                description: "Omitted: TCP, UDP and SCTP."
+                                description: "`ICMP` is echo, in both families. Omitted: TCP, UDP and SCTP."
                                 enum:
                                 - TCP
                                 - UDP
                                 - SCTP
+                                - ICMP
                                 - null
                                 nullable: true
                                 type: string
-                            required:
-                            - port
                             type: object
                             x-kubernetes-validations:
+                            - message: give a port, a protocol or both
+                              rule: has(self.port) || has(self.protocol)
+                            - fieldPath: .endPort
+                              message: needs a port
+                              rule: "!has(self.endPort) || has(self.port)"
                             - fieldPath: .endPort
                               message: must not be below port
-                              rule: "!has(self.endPort) || self.endPort >= self.port"
+                              rule: "!has(self.endPort) || !has(self.port) || self.endPort >= self.port"
+                            - fieldPath: .port
+                              message: ICMP has no ports
+                              rule: "!has(self.port) || !has(self.protocol) || self.protocol != 'ICMP'"
                           maxItems: 128
                           type: array
+                        services:
+                          description: "Services: their ports, at their addresses and at their endpoints."
+                          items:
+                            properties:
+                              name:
+                                description: The Service's name.
+                                maxLength: 63
+                                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                                type: string
+                              namespace:
+                                description: The Service's namespace.
+                                maxLength: 63
+                                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                                type: string
+                            required:
+                            - name
+                            - namespace
+                            type: object
+                          maxItems: 16
+                          type: array
+                        withinTenant:
+                          description: The pods and private addresses of the caller's own tenant.
+                          type: boolean
                       type: object
                     transportHosts:
                       description: "The server name that a tunnel's client dialled must match one of these. Omitted: any, or none."
@@ -1277,7 +1734,7 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: "Internal: the addresses of a restricted tenant's pods, on all nodes."
+        description: "Internal: the addresses of a tenant's pods, or of what a rule names."
         properties:
           spec:
             properties:
@@ -1488,6 +1945,176 @@ spec:
         required:
         - spec
         title: Allocation
+        type: object
+    served: true
+    storage: true
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: flowlogs.postern.dev
+spec:
+  group: postern.dev
+  names:
+    kind: FlowLog
+    plural: flowlogs
+    singular: flowlog
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.dropped
+      name: Dropped
+      type: integer
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          What the namespace's workloads have reached or were refused. The operator
+          writes it, for `postern flows`.
+        properties:
+          spec:
+            properties:
+              dropped:
+                default: 0
+                description: >-
+                  At least this many connections are missing from `flows`, because a limit was
+                  reached.
+                format: int64
+                type: integer
+              flows:
+                items:
+                  description: All connections of one workload to one destination that got one verdict.
+                  properties:
+                    address:
+                      description: The address that was dialled last.
+                      type: string
+                    count:
+                      description: At least this many connections.
+                      format: int64
+                      type: integer
+                    host:
+                      description: The name that was looked up for the address.
+                      nullable: true
+                      type: string
+                    lastTime:
+                      description: >-
+                        Time is a wrapper around time.Time which supports correct marshaling to YAML
+                        and JSON.  Wrappers are provided for many of the factory methods that the time
+                        package offers.
+                      format: date-time
+                      type: string
+                    place:
+                      description: What is at an address, if that is something of the cluster's outside the tenant.
+                      enum:
+                      - Node
+                      - OtherTenant
+                      - SystemPod
+                      - null
+                      nullable: true
+                      type: string
+                    policy:
+                      description: The ForwardingPolicy that denied it last.
+                      nullable: true
+                      type: string
+                    port:
+                      format: int32
+                      maximum: 65535.0
+                      minimum: 0.0
+                      nullable: true
+                      type: integer
+                    protocol:
+                      description: "`TCP`, `UDP`, `SCTP`, `ICMP` for an echo, or else the protocol's number."
+                      type: string
+                    rule:
+                      description: The egress rule that allowed it last, or the rule of `policy` that denied it.
+                      nullable: true
+                      type: string
+                    service:
+                      description: "`NAMESPACE/NAME`."
+                      nullable: true
+                      type: string
+                    verdict:
+                      description: "`WouldDeny`: it passed, and would not if the tenant's `Audit` rules were enforced."
+                      enum:
+                      - Allowed
+                      - WouldDeny
+                      - Denied
+                      type: string
+                    workload:
+                      description: Such as `Deployment/web` or `Pod/debug`, or `uid:5000` for the tenant's user.
+                      type: string
+                  required:
+                  - address
+                  - count
+                  - lastTime
+                  - protocol
+                  - verdict
+                  - workload
+                  type: object
+                maxItems: 1000
+                type: array
+              lastDroppedTime:
+                description: When that last happened.
+                format: date-time
+                nullable: true
+                type: string
+              workloads:
+                additionalProperties:
+                  additionalProperties:
+                    type: string
+                  type: object
+                description: The labels of each workload's latest pod.
+                type: object
+            type: object
+        required:
+        - spec
+        title: FlowLog
+        type: object
+    served: true
+    storage: true
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: flowreports.postern.dev
+spec:
+  group: postern.dev
+  names:
+    kind: FlowReport
+    plural: flowreports
+    singular: flowreport
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: "Internal: connections that the node of the same name has recorded, on their way into FlowLogs."
+        properties:
+          spec:
+            description: |-
+              A daemon creates it, and the operator deletes it when it has read it. Until then the daemon cannot create the next, so
+              there is never more than one for each node.
+            properties:
+              content:
+                description: "[`NodeFlows`] as JSON text."
+                type: string
+            required:
+            - content
+            type: object
+        required:
+        - spec
+        title: FlowReport
         type: object
     served: true
     storage: true

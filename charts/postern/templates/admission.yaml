@@ -19,7 +19,7 @@
     "message" "an Allocation cannot be changed; a restore may create one")
   "postern-own-node" (dict
     "operations" (list "CREATE" "UPDATE")
-    "resources" (list "nodereports" "nodereports/*")
+    "resources" (list "nodereports" "nodereports/*" "flowreports" "flowreports/*")
     "expression" (printf "request.userInfo.username == '%s-node' && request.userInfo.?extra[?'authentication.kubernetes.io/node-name'].orValue([]) == [object.metadata.name]" $account)
     "message" "only the daemon on a node may write that node's report")
   "postern-taints" (dict

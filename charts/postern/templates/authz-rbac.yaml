@@ -8,5 +8,5 @@ metadata:
     {{- include "postern.labels" . | nindent 4 }}
 rules:
   - apiGroups: [postern.dev]
-    resources: [federationgrants, networkbridges, forwardingpolicies]
+    resources: [federationgrants, networkbridges, forwardingpolicies, rosters]
     verbs: [list, watch]

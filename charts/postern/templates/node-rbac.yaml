@@ -10,10 +10,13 @@ rules:
   - apiGroups: [postern.dev]
     resources: [plans, rosters]
     verbs: [list, watch]
-  # An admission policy narrows the writes to the daemon's own report.
+  # An admission policy narrows the writes to the daemon's own reports.
   - apiGroups: [postern.dev]
     resources: [nodereports]
     verbs: [list, watch, create, patch]
+  - apiGroups: [postern.dev]
+    resources: [flowreports]
+    verbs: [create]
   - apiGroups: [""]
-    resources: [nodes, pods]
+    resources: [nodes, pods, namespaces]
     verbs: [list, watch]

@@ -20,6 +20,12 @@ rules:
   - apiGroups: [postern.dev]
     resources: {{ toJson $resources }}
     verbs: {{ toJson $verbs }}
+  {{- if eq $scope "network" }}
+  # Nobody but the operator writes what `postern suggest` goes by.
+  - apiGroups: [postern.dev]
+    resources: [flowlogs]
+    verbs: {{ toJson (without $verbs "create" "update" "patch") }}
+  {{- end }}
 {{- end }}
 {{- end }}
 ---

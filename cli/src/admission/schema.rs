@@ -142,7 +142,12 @@ impl Structure {
 
 /// What a pattern of the definitions asks for.
 fn in_words(pattern: &str) -> Option<&'static str> {
-    const BY_BEGINNING: [(&str, &str); 5] = [
+    const BY_BEGINNING: [(&str, &str); 7] = [
+        ("^([a-z0-9](", "a label's key, such as app or example.com/tier"),
+        (
+            "^([A-Za-z0-9](",
+            "a label's value: it has letters, digits, '-', '_' and '.', with a letter or digit at each end",
+        ),
         ("^[-A-Za-z0-9_*]", "a host name: it has 1 to 63 letters, digits, '-', '_' or '*' between dots"),
         ("^[A-Za-z0-9][", "an id: it begins with a letter or digit, and may also have '-', '_', '.' and ':'"),
         ("^[a-z0-9](", "a name: it has lower-case letters, digits and '-', with a letter or digit at each end"),

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use k8s_openapi::api::core::v1::Namespace;
 use kube::ResourceExt;
 use postern_policy::Caller;
-use postern_policy::forwarding::Mode;
+use postern_policy::rules::Mode;
 
 use super::Finding;
 use super::Severity::{Error, Warning};

@@ -16,7 +16,7 @@ pub enum Outcome {
     Allowed,
     #[serde(alias = "deny", alias = "Deny", alias = "Denied")]
     Denied,
-    /// A policy in Audit mode would deny it. Only a layer has this outcome.
+    /// A policy or the rules in Audit mode would deny it. Only a layer has this outcome.
     #[serde(skip_deserializing)]
     Audited,
 }
@@ -42,6 +42,7 @@ pub enum Layer {
     Private,
     Exemption,
     Egress,
+    Audit,
     Reach,
     Policy,
 }

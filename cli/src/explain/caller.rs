@@ -67,13 +67,13 @@ impl ResolvedCaller {
             notes.push(format!("no Tenant, egress rule or pod of {namespace} was found: is the name right?"));
         }
         let allowlist = inventory.preview().tenant(namespace).and_then(|plan| plan.egress.clone());
-        Self { allowlist, caller, standing: Standing::Governed, gate: None }
+        Self { allowlist, caller, pod_labels: None, standing: Standing::Governed, gate: None }
     }
 
     fn outsider(standing: Standing, principal: String, why: String) -> Self {
         let caller =
             Caller { transport: Transport::Host, transport_host: None, tenant: None, principals: vec![principal] };
-        Self { caller, allowlist: None, standing, gate: Some(Step::new(Layer::Caller, true, why)) }
+        Self { caller, pod_labels: None, allowlist: None, standing, gate: Some(Step::new(Layer::Caller, true, why)) }
     }
 
     fn pod(
@@ -98,7 +98,8 @@ impl ResolvedCaller {
             notes.push(format!("the pod {name} is privileged, so it can get around any rule"));
         }
         let account = found.map_or(pod::DEFAULT_ACCOUNT, pod::account);
-        Ok(Self::of(Caller::pod(tenant, scopes, account), inventory, notes))
+        let pod_labels = found.map(|pod| pod.labels().clone().into());
+        Ok(Self { pod_labels, ..Self::of(Caller::pod(tenant, scopes, account), inventory, notes) })
     }
 
     fn user(inventory: &Inventory, uid: u32, notes: &mut Vec<String>) -> Self {
@@ -150,7 +151,8 @@ impl ResolvedCaller {
             Step::new(Layer::Peer, barred.is_none(), barred.unwrap_or_else(|| "it is active and entitled".into()));
         Ok(Self {
             caller: Caller::peer(tenant, scopes, name, &fingerprint),
-            allowlist: Some(reach),
+            pod_labels: None,
+            allowlist: Some((&reach).into()),
             standing: Standing::Governed,
             gate: Some(gate.by(format!("WireGuardPeer/{name}"), None)),
         })

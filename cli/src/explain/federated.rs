@@ -7,9 +7,9 @@ use postern_compiler::{CompiledObject, Contribution, Kind};
 use postern_crds::internal::short_name;
 use postern_crds::service::service_ports;
 use postern_policy::Caller;
-use postern_policy::egress::{Allowlist, AllowlistRule};
 use postern_policy::federation::{Bridge, Grant};
 use postern_policy::gateway::ServicePort;
+use postern_policy::rules::{Allowlist, AllowlistRule};
 
 use super::answer::{Layer, Step};
 use super::subject::{ResolvedCaller, Standing, not_in_force, refusal};
@@ -31,8 +31,14 @@ pub fn subject(inventory: &Inventory, peer: &str, source: IpAddr, notes: &mut Ve
             Step::new(Layer::Bridge, bridge.is_active(), why).by(format!("NetworkBridge/{}", bridge.name), None)
         }
     };
-    let allowlist = Some(Allowlist { rules });
-    ResolvedCaller { caller: Caller::federated(peer), allowlist, standing: Standing::Governed, gate: Some(gate) }
+    let allowlist = Some(Allowlist::from_iter(rules));
+    ResolvedCaller {
+        caller: Caller::federated(peer),
+        pod_labels: None,
+        allowlist,
+        standing: Standing::Governed,
+        gate: Some(gate),
+    }
 }
 
 fn ingress(inventory: &Inventory, bridge: &Bridge, notes: &mut Vec<String>) -> Vec<AllowlistRule> {
@@ -70,7 +76,7 @@ fn rule(inventory: &Inventory, port: &ServicePort, opener: &str) -> AllowlistRul
     let mut named = inventory.services.iter().filter(|service| service.metadata.name.as_ref() == Some(&port.name));
     let namespace = named.find(|service| service_ports(service).contains(port)).and_then(ResourceExt::namespace);
     let name = format!("{opener} opens the Service {}/{}", namespace.unwrap_or_default(), port.name);
-    AllowlistRule { name, ..port.rule() }
+    AllowlistRule::new(name, (&port.rule().target).into(), None)
 }
 
 /// Says why a Service that the object names stays closed.

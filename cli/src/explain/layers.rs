@@ -5,9 +5,9 @@ use std::net::IpAddr;
 use kube::ResourceExt;
 use postern_compiler::Kind;
 use postern_crds::status::Reason;
-use postern_policy::forwarding::{self, Action, Policy};
 use postern_policy::private::{self, AddressPlan, Listener, Tenancy};
-use postern_policy::{Connection, DNS_PORT, Endpoint, Exemption, Layers, Target, Transport, egress};
+use postern_policy::rules::{Action, Attempt, EgressDecision, Group, Layers, Policy, PolicyDecision, Target};
+use postern_policy::{Connection, DNS_PORT, Endpoint, Exemption, Transport};
 
 use super::answer::{Layer, Outcome, Step};
 use super::crossings::Tunnels;
@@ -21,7 +21,15 @@ pub fn policies<'a>(inventory: &'a Inventory, subject: &ResolvedCaller, notes: &
     for object in &inventory.policies {
         let name = object.name_any();
         let Some(policy) = inventory.preview().policy(&name) else { continue };
-        if subject.standing != Standing::Governed || !subject.caller.is_among(&policy.applies_to) {
+        let tenant = subject.caller.tenant.as_deref();
+        if let Some(tenant) = tenant.filter(|&it| !inventory.namespaces.iter().any(|known| known.name_any() == it))
+            && policy.namespace_selector.is_some()
+        {
+            notes.push(format!(
+                "the labels of the namespace {tenant} are not known, and ForwardingPolicy/{name} selects by them"
+            ));
+        }
+        if subject.standing != Standing::Governed || !inventory.applies(policy, &subject.caller) {
             continue;
         }
         match inventory.compilation().object(Kind::Policy, object).and_then(|it| it.problem.as_ref()) {
@@ -36,23 +44,30 @@ pub fn policies<'a>(inventory: &'a Inventory, subject: &ResolvedCaller, notes: &
     policies
 }
 
+/// `groups` are those that the destination is in whatever its address.
 pub fn judge(
     inventory: &Inventory,
     subject: &ResolvedCaller,
     policies: &[&Policy],
     connection: &Connection,
+    groups: &[Group],
     notes: &mut Vec<String>,
 ) -> (bool, Vec<Step>) {
     let tenancy = tenancy(inventory, subject, connection, notes);
     let tunnels = Tunnels::of(inventory);
-    let layers = Layers {
-        cluster: &inventory.cluster,
-        allowlist: subject.allowlist.as_ref(),
-        tenancy: tenancy.as_ref(),
-        crossings: &tunnels.crossings(),
-        policies: policies.to_vec(),
-    };
-    let verdict = layers.judge(&subject.caller, connection);
+    let (crossings, tenant) = (tunnels.crossings(), subject.caller.tenant.as_deref());
+    let mut layers =
+        Layers::of_policies(&inventory.cluster, policies.to_vec()).with_allowlist(subject.allowlist.as_ref());
+    (layers.tenancy, layers.crossings) = (tenancy.as_ref(), &crossings);
+    if subject.caller.transport.is_local() {
+        layers.audit = tenant.and_then(|name| inventory.preview().tenant(name)?.audit.as_ref());
+    }
+    let namespace_labels = tenant.map(|name| inventory.namespace_labels(name));
+    let mut attempt = Attempt::new(&subject.caller, connection)
+        .with_labels(subject.pod_labels.as_ref(), namespace_labels.as_ref())
+        .with_groups(&inventory.preview().groups);
+    attempt.also_in = groups;
+    let verdict = layers.judge(&attempt);
 
     let mut steps = Vec::from_iter(subject.gate.clone());
     steps.extend(verdict.private.map(private_step));
@@ -60,12 +75,21 @@ pub fn judge(
     if subject.standing == Standing::Governed {
         steps.extend(verdict.exemption.map(exemption_step));
         steps.extend(verdict.egress.map(|decision| allowlist_step(inventory, subject, decision)));
+        steps.extend(verdict.audited.filter(|&it| Some(it) != verdict.egress).map(audit_step));
         steps.extend(verdict.policies.iter().copied().map(policy_step));
     }
     if verdict.exemption.is_none() && subject.standing == Standing::Governed {
         steps.extend(policies.is_empty().then(|| Step::new(Layer::Policy, true, "no ForwardingPolicy applies")));
         note_unknowns(&layers, subject, connection, notes);
-        let is_unlisted = verdict.egress == Some(egress::Decision::Unlisted) && subject.caller.transport.is_local();
+        let names_pods = inventory.preview().groups.keys().any(|group| !group.is_service());
+        if names_pods
+            && groups.is_empty()
+            && !inventory.is_live
+            && connection.delivered.address.is_none_or(could_be_a_pod)
+        {
+            notes.push("rules name pods by their labels: if the destination is one, say which with --to-pod".into());
+        }
+        let is_unlisted = verdict.egress == Some(EgressDecision::Unlisted) && subject.caller.transport.is_local();
         if is_unlisted && !inventory.is_live && connection.delivered.address.is_some_and(could_be_a_pod) {
             notes.push("if that address is one of the tenant's own pods, say so with --within-tenant".into());
         }
@@ -126,29 +150,44 @@ fn private_step(decision: private::Decision) -> Step {
     Step::new(Layer::Private, decision.allows(), why)
 }
 
-fn allowlist_step(inventory: &Inventory, subject: &ResolvedCaller, decision: egress::Decision<'_>) -> Step {
+fn allowlist_step(inventory: &Inventory, subject: &ResolvedCaller, decision: EgressDecision<'_>) -> Step {
     let tenant = subject.caller.tenant.as_deref().unwrap_or_default();
     let is_tunnelled = !subject.caller.transport.is_local();
     let step = |why: String| Step::new(if is_tunnelled { Layer::Reach } else { Layer::Egress }, decision.allows(), why);
     match decision {
-        egress::Decision::Listed(rule) if is_tunnelled => step(rule.name.clone()),
-        egress::Decision::Unlisted if subject.caller.transport == Transport::Federation => {
+        EgressDecision::Listed(rule) if is_tunnelled => step(rule.name.clone()),
+        EgressDecision::Unlisted if subject.caller.transport == Transport::Federation => {
             step("neither the bridge's ingress nor a live grant opens it to this source".into())
         }
-        egress::Decision::Unlisted if is_tunnelled => {
+        EgressDecision::Unlisted if is_tunnelled => {
             step("a peer reaches only its tenant's database and valkey addresses and its exposed Services".into())
         }
-        egress::Decision::Unrestricted => step(format!("{tenant} has no TenantEgressRule, so it is unrestricted")),
-        egress::Decision::WithinTenant => step("traffic within the tenant is not egress".into()),
-        egress::Decision::Listed(rule) => step("lists it".into()).by(format!("TenantEgressRule/{}", rule.name), None),
-        egress::Decision::Unlisted => {
-            let rules = count(in_namespace(&inventory.rules, tenant).count(), "TenantEgressRule");
+        EgressDecision::Unrestricted if in_namespace(&inventory.rules, tenant).next().is_some() => {
+            step(format!("{tenant} has only Audit rules, so it is unrestricted"))
+        }
+        EgressDecision::Unrestricted => step(format!("{tenant} has no TenantEgressRule, so it is unrestricted")),
+        EgressDecision::WithinTenant => step("traffic within the tenant is not egress".into()),
+        EgressDecision::Listed(rule) => step("lists it".into()).by(format!("TenantEgressRule/{}", rule.name), None),
+        EgressDecision::Unlisted => {
+            let rules = in_namespace(&inventory.rules, tenant).filter(|rule| rule.spec.is_enforced());
+            let rules = count(rules.count(), "TenantEgressRule");
             step(format!("{tenant} has {rules}, and none lists it"))
         }
     }
 }
 
-fn policy_step(decision: forwarding::Decision<'_>) -> Step {
+fn audit_step(decision: EgressDecision<'_>) -> Step {
+    let step = |why: &str| Step::new(Layer::Audit, true, why);
+    match decision {
+        EgressDecision::Listed(rule) => step("would list it").by(format!("TenantEgressRule/{}", rule.name), None),
+        EgressDecision::Unlisted => {
+            Step { verdict: Outcome::Audited, ..step("if every rule were enforced, none would list it") }
+        }
+        EgressDecision::WithinTenant | EgressDecision::Unrestricted => step("traffic within the tenant is not egress"),
+    }
+}
+
+fn policy_step(decision: PolicyDecision<'_>) -> Step {
     let action = decision.action();
     let why = match decision.rule {
         Some(rule) => format!("{} is the first rule that matches, and it says {action:?}", rule.name),
@@ -182,6 +221,12 @@ fn note_unknowns(layers: &Layers<'_>, subject: &ResolvedCaller, connection: &Con
                 .into(),
         ),
         _ => {}
+    }
+    let has_selectors = layers.allowlist.iter().flat_map(|it| &it.rules).any(|rule| rule.pod_selector.is_some());
+    if has_selectors && subject.pod_labels.is_none() && subject.caller.transport == Transport::Pod {
+        notes.push(
+            "the pod's labels are not known, so no rule with a podSelector matched: ask about pod:NS/NAME".into(),
+        );
     }
     if to.port == Some(DNS_PORT) && subject.caller.transport.is_local() {
         notes.push("if that is the cluster's DNS or the node's own resolver, it passes: say so with --resolver".into());

@@ -35,6 +35,9 @@ pub struct Question {
     #[arg(long)]
     #[serde(default)]
     pub within_tenant: bool,
+    /// The connection ends at this pod, or at one of this workload [default: the pod that has the address]
+    #[arg(long, value_name = "NS/NAME")]
+    pub to_pod: Option<ObjectName>,
     /// The address that a federation: caller sends from
     #[arg(long, value_name = "ADDRESS")]
     pub source: Option<IpAddr>,

@@ -3,7 +3,7 @@
 use kube::{Resource, ResourceExt};
 use postern_crds::status::{Reason, Status};
 use postern_policy::Caller;
-use postern_policy::egress::Allowlist;
+use postern_policy::rules::{Allowlist, Labels};
 
 use super::answer::Step;
 use crate::inventory::Inventory;
@@ -12,6 +12,8 @@ use crate::status::Readiness;
 #[derive(Debug)]
 pub struct ResolvedCaller {
     pub caller: Caller,
+    /// `None` unless it is one known pod.
+    pub pod_labels: Option<Labels>,
     pub allowlist: Option<Allowlist>,
     pub standing: Standing,
     /// What is decided before any destination is looked at.

@@ -4,15 +4,14 @@ use std::collections::{BTreeSet, HashMap};
 
 use kube::ResourceExt;
 use postern_compiler::Kind;
-use postern_crds::TenantEgressRule;
-use postern_crds::fields::Port;
 use postern_crds::service::is_exposed;
 use postern_crds::status::Activity;
+use postern_crds::v1alpha1::{Port, TenantEgressRule};
 use postern_policy::federation::{Bridge, Bridges};
-use postern_policy::forwarding::Mode;
 use postern_policy::gateway::REACHABLE_ROLES;
 use postern_policy::private::{AddressPlan, Role};
-use postern_policy::{Caller, Protocol, Target, Transport};
+use postern_policy::rules::{Mode, Target};
+use postern_policy::{Caller, Transport};
 
 use super::{Arrow, Card, CardKind, Graph};
 use crate::explain::why_barred;
@@ -59,7 +58,7 @@ impl Survey<'_> {
             return;
         }
         let policies = self.inventory.policies.iter().filter_map(|it| self.inventory.preview().policy(&it.name_any()));
-        details.extend(abridged(policies.filter(|policy| caller.is_among(&policy.applies_to)).map(|policy| {
+        details.extend(abridged(policies.filter(|policy| self.inventory.applies(policy, caller)).map(|policy| {
             let audit = if policy.mode == Mode::Audit { ", audit" } else { "" };
             format!("policy {} (default {:?}{audit})", policy.name, policy.default)
         })));
@@ -96,10 +95,11 @@ impl Survey<'_> {
         let allowlist = self.inventory.preview().tenant(tenant).and_then(|plan| plan.egress.as_ref());
         let in_force: HashMap<&str, &Target> =
             allowlist.iter().flat_map(|it| &it.rules).map(|rule| (rule.name.as_str(), &rule.target)).collect();
+        let with_destinations = rules.iter().filter(|rule| !rule.spec.default_deny);
         let mut reach: Vec<_> =
-            rules.iter().map(|rule| (rule_card(tenant, rule), in_force.contains_key(&*rule.name_any()))).collect();
-        if rules.is_empty() {
-            let details = vec!["no egress rules".into()];
+            with_destinations.map(|rule| (rule_card(tenant, rule), in_force.contains_key(&*rule.name_any()))).collect();
+        if allowlist.is_none() {
+            let details = vec![if rules.is_empty() { "no egress rules" } else { "no enforced egress rules" }.into()];
             reach.push((Card { kind: CardKind::Unrestricted, title: "anywhere".into(), details }, true));
         }
         for object in &self.inventory.bridges {
@@ -115,13 +115,17 @@ impl Survey<'_> {
             if tunnel.senders.iter().any(|sender| sender == tenant) {
                 let card =
                     listed(format!("bridge {}", bridge.name), abridged(tunnel.remote_cidrs.iter().map(String::from)));
-                reach.push((card, bridge.is_active() && (rules.is_empty() || in_force.values().any(is_listed))));
+                reach.push((card, bridge.is_active() && (allowlist.is_none() || in_force.values().any(is_listed))));
             }
         }
         reach.extend(self.private_services(tenant, CardKind::Tenant).into_iter().map(|card| (card, true)));
         let user = self.inventory.preview().uid_of(tenant).map(|uid| format!(" and UID {uid}")).unwrap_or_default();
+        let is_closed =
+            allowlist.is_some_and(|list| list.rules.is_empty()).then(|| "restricted, with nothing opened".into());
+        let state =
+            is_closed.into_iter().chain(rules.iter().any(|it| !it.spec.is_enforced()).then(|| "audited".into()));
         let caller = Caller::of_tenant(Transport::Pod, tenant, &self.inventory.scopes(tenant));
-        self.add(CardKind::Tenant, &caller, vec![format!("its pods{user}")], reach);
+        self.add(CardKind::Tenant, &caller, [format!("its pods{user}")].into_iter().chain(state).collect(), reach);
     }
 
     fn peers(&mut self, tenant: &str) {
@@ -175,13 +179,21 @@ fn service_card(namespace: &str, name: &str) -> Card {
 fn rule_card(tenant: &str, rule: &TenantEgressRule) -> Card {
     let spec = &rule.spec;
     let cidrs = spec.cidr.iter().chain(&spec.cidrs).map(|cidr| cidr.0.clone());
-    let places = abridged(spec.hosts.iter().map(|host| host.0.clone()).chain(cidrs));
-    let ports = abridged(spec.ports.iter().map(|Port { port, end_port, protocol }| {
-        let protocol = protocol.map(|it| format!("/{}", Protocol::from(it))).unwrap_or_default();
-        end_port.map_or(format!("{port}{protocol}"), |last| format!("{port}-{last}{protocol}"))
-    }));
-    let ports = (!ports.is_empty()).then(|| format!("on {}", ports.join(", ")));
-    listed(format!("rule {tenant}/{}", rule.name_any()), places.into_iter().chain(ports))
+    let compiled = spec.compile("").ok().flatten();
+    let groups = compiled.iter().flat_map(|rule| &rule.target.groups).map(ToString::to_string);
+    let mut details = abridged(spec.hosts.iter().map(|host| host.0.clone()).chain(groups).chain(cidrs));
+    let ports = spec.ports.iter().map(|Port { port, end_port, protocol, .. }| {
+        let range = port.map(|first| end_port.map_or(first.to_string(), |last| format!("{first}-{last}")));
+        Vec::from_iter(range.into_iter().chain(protocol.map(|it| it.name().to_owned()))).join("/")
+    });
+    for (word, items) in [("except", abridged(spec.except.iter().map(|cidr| cidr.0.clone()))), ("on", abridged(ports))]
+    {
+        details.extend((!items.is_empty()).then(|| format!("{word} {}", items.join(", "))));
+    }
+    let selector = compiled.and_then(|rule| rule.pod_selector);
+    details.extend(selector.map(|it| if it.is_empty() { "for pods only".into() } else { format!("for pods {it}") }));
+    details.extend((!spec.is_enforced()).then(|| "audit".into()));
+    listed(format!("rule {tenant}/{}", rule.name_any()), details)
 }
 
 fn abridged(items: impl Iterator<Item = String>) -> Vec<String> {

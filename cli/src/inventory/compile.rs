@@ -1,13 +1,17 @@
 //! Hands an inventory to the operator's compiler.
 
+use std::collections::BTreeMap;
+
 use jiff::Timestamp;
-use kube::Resource;
 use kube::core::object::HasStatus;
+use kube::{Resource, ResourceExt};
 use postern_compiler::{
-    ClusterFacts, ClusterNode, CompiledObject, Kind, ObjectId, Preview, ServiceView, Settings, Snapshot, UserObject,
+    ClusterFacts, ClusterNode, ClusterPod, CompiledObject, EndpointsView, Kind, ObjectId, Preview, ServiceView,
+    Settings, Snapshot, UserObject, namespace_labels,
 };
 use postern_crds::federation::reported_bridges;
 use postern_policy::Cidr;
+use postern_policy::rules::Labels;
 use postern_runtime::Key;
 use serde::Serialize;
 
@@ -31,6 +35,9 @@ impl Compilation {
         snapshot.insert_all(user_objects(Kind::Bridge, &inventory.bridges), &settings);
         snapshot.insert_all(user_objects(Kind::Grant, &inventory.grants), &settings);
         snapshot.insert_all(views(&inventory.services, ServiceView::from), &settings);
+        snapshot.insert_all(views(&inventory.endpoints, EndpointsView::from), &settings);
+        snapshot.insert_all(views(&inventory.pods, ClusterPod::from), &settings);
+        snapshot.insert_all(namespaces(inventory), &settings);
         snapshot.insert_all(views(&inventory.nodes, |node| ClusterNode::new(node, &settings)), &settings);
         let facts = ClusterFacts {
             cluster: inventory.cluster.clone(),
@@ -54,6 +61,14 @@ fn settings(inventory: &Inventory) -> Settings {
     settings.pod_cidrs.extend(of_nodes.chain(of_pods).map(Cidr::from));
     settings.pod_cidrs.extend(inventory.addresses.iter().flat_map(|addresses| addresses.pod_ranges.iter()));
     settings
+}
+
+/// A namespace that is known only from its pods has the one label that every namespace has.
+fn namespaces(inventory: &Inventory) -> Vec<(Key, Labels)> {
+    let of_pods = inventory.pods.iter().filter_map(ResourceExt::namespace);
+    let by_name = of_pods.map(|name| (Key::global(&name), Labels::of_namespace(&name, BTreeMap::new())));
+    let declared = inventory.namespaces.iter().map(|it| (Key::global(&it.name_any()), namespace_labels(it.clone())));
+    BTreeMap::from_iter(by_name.chain(declared)).into_iter().collect()
 }
 
 /// An object that has not been created yet is younger than any that has, and files are applied in order.

@@ -62,6 +62,7 @@ impl Inventory {
             bridges: objects(admitted, &mut gaps),
             grants,
             pods,
+            namespaces: objects(others, &mut gaps),
             services,
             endpoints: objects(others, &mut gaps),
             nodes: objects(others, &mut gaps),

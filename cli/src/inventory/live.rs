@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::fmt::Debug;
 
 use anyhow::{Context, Result};
-use k8s_openapi::api::core::v1::ConfigMap;
+use k8s_openapi::api::core::v1::{ConfigMap, Namespace};
 use kube::{Api, Client, Resource, ResourceExt};
 use postern_compiler::Settings;
 use postern_crds::Tenant;
 use postern_crds::internal::{
-    CLUSTER_ROSTER, ClusterAddresses, ClusterContent, Document, Plan, Roster, Subject, TenantContent,
+    CLUSTER_ROSTER, ClusterAddresses, ClusterContent, Document, Plan, Roster, Subject, TenantPlan,
 };
 use postern_crds::service::service_ports;
 use postern_policy::Cidr;
@@ -69,6 +69,29 @@ impl Inventory {
         self.rules = list_all(namespaced(client, namespace)).await?;
         self.pods = list_all(namespaced(client, namespace)).await?;
         Ok(())
+    }
+
+    /// Reads all pods, if a rule or a policy names some or they are `wanted` anyway, as far as the user may.
+    pub async fn fetch_all_pods(&mut self, client: &Client, wanted: bool) {
+        if wanted || self.names_pods() {
+            match list_all(Api::all(client.clone())).await {
+                Ok(pods) => self.pods = pods,
+                Err(error) => {
+                    self.gaps.push(format!("the address is taken to be no other namespace's pod: {}", causes(&error)))
+                }
+            }
+        }
+    }
+
+    /// Reads the namespaces if a selector asks for their labels, or only `own` if the user may see no more.
+    pub async fn fetch_namespaces(&mut self, client: &Client, own: Option<&str>) {
+        if self.names_pods() || self.policies.iter().any(|policy| policy.spec.namespace_selector.is_some()) {
+            let api = Api::<Namespace>::all(client.clone());
+            self.namespaces = list_all(api.clone()).await.unwrap_or_default();
+            if let Some(own) = own.filter(|_| self.namespaces.is_empty()) {
+                self.namespaces.extend(api.get(own).await);
+            }
+        }
     }
 
     pub async fn fetch_peers(&mut self, client: &Client, namespace: Option<&str>) -> Result<()> {
@@ -147,8 +170,8 @@ async fn uid_holders(client: &Client, tenants: &[Tenant]) -> BTreeMap<u32, Strin
     }
     let mut holders = BTreeMap::new();
     for name in by_uid.into_values().filter(|rivals| rivals.len() > 1).flatten() {
-        let plan = read::<Plan, TenantContent>(client, &Subject::Tenant(name.clone()).to_string()).await;
-        if let Ok(TenantContent { user: Some(user), .. }) = plan {
+        let plan = read::<Plan, TenantPlan>(client, &Subject::Tenant(name.clone()).to_string()).await;
+        if let Ok(TenantPlan { user: Some(user), .. }) = plan {
             holders.insert(user.uid, name);
         }
     }

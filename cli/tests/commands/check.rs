@@ -16,7 +16,7 @@ spec:
 
 #[test]
 fn what_the_api_server_accepts_passes() {
-    Desk::new().postern("check -f accepted.yaml").gives(0, "14 objects checked");
+    Desk::new().postern("check -f accepted.yaml").gives(0, "17 objects checked");
 }
 
 #[test]

@@ -2,6 +2,7 @@
 #![expect(clippy::unwrap_used, reason = "a helper that fails should fail its test")]
 
 mod check;
+mod convert;
 mod explain;
 mod federation;
 mod graph;

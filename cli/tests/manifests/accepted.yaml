@@ -71,3 +71,20 @@ apiVersion: postern.dev/v1alpha1
 kind: FederationGrant
 metadata: {name: corpus-14}
 spec: {peer: p, remoteSubject: s, resourceKind: skill, permissionScopes: [read], revoked: true}
+---
+apiVersion: postern.dev/v1alpha1
+kind: TenantEgressRule
+metadata: {name: corpus-selector-1}
+spec: {mode: Audit, defaultDeny: true}
+---
+apiVersion: postern.dev/v1alpha1
+kind: TenantEgressRule
+metadata: {name: corpus-selector-2}
+spec: {podSelector: {matchLabels: {example.com/app: ""}, matchExpressions: [{key: a, operator: Exists}]}, except: [10.0.0.0/8],
+  services: [{namespace: default, name: kubernetes}], pods: [{namespaceSelector: {}}], ports: [{protocol: ICMP}, {protocol: TCP}]}
+---
+apiVersion: postern.dev/v1alpha1
+kind: ForwardingPolicy
+metadata: {name: corpus-selector-3}
+spec: {namespaceSelector: {matchLabels: {tenant: "true"}}, default: Deny, rules: [{action: Allow, target: {withinTenant: true,
+  except: [10.0.0.1], services: [{namespace: a, name: b}], pods: [{namespaceSelector: {}, podSelector: {}}]}}]}

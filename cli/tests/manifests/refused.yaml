@@ -294,3 +294,45 @@ apiVersion: postern.dev/v1alpha1
 kind: TenantEgressRule
 metadata: {name: null-choice}
 spec: {cidr: 192.0.2.1, ports: [{port: 1, protocol: null}]}
+---
+# spec.defaultDeny: defaultDeny opens nothing
+apiVersion: postern.dev/v1alpha1
+kind: TenantEgressRule
+metadata: {name: corpus-selector-4}
+spec: {defaultDeny: true, podSelector: {}}
+---
+# spec: give at least one of
+apiVersion: postern.dev/v1alpha1
+kind: TenantEgressRule
+metadata: {name: corpus-selector-5}
+spec: {defaultDeny: false, except: [10.0.0.0/8]}
+---
+# spec.ports[0]: give a port, a protocol or both
+apiVersion: postern.dev/v1alpha1
+kind: TenantEgressRule
+metadata: {name: corpus-selector-6}
+spec: {cidr: "::/0", ports: [{}]}
+---
+# spec.ports[0].port: ICMP has no ports
+apiVersion: postern.dev/v1alpha1
+kind: TenantEgressRule
+metadata: {name: corpus-selector-7}
+spec: {cidr: "::/0", ports: [{protocol: ICMP, port: 8}]}
+---
+# spec.pods[0].namespaceSelector: is required
+apiVersion: postern.dev/v1alpha1
+kind: TenantEgressRule
+metadata: {name: corpus-selector-8}
+spec: {pods: [{podSelector: {}}]}
+---
+# spec.podSelector.matchExpressions[0].values: In and NotIn need values
+apiVersion: postern.dev/v1alpha1
+kind: TenantEgressRule
+metadata: {name: corpus-selector-9}
+spec: {cidr: "::/0", podSelector: {matchExpressions: [{key: app, operator: NotIn}]}}
+---
+# spec.namespaceSelector.matchLabels: a label's key
+apiVersion: postern.dev/v1alpha1
+kind: ForwardingPolicy
+metadata: {name: corpus-selector-10}
+spec: {default: Deny, namespaceSelector: {matchLabels: {"a b": c}}}

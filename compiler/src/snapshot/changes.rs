@@ -4,11 +4,13 @@ use std::collections::BTreeSet;
 
 use postern_crds::federation::{FederationGrant, NetworkBridge};
 use postern_crds::internal::{NodeReportSpec, Subject};
+use postern_crds::v1alpha1::ForwardingPolicy;
 use postern_crds::{Tenant, WireGuardPeer};
-use postern_runtime::{Change, Key, PodView, Transition};
+use postern_policy::rules::Labels;
+use postern_runtime::{Change, Key, Transition};
 
-use super::{Caches, ClusterNode, EndpointsView, Event, ServiceView, Snapshot};
-use crate::{ObjectHeader, ObjectId, Settings, UserObject};
+use super::{Caches, ClusterNode, ClusterPod, EndpointsView, Event, ServiceView, Snapshot};
+use crate::{Churn, ObjectHeader, ObjectId, Settings, UserObject};
 
 /// What has to be worked out again. It may name too much, and never too little. Whoever does the work takes it out.
 #[derive(Debug, Default)]
@@ -17,8 +19,10 @@ pub struct Stale {
     pub all_policies: bool,
     /// One bridge can put another in conflict, so they are compiled together.
     pub all_bridges: bool,
-    /// By namespace.
+    /// By name, which for a tenant's is its namespace.
     pub rosters: BTreeSet<String>,
+    /// What may have changed the Rosters of groups.
+    pub churn: Vec<Churn>,
     pub cluster_roster: bool,
     /// Objects whose stored status may no longer be the right one.
     pub statuses: BTreeSet<ObjectId>,
@@ -58,7 +62,7 @@ impl Snapshot {
             }
             Event::Policy(change) => {
                 for policy in new_revisions(caches.policies.apply(*change), stale, count) {
-                    self.name_subject(Subject::policy(&policy.key.name), &policy, stale);
+                    self.policy_changed(&policy, stale);
                 }
             }
             Event::Bridge(change) => {
@@ -70,6 +74,11 @@ impl Snapshot {
                 for pod in caches.pods.apply(*change) {
                     stale.fleet |= pod.key.namespace == settings.namespace;
                     self.pod_changed(pod, stale);
+                }
+            }
+            Event::Namespace(change) => {
+                for namespace in caches.namespaces.apply(*change) {
+                    self.namespace_changed(&namespace, stale);
                 }
             }
             Event::Node(change) => {
@@ -95,6 +104,8 @@ impl Snapshot {
                     let is_dns =
                         |it: &EndpointsView| self.dns_services.contains(&Key::new(&slice.key.namespace, &it.service));
                     stale.cluster_roster |= slice.states().any(is_dns);
+                    let services = slice.states().map(|it| Key::new(&slice.key.namespace, &it.service));
+                    stale.churn.extend(services.map(Churn::Service));
                 }
             }
             Event::ServiceRange(change) => {
@@ -112,6 +123,31 @@ impl Snapshot {
         Event: From<Change<T>>,
     {
         self.apply(Change::Replace(objects).into(), settings, &mut Stale::default(), &mut |_, _| {});
+    }
+
+    fn policy_changed(&mut self, policy: &Transition<UserObject<ForwardingPolicy>>, stale: &mut Stale) {
+        let name = &policy.key.name;
+        self.name_subject(Subject::policy(name), policy, stale);
+        let new = policy.new.iter().find(|it| it.object.spec.has_within_tenant()).map(|it| it.object.closed());
+        let old = self.within_tenant_policies.remove(name);
+        if old != new {
+            let namespaces = self.caches.namespaces.iter().map(|(key, _)| key);
+            let all = namespaces.chain(self.caches.tenants.iter().map(|(key, _)| key)).map(|key| &key.name);
+            let concerned = all.filter(|name| old.iter().chain(&new).any(|it| self.applies_within(it, name)));
+            stale.rosters.extend(concerned.cloned());
+        }
+        self.within_tenant_policies.extend(new.map(|policy| (name.clone(), policy)));
+    }
+
+    /// Its labels decide which groups its pods are in, and which policies apply to it.
+    fn namespace_changed(&mut self, namespace: &Transition<Labels>, stale: &mut Stale) {
+        let name = &namespace.key.name;
+        stale.churn.extend(namespace.states().cloned().map(Churn::Namespace));
+        stale.all_policies |= self.unfiltered_pod_in(name).is_some();
+        stale.cluster_roster |= self.external_services.iter().any(|service| service.namespace == *name);
+        if !self.within_tenant_policies.is_empty() {
+            stale.rosters.insert(name.clone());
+        }
     }
 
     fn bridge_changed(&mut self, bridge: &Transition<UserObject<NetworkBridge>>, stale: &mut Stale) {
@@ -162,6 +198,7 @@ impl Snapshot {
 
     fn service_changed(&mut self, changed: &Transition<ServiceView>, settings: &Settings, stale: &mut Stale) {
         let (service, new) = (&changed.key, changed.new.as_deref());
+        stale.churn.push(Churn::Service(service.clone()));
         for (listed, belongs) in [
             (&mut self.dns_services, new.is_some_and(|view| view.is_resolver(service, settings))),
             (&mut self.external_services, new.is_some_and(ServiceView::is_external)),
@@ -252,10 +289,15 @@ impl Snapshot {
         }
     }
 
-    fn pod_changed(&mut self, pod: Transition<PodView>, stale: &mut Stale) {
+    fn pod_changed(&mut self, pod: Transition<ClusterPod>, stale: &mut Stale) {
         self.update_unfiltered(&pod.key, stale);
         let [old, new] = [&pod.old, &pod.new].map(|state| state.as_ref().map_or(&[][..], |pod| &pod.addresses));
-        let (addresses_moved, namespace) = (old != new, pod.key.namespace);
+        let (addresses_moved, namespace) = (old != new, pod.key.namespace.clone());
+        if addresses_moved || pod.old.as_ref().map(|it| &it.labels) != pod.new.as_ref().map(|it| &it.labels) {
+            for state in pod.states().filter(|state| !state.addresses.is_empty()) {
+                stale.churn.push(Churn::Pod { namespace: namespace.clone(), labels: state.labels.clone() });
+            }
+        }
         // The last pod to go ends the restriction of a namespace that is being deleted.
         if self.caches.pods.in_namespace(&namespace).next().is_none() {
             stale.plans.insert(Subject::Tenant(namespace.clone()));

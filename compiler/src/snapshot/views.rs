@@ -1,18 +1,19 @@
-//! What is kept of Nodes, Services and their endpoints. Most updates of these objects change none of it.
+//! What is kept of Nodes, Pods, namespaces, Services and their endpoints. Most updates of these objects change none of it.
 
 use std::net::IpAddr;
 use std::ops::Deref;
 
 use jiff::Timestamp;
-use k8s_openapi::api::core::v1::{Node, Service};
+use k8s_openapi::api::core::v1::{Namespace, Node, Pod, Service};
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 use k8s_openapi::api::networking::v1::ServiceCIDR;
 use kube::ResourceExt;
 use postern_crds::{ROLE_LABEL, service};
-use postern_policy::Cidr;
 use postern_policy::gateway::ServicePort;
 use postern_policy::private::Role;
-use postern_runtime::{Key, NodeView};
+use postern_policy::rules::Labels;
+use postern_policy::{Cidr, Protocol};
+use postern_runtime::{Key, NodeView, PodView};
 
 use crate::Settings;
 
@@ -47,13 +48,42 @@ impl Deref for ClusterNode {
     }
 }
 
+#[derive(Debug, Default, PartialEq)]
+pub struct ClusterPod {
+    pub view: PodView,
+    pub labels: Labels,
+}
+
+impl From<Pod> for ClusterPod {
+    fn from(pod: Pod) -> Self {
+        Self { labels: pod.labels().clone().into(), view: pod.into() }
+    }
+}
+
+impl Deref for ClusterPod {
+    type Target = PodView;
+
+    fn deref(&self) -> &PodView {
+        &self.view
+    }
+}
+
+pub fn namespace_labels(namespace: Namespace) -> Labels {
+    Labels::of_namespace(&namespace.name_any(), namespace.metadata.labels.unwrap_or_default())
+}
+
 #[derive(Debug, PartialEq)]
 pub struct ServiceView {
+    /// Each port on each ClusterIP.
     pub ports: Vec<ServicePort>,
+    /// Each port after its name, also if there is no ClusterIP.
+    pub named_ports: Vec<(String, Protocol, u16)>,
     pub exposed: bool,
     pub created: Timestamp,
     pub external_ips: Vec<IpAddr>,
+    /// Those of `ingress_ips` that nodes translate by themselves.
     pub load_balancer_ips: Vec<IpAddr>,
+    pub ingress_ips: Vec<IpAddr>,
 }
 
 impl ServiceView {
@@ -85,6 +115,8 @@ impl From<Service> for ServiceView {
     fn from(service: Service) -> Self {
         Self {
             ports: service::service_ports(&service),
+            named_ports: service::named_ports(&service),
+            ingress_ips: service::ingress_ips(&service),
             exposed: service::is_exposed(&service),
             created: service.creation_timestamp().map(|time| time.0).unwrap_or_default(),
             external_ips: service::external_ips(&service),
@@ -98,12 +130,14 @@ pub struct EndpointsView {
     /// The name of its Service.
     pub service: String,
     pub addresses: Vec<IpAddr>,
+    /// Each after the name of the Service's port that leads to it.
+    pub ports: Vec<(String, Protocol, u16)>,
 }
 
 impl From<EndpointSlice> for EndpointsView {
     fn from(slice: EndpointSlice) -> Self {
         let service = slice.labels().get(service::SERVICE_NAME_LABEL).cloned().unwrap_or_default();
-        Self { service, addresses: service::endpoint_addresses(&slice) }
+        Self { service, addresses: service::endpoint_addresses(&slice), ports: service::endpoint_ports(&slice) }
     }
 }
 
@@ -121,6 +155,8 @@ mod tests {
         let settings = Settings { extra_resolvers, exempt_namespaces, ..Settings::default() };
         let service = ServiceView {
             ports: Vec::new(),
+            named_ports: Vec::new(),
+            ingress_ips: Vec::new(),
             exposed: false,
             created: Timestamp::UNIX_EPOCH,
             external_ips: Vec::new(),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use postern_crds::WireGuardPeer;
-use postern_crds::internal::{AllocationSpec, Feature, PeerEntry, TenantContent, digest};
+use postern_crds::internal::{AllocationSpec, Feature, PeerEntry, TenantPlan, digest};
 use postern_crds::peer::{CONFIG_KEY, CONFIG_SECRET_SUFFIX};
 use postern_crds::service::{EXPOSE_LABEL, MAX_EXPOSED_PORTS, exposed_ports};
 use postern_crds::status::{Activity, Reason};
@@ -66,7 +66,7 @@ pub(super) fn compile(namespace: &str, context: &Context<'_>, output: &mut Outpu
 }
 
 /// Puts the exposed Services into the Plan. It is an error if some of them do not fit.
-fn expose_services(namespace: &str, context: &Context<'_>, content: &mut TenantContent) -> Result<(), Problem> {
+fn expose_services(namespace: &str, context: &Context<'_>, content: &mut TenantPlan) -> Result<(), Problem> {
     let services = context.snapshot.caches.services.in_namespace(namespace).filter(|(_, service)| service.exposed);
     let (exposed, left_out) = exposed_ports(services.map(|(_, it)| (it.created, it.ports.as_slice())).collect());
     content.exposed = exposed;
@@ -76,7 +76,7 @@ fn expose_services(namespace: &str, context: &Context<'_>, content: &mut TenantC
 }
 
 /// What a client's configuration lists: the Tenant's services that peers reach, and the exposed Services.
-fn listings(namespace: &str, content: &TenantContent, context: &Context<'_>) -> Vec<Listing> {
+fn listings(namespace: &str, content: &TenantPlan, context: &Context<'_>) -> Vec<Listing> {
     let mut private = Vec::new();
     if let (Some(tenant), Some(user), Some(plan)) =
         (context.snapshot.tenant(namespace), &content.user, context.cluster.cluster.private)

@@ -100,6 +100,8 @@ fn a_tenant_that_holds_a_uid_keeps_it_against_an_older_one() {
 #[test]
 fn a_namespace_that_is_being_deleted_stays_restricted_without_rules() {
     let progress = Progress(Claim::Pending, SecretState::Pending);
-    let compiled = compile(&Cluster::with("[]"), &progress, |context| context.compile_terminating("acme"));
+    let compiled = compile(&Cluster::with("[]"), &progress, |context| {
+        context.compile_tenant("acme", postern_compiler::Restriction::Stays)
+    });
     assert_eq!(json!(compiled.plan), json!({"egress": []}));
 }

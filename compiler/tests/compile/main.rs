@@ -3,6 +3,7 @@
 
 mod effects;
 mod federation;
+mod groups;
 mod peers;
 mod staleness;
 mod tenants;
@@ -10,10 +11,11 @@ mod tenants;
 use jiff::Timestamp;
 use kube::Resource;
 use postern_compiler::{
-    ClusterNode, Event, Kind, Preview, ServiceView, Settings, Snapshot, Stale, UserObject, service_ranges,
+    ClusterNode, ClusterPod, EndpointsView, Event, Kind, Preview, ServiceView, Settings, Snapshot, Stale, UserObject,
+    namespace_labels, service_ranges,
 };
 use postern_crds::internal::Subject;
-use postern_runtime::{Change, Key, PodView};
+use postern_runtime::{Change, Key};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
@@ -64,7 +66,7 @@ impl Cluster {
             let event = match object["kind"].as_str().unwrap() {
                 "Tenant" => event(object, |it: postern_crds::Tenant| UserObject::new(Kind::Tenant, it)),
                 "TenantEgressRule" => {
-                    event(object, |it: postern_crds::TenantEgressRule| UserObject::new(Kind::EgressRule, it))
+                    event(object, |it: postern_crds::v1alpha1::TenantEgressRule| UserObject::new(Kind::EgressRule, it))
                 }
                 "ForwardingPolicy" => {
                     event(object, |it: postern_crds::v1alpha1::ForwardingPolicy| UserObject::new(Kind::Policy, it))
@@ -77,7 +79,11 @@ impl Cluster {
                     event(object, |it: postern_crds::federation::FederationGrant| UserObject::new(Kind::Grant, it))
                 }
                 "Node" => event(object, |node| ClusterNode::new(node, &self.settings)),
-                "Pod" => event(object, |pod: k8s_openapi::api::core::v1::Pod| PodView::from(pod)),
+                "Pod" => event(object, |pod: k8s_openapi::api::core::v1::Pod| ClusterPod::from(pod)),
+                "Namespace" => event(object, namespace_labels),
+                "EndpointSlice" => {
+                    event(object, |it: k8s_openapi::api::discovery::v1::EndpointSlice| EndpointsView::from(it))
+                }
                 "Service" => event(object, |service: k8s_openapi::api::core::v1::Service| ServiceView::from(service)),
                 "ServiceCIDR" => event(object, service_ranges),
                 other => panic!("the compiler reads no {other}"),

@@ -8,10 +8,9 @@ use std::net::IpAddr;
 
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
-use postern_policy::egress::Allowlist;
-use postern_policy::forwarding::Policy;
 use postern_policy::gateway::ServicePort;
 use postern_policy::private::Listener;
+use postern_policy::rules::{Allowlist, Policy};
 use postern_policy::{CidrList, Cluster, PublicKey};
 use serde::{Deserialize, Serialize};
 
@@ -33,7 +32,8 @@ pub struct ClusterContent {
 /// A Plan `tenant.NAMESPACE`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct TenantContent {
+#[non_exhaustive]
+pub struct TenantPlan {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub user: Option<HostUser>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -41,6 +41,9 @@ pub struct TenantContent {
     /// `None`: unrestricted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub egress: Option<Allowlist>,
+    /// Its rules in `Audit` mode. `None`: it has none, and only its refused connections are recorded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub audit: Option<Allowlist>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub listeners: Vec<Listener>,
     /// Only those that may connect.
@@ -98,7 +101,7 @@ pub struct BridgeContent {
     /// `None` while the bridge has no claim on any address.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tunnel: Option<TunnelContent>,
-    /// As [`TenantContent::retry`].
+    /// As [`TenantPlan::retry`].
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retry: Option<String>,
 }
@@ -118,14 +121,21 @@ pub struct TunnelContent {
 /// A Plan `policy.KEY`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct PolicyContent {
+#[non_exhaustive]
+pub struct PolicyPlan {
     pub policy: Policy,
-    /// As [`TenantContent::retry`].
+    /// As [`TenantPlan::retry`].
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retry: Option<String>,
 }
 
-/// A Roster, which is named after its tenant and exists for as long as the tenant is restricted or a bridge's sender.
+impl PolicyPlan {
+    pub fn new(policy: Policy, retry: Option<String>) -> Self {
+        Self { policy, retry }
+    }
+}
+
+/// A Roster that is named after its tenant. It exists for as long as a rule, a policy or a bridge needs to know its pods.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RosterContent {

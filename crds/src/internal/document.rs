@@ -51,7 +51,7 @@ macro_rules! document_kind {
 }
 
 document_kind!(Plan, PlanSpec, "Plan", "Internal: what every node must enforce for one tenant, policy or the cluster.");
-document_kind!(Roster, RosterSpec, "Roster", "Internal: the addresses of a restricted tenant's pods, on all nodes.");
+document_kind!(Roster, RosterSpec, "Roster", "Internal: the addresses of a tenant's pods, or of what a rule names.");
 
 /// 96 bits of SHA-256 in hexadecimal: a name for content that nobody can make a second content for.
 pub fn digest(content: impl AsRef<[u8]>) -> String {

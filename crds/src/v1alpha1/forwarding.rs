@@ -1,12 +1,13 @@
 //! `ForwardingPolicy`.
 
 use kube::{CustomResource, ResourceExt};
-use postern_policy::{Caller, forwarding as meaning};
+use postern_policy::rules as meaning;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::TenantSpec;
-use crate::fields::{CidrText, HostText, InvalidField, Port, Principal, convert_all, mirrored_enum, port_list, texts};
+use super::egress::MAX_GROUPS;
+use super::{LabelSelector, Target};
+use crate::fields::{HostText, InvalidField, Principal, convert_all, mirrored_enum, texts};
 use crate::status::Status;
 
 mirrored_enum! {
@@ -41,6 +42,9 @@ pub struct ForwardingPolicySpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1024))]
     pub applies_to: Vec<Principal>,
+    /// And only the callers of these namespaces, by their labels. Omitted: of any namespace, or of none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub namespace_selector: Option<LabelSelector>,
     /// What happens when no rule matches.
     pub default: Action,
     /// `Audit` counts and logs what the policy would deny, and denies nothing.
@@ -83,24 +87,6 @@ pub struct ForwardingRule {
     pub transport_hosts: Vec<HostText>,
 }
 
-/// The union of `cidrs` and `hosts`, on `ports`. With neither: any address.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[non_exhaustive]
-pub struct Target {
-    /// Addresses, or ranges in CIDR form.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = 100))]
-    pub cidrs: Vec<CidrText>,
-    /// Host names. `*.example.com` matches one or more labels, `db-*` matches within one, and `*` matches any name.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = 64))]
-    pub hosts: Vec<HostText>,
-    /// Omitted: all traffic, ICMP too.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = 128))]
-    pub ports: Vec<Port>,
-}
-
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
@@ -125,6 +111,21 @@ pub struct ShadowedRule {
 }
 
 impl ForwardingPolicySpec {
+    /// A policy that is enforced on every caller, and has no rules.
+    pub fn new(default: Action) -> Self {
+        let (applies_to, namespace_selector, mode, existing_connections, rules) = Default::default();
+        Self { applies_to, namespace_selector, default, mode, existing_connections, rules }
+    }
+
+    /// Whether a rule has `withinTenant`.
+    pub fn has_within_tenant(&self) -> bool {
+        self.rules.iter().filter_map(|rule| rule.target.as_ref()).any(|target| target.within_tenant)
+    }
+
+    fn namespaces(&self) -> Result<Option<meaning::Selector>, InvalidField> {
+        self.namespace_selector.as_ref().map(|selector| selector.compile("spec.namespaceSelector")).transpose()
+    }
+
     /// Every principal that it names, in `appliesTo` or in a rule.
     pub fn principals(&self) -> impl Iterator<Item = &str> {
         let of_rules = self.rules.iter().flat_map(|rule| &rule.principals);
@@ -135,55 +136,45 @@ impl ForwardingPolicySpec {
 impl ForwardingPolicy {
     /// What the policy means. One that cannot be compiled is [`closed`](Self::closed) instead.
     pub fn policy(&self) -> Result<meaning::Policy, InvalidField> {
+        self.spec.namespaces()?;
         let rules = self.spec.rules.iter().enumerate().map(|(index, rule)| rule.compile(index));
-        Ok(meaning::Policy {
-            default: self.spec.default.into(),
-            rules: rules.collect::<Result<_, _>>()?,
-            ..self.closed()
-        })
-    }
-
-    /// Whether it is enforced on any pod or on the user of a namespace, whose Tenant is `tenant`.
-    pub fn restricts_any_of(&self, namespace: &str, tenant: Option<&TenantSpec>) -> bool {
-        let (policy, scopes) = (self.closed(), tenant.map(TenantSpec::scopes).unwrap_or_default());
-        let caller = match tenant.and_then(|spec| spec.uid().ok().flatten()) {
-            Some(uid) => Caller::host(namespace, &scopes, uid),
-            None => Caller::of_tenant(postern_policy::Transport::Pod, namespace, &scopes),
-        };
-        let accounts = format!("serviceaccount:{namespace}/");
-        let has_an_account = policy.applies_to.iter().any(|principal| principal.starts_with(&accounts));
-        policy.mode == meaning::Mode::Enforce && (has_an_account || caller.is_among(&policy.applies_to))
+        let mut policy = self.closed();
+        policy.default = self.spec.default.into();
+        policy.rules = rules.collect::<Result<_, _>>()?;
+        if policy.groups().count() > MAX_GROUPS {
+            let cause = format_args!("a policy can have at most {MAX_GROUPS} services and pods in all its rules");
+            return Err(InvalidField::new("spec.rules", cause));
+        }
+        Ok(policy)
     }
 
     /// The policy that denies its callers everything. Leaving out only a bad rule could drop a Deny.
+    /// A `namespaceSelector` that cannot be compiled, which the API server refuses, selects every namespace.
     pub fn closed(&self) -> meaning::Policy {
-        meaning::Policy {
-            name: self.name_any(),
-            applies_to: texts(&self.spec.applies_to),
-            default: meaning::Action::Deny,
-            mode: self.spec.mode.into(),
-            existing_connections: self.spec.existing_connections.into(),
-            rules: Vec::new(),
-        }
+        let mut policy = meaning::Policy::new(self.name_any(), meaning::Action::Deny);
+        policy.applies_to = texts(&self.spec.applies_to);
+        policy.namespace_selector = self.spec.namespaces().unwrap_or_else(|_| Some(meaning::Selector::default()));
+        policy.mode = self.spec.mode.into();
+        policy.existing_connections = self.spec.existing_connections.into();
+        policy
     }
 }
 
 impl ForwardingRule {
+    /// A rule for every caller.
+    pub fn new(name: &str, action: Action, target: Target) -> Self {
+        let (principals, transports, transport_hosts) = Default::default();
+        Self { name: Some(name.to_owned()), action, target: Some(target), principals, transports, transport_hosts }
+    }
+
     fn compile(&self, index: usize) -> Result<meaning::PolicyRule, InvalidField> {
         let field = |name: &str| format!("spec.rules[{index}].{name}");
-        let anywhere = Target::default();
-        let target = self.target.as_ref().unwrap_or(&anywhere);
-        Ok(meaning::PolicyRule {
-            name: self.name.clone().unwrap_or_else(|| format!("rules[{index}]")),
-            action: self.action.into(),
-            target: postern_policy::Target {
-                cidrs: convert_all(&field("target.cidrs"), &target.cidrs, CidrText::parse)?,
-                hosts: convert_all(&field("target.hosts"), &target.hosts, HostText::parse)?,
-                ports: port_list(&field("target.ports"), &target.ports)?,
-            },
-            principals: texts(&self.principals),
-            transports: self.transports.iter().map(|&transport| transport.into()).collect(),
-            transport_hosts: convert_all(&field("transportHosts"), &self.transport_hosts, HostText::parse)?,
-        })
+        let name = self.name.clone().unwrap_or_else(|| format!("rules[{index}]"));
+        let target = self.target.as_ref().map(|target| target.compile(&field("target"))).transpose()?;
+        let mut rule = meaning::PolicyRule::new(name, self.action.into(), target.unwrap_or_default());
+        rule.principals = texts(&self.principals);
+        rule.transports = self.transports.iter().map(|&transport| transport.into()).collect();
+        rule.transport_hosts = convert_all(&field("transportHosts"), &self.transport_hosts, HostText::parse)?;
+        Ok(rule)
     }
 }

@@ -8,6 +8,8 @@ mod lookups;
 mod neighbour;
 mod new_pods;
 mod peers;
+mod scan;
+mod selectors;
 mod tenants;
 
 use std::num::NonZeroUsize;
@@ -31,6 +33,8 @@ enum Scenario {
     Peers,
     Neighbour,
     Lookups,
+    Selectors,
+    Scan,
     #[value(name = "new_pods")]
     NewPods,
 }
@@ -63,6 +67,8 @@ fn main() -> Result<()> {
         Scenario::Peers => json!({"peers": peers::measure(&api)?}),
         Scenario::Neighbour => json!({"neighbour": neighbour::measure(&api)?}),
         Scenario::Lookups => json!({"lookups": lookups::measure(&api)?}),
+        Scenario::Selectors => json!({"selectors": selectors::measure(&api)?}),
+        Scenario::Scan => json!({"scan": scan::measure(&api)?}),
         Scenario::NewPods => json!({"newPods": new_pods::measure(&api, new_pods.get())?}),
     };
     println!("{figures}");

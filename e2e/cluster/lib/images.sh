@@ -50,6 +50,19 @@ load_probe_image() {
   load_rootfs "$rootfs" postern-probe:dev '{"Cmd": ["sleep", "2147483647"]}' "${NODES[@]}"
 }
 
+# The probe's image with curl and Python, for the one node on which the suite runs them.
+load_clients_image() {
+  local rootfs=$STATE/clients library
+  add_busybox "$rootfs"
+  add_program "$rootfs" "$STATE/bin/probe"
+  add_program "$rootfs" /usr/bin/curl
+  add_program "$rootfs" /usr/bin/python3
+  library=$(/usr/bin/python3 -c 'import sysconfig; print(sysconfig.get_path("stdlib"))')
+  tar -c --exclude={__pycache__,test,'config-*'} -C / "${library#/}" | tar -x -C "$rootfs"
+  install -d -m 1777 "$rootfs/tmp"
+  load_rootfs "$rootfs" postern-clients:dev '{"Env": ["PATH=/usr/local/bin:/bin", "PYTHONHOME=/usr"]}' web-1
+}
+
 load_postern_image() {
   local program
   if [[ -n ${POSTERN_PROGRAMS:-} ]]; then

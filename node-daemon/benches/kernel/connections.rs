@@ -9,20 +9,20 @@ use socket2::SockRef;
 use crate::host::Host;
 use crate::rulesets::{POD_LINK, UPLINK};
 
-const ROUNDS: usize = 101;
 /// Few enough that no port comes round again while its last connection is still tracked.
 const CONNECTIONS_A_ROUND: u32 = 100;
 
 /// The median of many short rounds. The nodes take turns, so that they share whatever else the machine does.
-pub fn per_second<const N: usize>(nodes: [&Host; N]) -> [f64; N] {
+pub fn per_second<const N: usize>(nodes: [&Host; N], rounds: usize, pause: Duration) -> [f64; N] {
     let ends = nodes.map(attach);
     let mut samples = [(); N].map(|()| Vec::new());
-    for _ in 0..ROUNDS {
+    for _ in 0..rounds {
+        std::thread::sleep(pause);
         for ((pod, server), samples) in ends.iter().zip(&mut samples) {
             samples.push(pod.run(|| round(server)));
         }
     }
-    samples.map(|mut samples| *samples.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1)
+    samples.map(|mut samples| *samples.select_nth_unstable_by(rounds / 2, f64::total_cmp).1)
 }
 
 /// Gives a node its pod, and a server outside, whose socket keeps its namespace alive.

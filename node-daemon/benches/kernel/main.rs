@@ -9,8 +9,10 @@ mod host;
 mod packets;
 mod rulesets;
 
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use postern_node::flows::{Recorder, Tally};
 use postern_node::rules::applied::Update;
 use postern_node::rules::enforcer::Enforcer;
 use postern_node::rules::nft::Nftables;
@@ -20,6 +22,7 @@ use self::host::Host;
 use self::packets::{Path, nanoseconds_per_packet};
 
 const TENANTS: [u32; 3] = [100, 1000, 10_000];
+const ROUNDS: usize = 101;
 const LOADS: usize = 5;
 /// Two hosts with the same rules differ by several per cent.
 const HOST_PAIRS: usize = 9;
@@ -32,7 +35,10 @@ fn main() {
         many / few
     );
     let policy = json!({"rules10Ns": few, "rules1000Ns": many, "ratio": many / few});
-    println!("{}", json!({"kernel": by_tenants, "policy": policy, "newConnections": new_connections()}));
+    println!(
+        "{}",
+        json!({"kernel": by_tenants, "policy": policy, "newConnections": new_connections(), "audit": audit()})
+    );
 }
 
 /// From a pod, on a node with the most tenants.
@@ -40,12 +46,42 @@ fn new_connections() -> Value {
     let tenants = TENANTS[TENANTS.len() - 1];
     let nodes =
         [(); LOADS].map(|()| [with_postern(rulesets::with_all_features(tenants)).0, with_nft(rulesets::TRACKING).0]);
-    let [postern, tracking] = median(nodes.each_ref().map(|pair| connections::per_second(pair.each_ref())));
+    let [postern, tracking] =
+        median(nodes.each_ref().map(|pair| connections::per_second(pair.each_ref(), ROUNDS, Duration::ZERO)));
     println!(
         "new connections from a pod: {postern:.0} a second, {:.2} times tracking alone ({tracking:.0})",
         postern / tracking
     );
     json!({"tenants": tenants, "posternPerSecond": postern, "trackingPerSecond": tracking, "ratio": postern / tracking})
+}
+
+/// New connections from an audited pod, against the same pod with no audit. At full speed most are past the pod's shares.
+/// With a pause between rounds, every one is handed to the daemon.
+fn audit() -> Value {
+    let node = |is_audited: bool| {
+        let host = Host::new();
+        let mut enforcer = Enforcer::new(host.run(|| Nftables::open(true).unwrap()));
+        assert!(enforcer.apply(rulesets::open_tenant(is_audited)).is_empty());
+        let (learning, tally) = (Arc::clone(enforcer.learning()), Arc::new(Tally::default()));
+        let recorder = host.run(|| Recorder::start(0, learning, Arc::clone(&tally)).unwrap());
+        (host, recorder, tally)
+    };
+    let paces = [("at full speed", ROUNDS, Duration::ZERO), ("each one recorded", 9, Duration::from_millis(1100))];
+    let [full_speed, recorded] = paces.map(|(name, rounds, pause)| {
+        let pairs = [(); LOADS].map(|()| [node(true), node(false)]);
+        let rates =
+            pairs.each_ref().map(|pair| connections::per_second(pair.each_ref().map(|it| &it.0), rounds, pause));
+        assert!(
+            pairs.iter().all(|[(.., audited), (.., plain)]| audited.next_due().is_some() && plain.next_due().is_none())
+        );
+        let [audited, plain] = median(rates);
+        println!(
+            "audited new connections, {name}: {audited:.0} a second, {:.2} times no audit ({plain:.0})",
+            audited / plain
+        );
+        json!({"auditedPerSecond": audited, "plainPerSecond": plain, "ratio": audited / plain})
+    });
+    json!({"fullSpeed": full_speed, "eachRecorded": recorded})
 }
 
 /// Nanoseconds a packet.

@@ -25,6 +25,7 @@ fn cidrs(tenant: u32) -> Vec<String> {
 fn pod() -> LocalPod {
     LocalPod {
         name: "web".into(),
+        metadata: None,
         service_account: "web".into(),
         address: [10, 244, 0, 10].into(),
         link: POD_LINK,
@@ -71,7 +72,15 @@ pub fn postern(tenants: u32, policy_rules: u32) -> Vec<Update> {
     shared.into_iter().chain(tenants).collect()
 }
 
-/// The same on a gateway, which also holds a bridge.
+/// A node with one unrestricted pod, and no policy.
+pub fn open_tenant(is_audited: bool) -> Vec<Update> {
+    let Some(Update::Node(mut node)) = postern(0, 0).into_iter().next() else { unreachable!("the node comes first") };
+    (Arc::make_mut(&mut node).guarded, Arc::make_mut(&mut node).holds_unknown_links) = (is_audited, false);
+    let tenant = TenantState { pods: vec![pod()], audit: is_audited.then(Arc::default), ..TenantState::default() };
+    vec![Update::Node(node), Update::Tenant("tenant".into(), Some(Arc::new(tenant)))]
+}
+
+/// [`postern`] on a gateway, which also holds a bridge.
 pub fn with_all_features(tenants: u32) -> Vec<Update> {
     let mut updates = postern(tenants, 10);
     let Update::Node(node) = &mut updates[0] else { unreachable!("the node comes first") };

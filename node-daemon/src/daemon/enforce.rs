@@ -11,7 +11,7 @@ use postern_crds::internal::{Feature, Subject};
 use super::{Daemon, node_state};
 use crate::network::sysctls;
 use crate::report::Failure;
-use crate::rules::applied::{NodeState, TenantState, Update};
+use crate::rules::applied::{NodeState, Update};
 
 impl Daemon<'_> {
     /// The order keeps the node closed at every moment, and the report true:
@@ -39,7 +39,8 @@ impl Daemon<'_> {
         // Any change may be a retry that someone asked for, and a feature has no Plan that could bring it.
         let retries_features = !stale.is_empty() && self.retries.has_feature();
         stale.retain(|subject| !matches!(subject, Subject::Feature(_)));
-        let needs_network_sync = !stale.is_empty() && self.apply(stale, node, now);
+        let has_changed = !stale.is_empty();
+        let needs_network_sync = has_changed && self.apply(stale, node, now);
         self.follow_other_threads(now);
 
         if self.firewall.has_adopted() {
@@ -47,6 +48,9 @@ impl Daemon<'_> {
             if needs_network_sync || is_thorough {
                 self.start_readers(now);
                 self.sync_network(is_thorough, now);
+            }
+            if has_changed || is_thorough {
+                self.readers.follow_audits(&self.firewall);
             }
             self.host.examine_pods(&self.desired, self.firewall.applied());
         } else {
@@ -89,10 +93,11 @@ impl Daemon<'_> {
             stale.insert(Subject::Cluster);
         }
         let node = node.map(Arc::new);
-        let updates = Vec::from_iter(stale.iter().filter_map(|subject| self.update_for(subject, node.as_ref(), now)));
+        let mut failures = BTreeMap::new();
+        let updates =
+            Vec::from_iter(stale.iter().filter_map(|it| self.update_for(it, node.as_ref(), &mut failures, now)));
         stale.retain(|subject| !self.roster_waits.is_held(subject));
 
-        let mut failures = BTreeMap::new();
         match self.prepare(&updates) {
             Ok(()) => failures.extend(self.firewall.apply(updates).into_iter().map(|(it, cause)| (it, cause.into()))),
             Err(failure) => {
@@ -112,28 +117,6 @@ impl Daemon<'_> {
         }
         self.record_outcomes(stale, failures, now);
         finished.needs_network_sync
-    }
-
-    /// `None` if there is nothing to apply for the subject, or not yet.
-    fn update_for(&mut self, subject: &Subject, node: Option<&Arc<NodeState>>, now: Instant) -> Option<Update> {
-        match subject {
-            Subject::Cluster => node.cloned().map(Update::Node),
-            Subject::Feature(_) => None,
-            Subject::Bridge(key) => Some(Update::Bridge(key.clone(), self.desired.bridges.get(key).cloned())),
-            Subject::Policy(key) => Some(Update::Policy(key.clone(), self.desired.policy(key))),
-            Subject::Tenant(name) => {
-                let tenant = self.desired.tenant(name, self.host.pods().addresses(), node?);
-                let lacks_roster =
-                    tenant.as_ref().is_some_and(TenantState::is_restricted_here) && !self.desired.has_roster(name);
-                // A UID that another tenant is just losing must not be left unrestricted meanwhile.
-                let may_wait = self.firewall.has_adopted() && !self.desired.has_rival(name);
-                if lacks_roster && may_wait && self.roster_waits.hold(subject, now) {
-                    return None;
-                }
-                self.roster_waits.release(subject);
-                Some(Update::Tenant(name.clone(), tenant.map(Arc::new)))
-            }
-        }
     }
 
     /// Does what has to come before the rules change. After an error they must not be touched.

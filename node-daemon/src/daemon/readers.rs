@@ -1,4 +1,4 @@
-//! The two readers of packets that the rules hand to the daemon: DNS answers, and denials.
+//! The readers of packets that the rules hand to the daemon: DNS answers, connections to record, and denials to log.
 
 use std::io;
 use std::sync::Arc;
@@ -8,6 +8,7 @@ use tokio::io::unix::AsyncFd;
 
 use super::monitors::{watched, when_readable};
 use crate::dns::Listener;
+use crate::flows::{Recorder, Tally};
 use crate::metrics::Metrics;
 use crate::report::Failure;
 use crate::rules::Firewall;
@@ -17,18 +18,26 @@ use crate::rules::denials::Denials;
 pub struct PacketReaders {
     channel: u16,
     metrics: Metrics,
+    tally: Arc<Tally>,
     dns: Option<Listener>,
+    recorder: Option<Recorder>,
     denials: Option<AsyncFd<Denials>>,
 }
 
 impl PacketReaders {
-    pub fn new(channel: u16, metrics: Metrics) -> Self {
-        Self { channel, metrics, dns: None, denials: None }
+    pub fn new(channel: u16, metrics: Metrics, tally: Arc<Tally>) -> Self {
+        Self { channel, metrics, tally, dns: None, recorder: None, denials: None }
     }
 
-    /// Binds whichever is not running. Only a failure for DNS is an error, since rules work without their log.
+    /// Binds whichever is not running. Rules work without their log, and without the recorder unless they audit.
     pub fn start(&mut self, firewall: &mut Firewall, now: Instant) -> Result<(), Failure> {
-        let dns = self.start_dns(firewall);
+        let mut outcome = self.start_dns(firewall);
+        if let Err(error) = self.start_recorder(firewall) {
+            tracing::warn!(%error, channel = self.channel, "connections cannot be recorded");
+            if firewall.applied().tenants.values().any(|tenant| tenant.is_audited_here()) {
+                outcome = outcome.and(Err(error));
+            }
+        }
         if self.denials.is_none() {
             match Denials::bind(self.channel).and_then(watched) {
                 Ok(mut denials) => {
@@ -40,7 +49,7 @@ impl PacketReaders {
                 Err(error) => tracing::warn!(%error, channel = self.channel, "denials cannot be logged or counted"),
             }
         }
-        dns.map_err(|cause| Failure::BindingChannel { channel: self.channel, cause })
+        outcome.map_err(|cause| Failure::BindingChannel { channel: self.channel, cause })
     }
 
     fn start_dns(&mut self, firewall: &Firewall) -> io::Result<()> {
@@ -51,7 +60,24 @@ impl PacketReaders {
         Ok(())
     }
 
+    fn start_recorder(&mut self, firewall: &Firewall) -> io::Result<()> {
+        self.recorder.take_if(|recorder| recorder.has_stopped());
+        if self.recorder.is_none() {
+            let learning = Arc::clone(firewall.learning());
+            self.recorder = Some(Recorder::start(self.channel, learning, Arc::clone(&self.tally))?);
+        }
+        Ok(())
+    }
+
+    /// See [`Recorder::follow`].
+    pub fn follow_audits(&mut self, firewall: &Firewall) {
+        if let Some(recorder) = &mut self.recorder {
+            recorder.follow(firewall.applied());
+        }
+    }
+
     pub fn stop(&mut self) {
+        self.recorder = None;
         self.dns = None;
         self.denials = None;
     }

@@ -1,5 +1,6 @@
 //! What the daemon asks the API only now and then. Each answer arrives as an [`Event`].
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::{Stream, StreamExt, stream};
@@ -7,9 +8,11 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::api::ListParams;
 use kube::{Api, Client, ResourceExt};
 use postern_crds::internal::NodeReport;
+use tokio::sync::Notify;
 use tokio::sync::mpsc::{self, Sender};
 
 use super::Event;
+use super::watches::watch_namespaces;
 use crate::report::RELEASE_LABEL;
 
 /// However often the daemon asks, the API server is asked no more often than this.
@@ -23,7 +26,10 @@ pub enum Query {
     OldDaemons,
 }
 
-pub struct Queries(Sender<Query>);
+pub struct Queries {
+    sender: Sender<Query>,
+    wants_namespaces: Arc<Notify>,
+}
 
 impl Queries {
     pub fn open(client: &Client, node: &str) -> (Self, impl Stream<Item = Event> + Unpin + use<>) {
@@ -41,12 +47,19 @@ impl Queries {
                 }
             }
         });
-        (Self(sender), answers.boxed())
+        let wants_namespaces = Arc::new(Notify::new());
+        let namespaces = watch_namespaces(client.clone(), Arc::clone(&wants_namespaces));
+        (Self { sender, wants_namespaces }, stream::select(answers, namespaces).boxed())
     }
 
     /// The query may be dropped or fail, so the caller asks again for as long as it needs the answer.
     pub fn ask(&self, query: Query) {
-        self.0.try_send(query).ok();
+        self.sender.try_send(query).ok();
+    }
+
+    /// Starts the watch of namespaces, which then lasts as long as the daemon.
+    pub fn watch_namespaces(&self) {
+        self.wants_namespaces.notify_one();
     }
 }
 

@@ -1,13 +1,13 @@
 //! From a tenant's Plan to what it means on this node, at this moment.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use jiff::Timestamp;
 use kube::core::{Selector, SelectorExt};
-use postern_crds::internal::{HostUser, TenantContent};
-use postern_policy::egress::Allowlist;
+use postern_crds::internal::{HostUser, TenantPlan};
 use postern_policy::private::Tenancy;
+use postern_policy::rules::{Allowlist, Group};
 
 use crate::rules::applied::{LocalPeer, NodeState, TenantState};
 
@@ -15,13 +15,25 @@ use crate::rules::applied::{LocalPeer, NodeState, TenantState};
 pub struct PlannedTenant {
     /// Taken out of `content`, to be shared with the applied state.
     pub egress: Option<Arc<Allowlist>>,
-    content: TenantContent,
+    pub audit: Option<Arc<Allowlist>>,
+    content: TenantPlan,
 }
 
 impl PlannedTenant {
-    pub fn new(mut content: TenantContent) -> Self {
+    pub fn new(mut content: TenantPlan) -> Self {
         // A copy has none of the spare room that parsing leaves in its lists.
-        Self { egress: content.egress.take().map(|parsed| Arc::new(parsed.clone())), content: content.clone() }
+        let [egress, audit] =
+            [&mut content.egress, &mut content.audit].map(|it| it.take().map(|it| Arc::new(it.clone())));
+        Self { egress, audit, content: content.clone() }
+    }
+
+    pub fn groups(&self) -> BTreeSet<&Group> {
+        self.egress.iter().chain(&self.audit).flat_map(|list| list.groups()).collect()
+    }
+
+    /// Whether an enforced rule is for some of its pods only.
+    pub fn selects_pods(&self) -> bool {
+        self.egress.iter().flat_map(|list| &list.rules).any(|rule| rule.pod_selector.is_some())
     }
 
     pub fn scopes(&self) -> &[String] {
@@ -59,8 +71,13 @@ impl PlannedTenant {
             selector.is_none_or(|selector| selector.matches(labels))
         };
         let uid = user.filter(lives_here).map(|user| user.uid);
-        let mut tenant =
-            TenantState { uid, scopes: content.scopes.clone(), egress: self.egress.clone(), ..TenantState::default() };
+        let mut tenant = TenantState {
+            uid,
+            scopes: content.scopes.clone(),
+            egress: self.egress.clone(),
+            audit: self.audit.clone(),
+            ..TenantState::default()
+        };
         let Some((plan, fabric)) = node.cluster.private.zip(node.fabric.as_ref()) else { return tenant };
 
         if let Some(user) = user {

@@ -1,17 +1,22 @@
-//! What a daemon watches: Plans, Rosters, its own Node and its own Pods.
+//! What a daemon watches: Plans, Rosters, its own Node and its own Pods, and namespaces once a policy selects some.
 
 use std::collections::BTreeSet;
 use std::ops::Deref;
+use std::sync::Arc;
 use std::time::Instant;
 
 use futures::{Stream, StreamExt, stream};
-use k8s_openapi::api::core::v1::{Node, Pod};
+use k8s_openapi::api::core::v1::{Namespace, Node, Pod};
 use kube::runtime::watcher::Config;
 use kube::{Api, Client, ResourceExt};
 use postern_crds::internal::{Plan, Roster};
+use postern_policy::rules::Labels;
 use postern_runtime::{Change, NodeView, PodView, version, watch};
+use tokio::sync::Notify;
 
-use crate::desired::documents::Piece;
+use super::documents::Piece;
+use super::workload::workload;
+use crate::rules::applied::PodMetadata;
 
 /// With the value `off` it lifts everything on the node.
 pub const ENFORCEMENT_ANNOTATION: &str = "postern.dev/enforcement";
@@ -21,6 +26,7 @@ pub enum Event {
     Roster(Change<Piece>),
     Node(Change<ApiNode>),
     Pod(Change<ApiPod>),
+    Namespace(Change<Labels>),
     /// The UIDs of all pods that this node had at that time or later.
     PodsListed(Instant, BTreeSet<String>),
     /// No daemon of release 0.2.0 is left in the cluster.
@@ -43,6 +49,7 @@ impl From<Node> for ApiNode {
 #[derive(Debug, PartialEq)]
 pub struct ApiPod {
     view: PodView,
+    pub metadata: Arc<PodMetadata>,
     /// Whether the kubelet alone chose its DNS servers.
     pub has_kubelet_dns: bool,
     /// The same for its search domains.
@@ -52,7 +59,9 @@ pub struct ApiPod {
 impl From<Pod> for ApiPod {
     fn from(pod: Pod) -> Self {
         let own = pod.spec.as_ref().and_then(|spec| spec.dns_config.clone()).unwrap_or_default();
+        let labels = pod.labels().clone().into();
         Self {
+            metadata: Arc::new(PodMetadata { uid: pod.uid().unwrap_or_default(), workload: workload(&pod), labels }),
             has_kubelet_dns: own.nameservers.is_none_or(|servers| servers.is_empty()),
             has_kubelet_search_path: own.searches.is_none_or(|domains| domains.is_empty()),
             view: pod.into(),
@@ -82,4 +91,14 @@ pub fn watch_all(client: &Client, node: &str) -> impl Stream<Item = Event> + Unp
         watch(Api::<Node>::all(client.clone()), own("metadata.name"), ApiNode::from).map(Event::Node).boxed(),
         watch(Api::<Pod>::all(client.clone()), own("spec.nodeName"), ApiPod::from).map(Event::Pod).boxed(),
     ])
+}
+
+/// Begins once `wanted` is notified. Most clusters have no policy that needs it, and every node would hold all namespaces.
+pub(super) fn watch_namespaces(client: Client, wanted: Arc<Notify>) -> impl Stream<Item = Event> {
+    let labels = |it: Namespace| Labels::of_namespace(&it.name_any(), it.metadata.labels.unwrap_or_default());
+    let begun = stream::once(async move {
+        wanted.notified().await;
+        watch(Api::all(client), Config::default().page_size(200), labels)
+    });
+    begun.flatten().map(Event::Namespace)
 }

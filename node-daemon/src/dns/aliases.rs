@@ -51,6 +51,10 @@ impl Aliases {
         }
     }
 
+    pub fn has(&self, alias: &HostName, target: &HostName) -> bool {
+        self.by_target.get(target).is_some_and(|aliases| aliases.contains_key(alias))
+    }
+
     /// The chains that end where `chain` does: one from each of its names, and one from each further alias of those.
     pub fn chains(&self, chain: &[HostName]) -> Vec<Vec<HostName>> {
         let mut chains = Vec::from_iter((0..chain.len()).map(|start| chain[start..].to_vec()));

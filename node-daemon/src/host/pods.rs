@@ -197,8 +197,11 @@ impl LocalPods {
         for (id, pod, sandbox) in self.attached() {
             let namespace =
                 if self.left_unrestricted.contains_key(&id) { NEVER_RESTRICTED } else { &pod.key.namespace };
-            // A pod stays held for the moment that the API needs to tell its service account, if that matters.
-            if pod.service_account.is_some() || !desired.names_service_accounts_of(namespace) {
+            // A pod stays held for the moment that the API needs to tell what its rules depend on.
+            let awaits_api = (pod.service_account.is_none() && desired.names_service_accounts_of(namespace))
+                || (pod.metadata.is_none() && desired.selects_pods_of(namespace))
+                || desired.awaits_namespace(namespace);
+            if !awaits_api {
                 addresses.add(namespace, pod, sandbox, &self.node);
             }
         }
@@ -206,6 +209,8 @@ impl LocalPods {
     }
 }
 
-fn is_restricted(pod: &Pod, desired: &DesiredState) -> bool {
-    desired.restricts(&pod.key.namespace, pod.service_account.as_deref().unwrap_or_default())
+/// An audit needs the same evidence as a restriction.
+fn must_meet_rules(pod: &Pod, desired: &DesiredState) -> bool {
+    desired.audits(&pod.key.namespace)
+        || desired.restricts(&pod.key.namespace, pod.service_account.as_deref().unwrap_or_default())
 }

@@ -6,6 +6,8 @@ use etherparse::{LaxNetSlice, LaxSlicedPacket, TransportSlice};
 
 /// `NF_INET_LOCAL_OUT`. At other hooks a packet's socket is its receiver's.
 pub const OUTPUT_HOOK: u8 = 3;
+pub const ECHO_REQUEST_V4: u8 = 8;
+pub const ECHO_REQUEST_V6: u8 = 128;
 
 /// A packet from a queue or a log group, after destination NAT.
 pub struct Captured {
@@ -26,6 +28,15 @@ pub struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
+    /// Whether it is an ICMP echo request, of either family.
+    pub fn is_echo(&self) -> bool {
+        match &self.transport {
+            Some(TransportSlice::Icmpv4(icmp)) => icmp.type_u8() == ECHO_REQUEST_V4,
+            Some(TransportSlice::Icmpv6(icmp)) => icmp.type_u8() == ECHO_REQUEST_V6,
+            _ => false,
+        }
+    }
+
     /// `bytes` begin with the IP header, and may end early.
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let sliced = LaxSlicedPacket::from_ip(bytes).ok()?;

@@ -15,6 +15,9 @@ pub enum Failure {
     /// With the reason that `DesiredState` has recorded.
     #[error("{0}")]
     UnreadablePlan(String),
+    /// Something that a Plan refers to.
+    #[error("{0} has not reached this node")]
+    Missing(String),
     #[error("binding netfilter channel {channel}: {cause}")]
     BindingChannel { channel: u16, cause: io::Error },
     /// Of a device, an address or a route.

@@ -1,5 +1,6 @@
 //! All that one node enforces, with everything resolved to this node's links and addresses.
 
+mod caller;
 mod hosts;
 mod node;
 mod policy;
@@ -10,12 +11,14 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use postern_crds::internal::{Subject, TunnelContent};
+use postern_policy::rules::Groups;
 use postern_policy::{Caller, Crossing, HostName};
 
+pub use self::caller::KnownCaller;
 pub use self::hosts::{HostLists, HostRules};
 pub use self::node::{DEFAULT_ANSWERS_PER_SECOND, NodeState};
 pub use self::policy::{Audience, PolicyState, list_id};
-pub use self::tenant::{Identity, LocalPeer, LocalPod, TenantState};
+pub use self::tenant::{Identity, LocalPeer, LocalPod, PodMetadata, TenantState};
 
 /// A bridge that has a claim on its remote ranges.
 #[derive(Clone, Debug, PartialEq)]
@@ -58,14 +61,6 @@ pub struct AppliedState {
     host_rules: BTreeMap<String, Arc<HostRules>>,
     /// Stands in for the tenant of a caller that has none.
     nobody: TenantState,
-}
-
-/// A caller on this node, with its tenant. A host behind a bridge has an empty one.
-pub struct KnownCaller<'a> {
-    pub identity: Identity,
-    pub name: &'a str,
-    pub tenant: &'a TenantState,
-    pub caller: Caller,
 }
 
 /// A policy, and one caller that it applies to.
@@ -173,11 +168,28 @@ impl AppliedState {
         if self.policies.is_empty() || self.node.cluster.exempt_namespaces.contains(name) {
             return bindings;
         }
-        for (identity, caller) in self.tenants.get(name).into_iter().flat_map(|it| it.callers(name)) {
-            let applying = self.policies.values().filter(|state| caller.is_among(&state.lists.applies_to));
+        let Some(tenant) = self.tenants.get(name) else { return bindings };
+        for (identity, caller) in tenant.callers(name) {
+            let applying =
+                self.policies.values().filter(|it| it.policy.applies(&caller, tenant.namespace_labels.as_ref()));
             bindings.extend(applying.map(|policy| PolicyBinding { policy, identity, caller: caller.clone() }));
         }
         bindings
+    }
+
+    /// The members of all that the tenant's rules and the policies name.
+    pub fn groups_over(&self, tenant: &TenantState) -> Groups {
+        let all = self.policies.values().flat_map(|state| &state.groups).chain(&tenant.groups);
+        all.map(|(group, members)| (group.clone(), Arc::clone(members))).collect()
+    }
+
+    /// A copy that has only the tenants of these callers.
+    pub fn for_callers(&self, callers: impl Iterator<Item = Identity>) -> Self {
+        let mut copy = Self { node: Arc::clone(&self.node), policies: self.policies.clone(), ..Self::default() };
+        for name in BTreeSet::from_iter(callers.filter_map(|caller| self.tenant_of(caller))) {
+            copy.put_tenant(name, self.tenants.get(name).cloned());
+        }
+        copy
     }
 
     pub fn host_rules(&self, tenant: &str) -> Option<&HostRules> {
@@ -193,9 +205,11 @@ impl AppliedState {
         !self.host_rules.is_empty() || self.has_host_policies()
     }
 
-    /// Whether the tenant's allowlist, or any policy, speaks of this name.
+    /// Whether the tenant's allowlist, or any policy, speaks of this name. While a tenant is audited every name counts as
+    /// listed, so that a rule that comes later still knows why a connection is open.
     pub fn lists(&self, tenant: &str, name: &HostName) -> bool {
-        self.host_rules(tenant).is_some_and(|rules| rules.opening(name).next().is_some())
+        self.tenants.get(tenant).is_some_and(|it| it.audit.is_some())
+            || self.host_rules(tenant).is_some_and(|rules| rules.opening(name).next().is_some())
             || self.policies.values().any(|state| !state.lists.hosts.matching(name).is_empty())
     }
 

@@ -7,6 +7,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
 use netlink_packet_core::NLM_F_DUMP;
 use nix::errno::Errno;
 
+use crate::netlink::packet::{ECHO_REQUEST_V4, ECHO_REQUEST_V6};
 use crate::netlink::{self, Attributes, NETLINK_NETFILTER, Socket, Writer};
 use crate::rules::applied::Identity;
 use crate::rules::labels;
@@ -43,14 +44,18 @@ mod attribute {
     pub const PROTOCOL: u16 = 1;
     pub const SOURCE_PORT: u16 = 2;
     pub const DESTINATION_PORT: u16 = 3;
+    pub const ICMP_TYPE: u16 = 5;
+    pub const ICMPV6_TYPE: u16 = 8;
     pub const ORIGINAL_FLAGS: u16 = 1;
     pub const BY_SOURCE: u32 = 1;
 }
 
 /// A tracked connection. A protocol without ports has port 0.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Flow {
     pub protocol: u8,
+    /// Whether an ICMP echo request opened it.
+    pub is_echo: bool,
     pub source: SocketAddr,
     pub dialled: SocketAddr,
     pub delivered: SocketAddr,
@@ -79,7 +84,10 @@ impl Flow {
         }
         let (protocol, source, dialled) = tuple(original?)?;
         let (_, delivered, _) = tuple(reply?)?;
-        Some((Self { protocol, source, dialled, delivered, labels }, original?))
+        let transport = original?.get(attribute::TRANSPORT)?;
+        let is_echo = transport.array(attribute::ICMP_TYPE) == Some([ECHO_REQUEST_V4])
+            || transport.array(attribute::ICMPV6_TYPE) == Some([ECHO_REQUEST_V6]);
+        Some((Self { protocol, is_echo, source, dialled, delivered, labels }, original?))
     }
 
     /// Who opened it, if that was a caller on this node.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use postern_policy::Protocol;
-use postern_policy::forwarding::Mode;
+use postern_policy::rules::Mode;
 
 use crate::dns::Learning;
 use crate::metrics::Metrics;
@@ -115,15 +115,15 @@ fn write_line(prefix: &str, entry: &Captured, applied: &AppliedState, learning: 
     let rule = state.zip(rule.parse().ok()).and_then(|(state, place): (_, usize)| state.policy.rules.get(place));
     let packet = Packet::parse(&entry.bytes)?;
     let known = applied.identify(entry.sender.map_or(Identity::Address(packet.source.ip()), Identity::User))?;
-    let pod = if let Identity::Address(address) = known.identity { known.tenant.pod(address) } else { None };
-    let caller = pod
+    let caller = known
+        .pod()
         .map(|pod| format!("pod:{}/{}", known.name, pod.name))
         .or_else(|| known.caller.principals.first().cloned())?;
     let protocol = Protocol::from_number(packet.protocol);
     let (policy, mode) = describe(state);
     let destination = packet.destination.ip();
     let host =
-        learning.cache().tenant(known.name).and_then(|it| it.listed(destination).next().map(ToString::to_string));
+        learning.cache().tenant(known.name).and_then(|it| it.current(destination).next().map(ToString::to_string));
     tracing::info!(
         tenant = known.name,
         caller,

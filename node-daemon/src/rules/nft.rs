@@ -17,7 +17,7 @@ mod wire;
 
 pub use field::{ETHER_TYPE_ARP, Family, Field, Load};
 pub use item::{Fragment, Item};
-pub use kernel::{Committer, Nftables, TamperMonitor};
+pub use kernel::{Committer, Nftables, SetReader, TamperMonitor};
 pub use ledger::{Changes, Ledger, Proposal};
 pub use refusal::Refusal;
 pub use rule::{Rule, Verdict};

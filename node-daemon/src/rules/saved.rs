@@ -9,11 +9,10 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
-use postern_crds::internal::TunnelContent;
+use postern_crds::internal::{GroupRoster, TunnelContent};
 use postern_policy::Cidr;
-use postern_policy::egress::Allowlist;
-use postern_policy::forwarding::{Mode, Policy};
 use postern_policy::private::Tenancy;
+use postern_policy::rules::{Allowlist, Groups, Labels, Mode, Policy};
 use serde::{Deserialize, Serialize};
 
 use crate::rules::applied::{AppliedState, BridgeState, NodeState, PolicyState, TenantState, Update};
@@ -39,6 +38,9 @@ struct Saved {
     /// The namespaces that have an allowlist and are not among `tenants`.
     #[serde(default)]
     restricted: BTreeSet<String>,
+    /// The members of what the policies name, if there are users. Without them a Deny would deny nothing.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    groups: Vec<GroupRoster>,
 }
 
 #[derive(PartialEq, Serialize, Deserialize)]
@@ -48,6 +50,8 @@ struct SavedTenant {
     scopes: Vec<String>,
     egress: Option<Arc<Allowlist>>,
     tenancy: Option<Tenancy>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    namespace_labels: Option<Labels>,
 }
 
 impl Saved {
@@ -59,13 +63,17 @@ impl Saved {
                 scopes: it.scopes.clone(),
                 egress: it.egress.clone(),
                 tenancy: it.tenancy.clone(),
+                namespace_labels: it.namespace_labels.clone(),
             };
             Some((name.clone(), tenant))
         });
         let closed =
             |bridge: &BridgeState| (bridge.peer.clone(), TunnelContent { holder: None, ..bridge.tunnel.clone() });
         let restricted = applied.tenants.iter().filter(|(_, it)| it.uid.is_none() && it.egress.is_some());
+        let has_users = applied.tenants.values().any(|tenant| tenant.uid.is_some());
+        let groups = if has_users { applied.groups_over(&TenantState::default()) } else { Groups::new() };
         Self {
+            groups: groups.into_iter().map(|(group, members)| GroupRoster { group, members }).collect(),
             format: FORMAT,
             node: NodeState {
                 uplinks: BTreeSet::new(),
@@ -80,16 +88,26 @@ impl Saved {
     }
 
     fn into_updates(self) -> Vec<Update> {
-        let tenants = self.tenants.into_iter().map(|(name, SavedTenant { uid, scopes, egress, tenancy })| {
-            Update::Tenant(
-                name,
-                Some(Arc::new(TenantState { uid: Some(uid), scopes, egress, tenancy, ..TenantState::default() })),
-            )
+        let tenants =
+            self.tenants.into_iter().map(|(name, SavedTenant { uid, scopes, egress, tenancy, namespace_labels })| {
+                Update::Tenant(
+                    name,
+                    Some(Arc::new(TenantState {
+                        uid: Some(uid),
+                        scopes,
+                        egress,
+                        tenancy,
+                        namespace_labels,
+                        ..TenantState::default()
+                    })),
+                )
+            });
+        let groups = Groups::from_iter(self.groups.into_iter().map(|roster| (roster.group, roster.members)));
+        let policies = self.policies.into_iter().map(|(key, policy)| {
+            let own =
+                policy.groups().filter_map(|group| Some((group.clone(), Arc::clone(groups.get(group)?)))).collect();
+            Update::Policy(key, Some(Arc::new(PolicyState::new(policy).with_groups(own))))
         });
-        let policies = self
-            .policies
-            .into_iter()
-            .map(|(key, policy)| Update::Policy(key, Some(Arc::new(PolicyState::new(policy)))));
         let bridges = self
             .bridges
             .into_iter()

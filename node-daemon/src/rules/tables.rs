@@ -15,9 +15,11 @@ mod egress;
 mod federation;
 mod forwarding;
 mod gateway;
+mod groups;
 mod layer;
 mod learnt;
 mod private;
+pub mod recording;
 mod reject;
 mod targets;
 
@@ -32,13 +34,13 @@ use crate::rules::nft::{Fragment, Table};
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Part {
     Node,
-    /// What is there once for all callers, if there are any: the rules for DNS, and the layers' sets of addresses.
+    /// What is there once for all callers, if there are any: the rules for DNS and for recording, and the layers' sets of addresses.
     Shared,
     Bridge(String),
     Policy(String),
     /// A tenant's allowlist.
     Allowlist(String),
-    /// Its pods, user, peers and addresses, wherever a table lists them, and its grants.
+    /// Its pods, user, peers and addresses, wherever a table lists them; its grants; and the members of its groups.
     Callers(String),
 }
 
@@ -47,6 +49,7 @@ pub enum Part {
 pub struct Demand {
     allowlists: bool,
     policies: bool,
+    audits: bool,
     host_rules: bool,
 }
 
@@ -54,6 +57,7 @@ impl Demand {
     pub fn of(applied: &AppliedState) -> Self {
         Self {
             allowlists: applied.tenants.values().any(|tenant| tenant.is_restricted_here()),
+            audits: applied.tenants.values().any(|tenant| tenant.is_audited_here()),
             policies: !applied.policies.is_empty(),
             host_rules: applied.has_host_rules(),
         }
@@ -84,8 +88,8 @@ fn fill(out: &mut Fragment, part: &Part, applied: &AppliedState) -> Option<()> {
         Part::Callers(name) => {
             let (tenant, bindings) = (applied.tenants.get(name)?, applied.policy_bindings(name));
             callers::tenant(out, name, tenant, &bindings, node);
-            egress::callers(out, name, tenant);
-            forwarding::callers(out, &bindings);
+            egress::callers(out, name, tenant, node);
+            forwarding::callers(out, name, tenant, &bindings);
             private::tenant(out, tenant, node);
             gateway::tenant(out, name, tenant, node);
             federation::tenant(out, name, tenant, applied);
@@ -99,9 +103,13 @@ fn shared(out: &mut Fragment, applied: &AppliedState) {
     for (table, exists) in [(Table::Egress, demand.allowlists), (Table::Forwarding, demand.policies)] {
         if exists {
             layer::fill_shared_sets(out, table, node);
+            recording::fill(out, table, node.channel);
         }
     }
-    if demand.allowlists || demand.policies || node.holds_unknown_links {
+    if demand.audits {
+        callers::audit::listen(out, node);
+    }
+    if demand.allowlists || demand.policies || demand.audits || node.holds_unknown_links {
         callers::listen(out, node, if demand.host_rules { Snooping::Queue } else { Snooping::Copy });
     }
 }

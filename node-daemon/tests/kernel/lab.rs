@@ -38,6 +38,7 @@ pub fn local_pods(namespace: &str) -> Vec<LocalPod> {
         let link = 10 + index as u32;
         pod_addresses(index).map(|address| LocalPod {
             name: name.to_string(),
+            metadata: None,
             service_account: name.to_string(),
             address,
             link,

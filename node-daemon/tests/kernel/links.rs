@@ -111,6 +111,7 @@ fn bridged_pod(lab: &Lab, port: u32) -> Host {
 fn on_port(tenant: &str, port: u32, scenario: &Scenario) -> Update {
     let pod = |address| LocalPod {
         name: "web".into(),
+        metadata: None,
         service_account: "web".into(),
         address,
         link: BRIDGE,

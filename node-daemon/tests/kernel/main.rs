@@ -14,6 +14,7 @@ mod pods;
 mod ports;
 mod property;
 mod reboot;
+mod recording;
 mod scenario;
 mod snapshots;
 mod untracked;

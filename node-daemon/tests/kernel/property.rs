@@ -6,16 +6,18 @@ mod plans;
 mod random;
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use postern_node::rules::applied::Update;
-use postern_policy::{Caller, Connection, Endpoint, HostName, Layers, NameScope, Protocol};
+use postern_policy::rules::{Attempt, Layers};
+use postern_policy::{Caller, Connection, Endpoint, HostName, NameScope, Protocol};
 use rand::SeedableRng;
 
 use self::random::{ADDRESSES, NAMES, Random};
 use crate::lab::{Client, Daemon, Host, Lab, PODS, PORTS, SERVICES, fresh_port, node_state, pod_addresses};
 use crate::scenario::{Scenario, TENANTS};
 
-const SEEDS: u64 = 5;
+const SEEDS: u64 = 6;
 const CHANGES: usize = 25;
 const PROBES: usize = 40;
 /// Of each change's probes, those that `postern explain` is asked about too.
@@ -49,7 +51,9 @@ impl Probe {
 type Learnt = (&'static str, HostName, IpAddr);
 
 fn stands_for((tenant, name, address): &Learnt) -> Vec<HostName> {
-    let scope = NameScope { internal_ranges: node_state().cluster.service_ranges, ..NameScope::default() };
+    let of_pods = (0..PODS.len()).flat_map(pod_addresses).map(Into::into);
+    let internal_ranges = node_state().cluster.service_ranges.iter().chain(of_pods).collect();
+    let scope = NameScope { internal_ranges, ..NameScope::default() };
     scope.names(tenant, std::slice::from_ref(name), scope.is_internal(*address))
 }
 
@@ -103,6 +107,9 @@ impl Run<'_> {
         } else {
             self.daemon.apply(updates);
         }
+        if self.random.chance(40) {
+            self.churn();
+        }
         for _ in 0..2 {
             let of_services = ["10.96.0.5", "192.0.2.77", "2001:db8::77"];
             let address =
@@ -115,6 +122,24 @@ impl Run<'_> {
             self.open
                 .retain(|(probe, _)| ![probe.dialled, probe.delivered].iter().any(|to| to.ip().to_string() == address));
         }
+    }
+
+    /// Labels and endpoints change, and no rule does.
+    fn churn(&mut self) {
+        self.scenario.pod_tiers[self.random.one(&[0, 1, 2, 3])] = self.random.tier();
+        let (namespace, tier) = (self.random.one(&TENANTS).0, self.random.tier());
+        self.scenario.namespace_tiers.remove(namespace);
+        self.scenario.namespace_tiers.extend(tier.map(|tier| (namespace, tier)));
+        self.scenario.endpoints = self.random.endpoints();
+        let mut updates = self.scenario.all_updates().split_off(1);
+        for update in &mut updates {
+            // The daemon keeps an allowlist for as long as its Plan stays the same, and then does not render it again.
+            if let Update::Tenant(name, Some(tenant)) = update {
+                Arc::make_mut(tenant).egress = self.daemon.enforcer.applied().tenants[name].egress.clone();
+            }
+        }
+        self.daemon.apply(updates);
+        self.daemon.sweep_again();
     }
 
     fn change_one_object(&mut self) -> Update {
@@ -207,7 +232,7 @@ impl Run<'_> {
         let manifest = tempfile::NamedTempFile::with_suffix(".yaml").unwrap();
         std::fs::write(&manifest, self.scenario.manifest()).unwrap();
         let from = match probe.from {
-            From::Pod(pod) => format!("serviceaccount:{}/{}", PODS[pod].0, PODS[pod].1),
+            From::Pod(pod) => format!("pod:{}/{}", PODS[pod].0, PODS[pod].1),
             From::User(uid) => format!("uid:{uid}"),
         };
         let place = |to: SocketAddr| probe.protocol.map_or(to.ip().to_string(), |_| to.to_string());
@@ -246,13 +271,17 @@ impl Run<'_> {
             delivered: endpoint(probe.delivered),
             within_tenant: tenant.members.contains(&probe.delivered.ip()),
         };
-        let policies = Vec::from_iter(
-            self.scenario.policies.keys().map(|name| self.scenario.policy(name).unwrap().policy().unwrap()),
-        );
+        let policies =
+            Vec::from_iter(self.scenario.policies.keys().filter_map(|name| self.scenario.policy_state(name)));
+        let groups = policies.iter().flat_map(|state| state.groups.clone()).chain(tenant.groups.clone()).collect();
+        let pod_labels = match probe.from {
+            From::Pod(pod) => tenant.pod(pod_addresses(pod)[0]).unwrap().labels(),
+            From::User(_) => None,
+        };
+        let attempt = Attempt::new(&caller, &connection).with_labels(pod_labels, tenant.namespace_labels.as_ref());
         let cluster = node_state().cluster;
-        let layers =
-            Layers { allowlist: tenant.egress.as_deref(), ..Layers::of_policies(&cluster, policies.iter().collect()) };
-        let verdict = layers.judge(&caller, &connection);
+        let layers = Layers::of_policies(&cluster, policies.iter().map(|state| &state.policy).collect());
+        let verdict = layers.with_allowlist(tenant.egress.as_deref()).judge(&attempt.with_groups(&groups));
         (verdict.allows(), verdict.keeps())
     }
 }

@@ -94,6 +94,24 @@ fn a_policy_comes_to_these_rules() {
 
 #[test]
 #[ignore = "needs the nft of Debian 12, since each version words rules its own way"]
+fn selectors_groups_exceptions_and_an_audit_come_to_these_rules() {
+    let pods = json!([{"namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": "beta"}}}]);
+    let (web, services) = (json!({"matchLabels": {"app": "web"}}), json!([{"namespace": "beta", "name": "api"}]));
+    let scenario = Scenario { endpoints: vec!["10.244.0.12"], ..Scenario::default() }
+        .with_rule(
+            "acme",
+            json!({"podSelector": web, "pods": pods, "ports": [{"protocol": "ICMP"}, {"protocol": "UDP"}]}),
+        )
+        .with_rule("acme", json!({"cidr": "0.0.0.0/0", "except": ["169.254.0.0/16"]}))
+        .with_rule("acme", json!({"services": services}))
+        .with_rule("beta", json!({"mode": "Audit", "defaultDeny": true}))
+        .with_policy(json!({"default": "Deny", "rules": [{"action": "Allow", "target": {"withinTenant": true}}]}));
+    let tables = ["inet postern_callers", "inet tenant_egress", "inet forwarding_policy"];
+    compare("selectors.nft", &ruleset(scenario.all_updates(), &tables));
+}
+
+#[test]
+#[ignore = "needs the nft of Debian 12, since each version words rules its own way"]
 fn a_gateway_with_a_peer_and_a_bridge_comes_to_these_rules() {
     let (plan, key) = (AddressPlan::new("dev"), SecretKey::new([1; 32]).public_key());
     let fabric = json!({

@@ -4,13 +4,12 @@
 use std::mem::take;
 
 use jiff::Timestamp;
-use postern_compiler::{Compiled, Context, PlanContent, cluster, rosters};
-use postern_crds::internal::{CLUSTER_ROSTER, Subject};
+use postern_compiler::{Compiled, Context, PlanContent, Restriction, cluster, rosters};
+use postern_crds::internal::{CLUSTER_ROSTER, GroupRoster, Subject};
 use tokio::time::Instant;
 
 use super::{Controller, labels};
 use crate::publish::Draft;
-use crate::termination::Restriction;
 
 impl Controller<'_> {
     pub(super) fn is_writing_cluster_plan(&self) -> bool {
@@ -70,9 +69,12 @@ impl Controller<'_> {
         self.provisioner.perform(effects);
         if let Subject::Tenant(namespace) = &subject {
             let is_restricted = matches!(&plan, Some(PlanContent::Tenant(tenant)) if tenant.egress.is_some());
+            let is_audited = matches!(&plan, Some(PlanContent::Tenant(tenant)) if tenant.audit.is_some());
             self.termination.set_restricted(namespace, is_restricted);
+            self.first_rules.set_only_audited(namespace, is_audited && !is_restricted);
             self.stale.rosters.insert(namespace.clone());
         }
+        self.stale.rosters.extend(self.rosters.set_groups(&subject, plan.iter().flat_map(PlanContent::groups)));
         // Whose `externalIPs` count depends on who is restricted.
         self.stale.cluster_roster |= self.snapshot.has_external_services();
         if let Some(time) = objects.iter().filter_map(|object| object.changes_at).min() {
@@ -100,20 +102,27 @@ impl Controller<'_> {
         match subject {
             Subject::Cluster | Subject::Feature(_) => None,
             Subject::Bridge(_) | Subject::Policy(_) => Some(context.compile(subject)),
-            Subject::Tenant(namespace) => match self.termination.restriction(namespace, &self.snapshot.caches) {
-                Restriction::FollowsRules => Some(context.compile(subject)),
-                Restriction::Stays => Some(context.compile_terminating(namespace)),
-                Restriction::Unknown => None,
-            },
+            Subject::Tenant(namespace) => {
+                let mut restriction = self.termination.restriction(namespace, &self.snapshot.caches)?;
+                if let Some(end) = self.first_rules.postponed_until(namespace, &self.snapshot.caches, context.now) {
+                    self.schedule.set_timer(end, subject.clone());
+                    restriction = Restriction::Postponed;
+                }
+                Some(context.compile_tenant(namespace, restriction))
+            }
         }
     }
 
     fn compile_rosters(&mut self, is_writing_cluster_plan: bool) {
         let (stale, restricted) = (&mut self.stale, self.termination.restricted());
         stale.cluster_roster |= stale.rosters.remove(CLUSTER_ROSTER);
+        // A subject that waits to be compiled may turn out to name a group, and then its Roster must not have been deleted.
+        let is_settled = |name: &String| stale.plans.is_empty() || self.rosters.groups().has(name);
+        let groups = Vec::from_iter(stale.rosters.extract_if(.., |it| GroupRoster::is_name(it) && is_settled(it)));
+        self.rosters.want_for_groups(groups, &take(&mut stale.churn), &self.snapshot.caches);
         // A tenant that waits may turn out to be restricted, and then its Roster must not have been deleted.
         let waits = |name: &String| is_writing_cluster_plan && stale.plans.contains(&Subject::Tenant(name.clone()));
-        for namespace in stale.rosters.extract_if(.., |namespace| !waits(namespace)) {
+        for namespace in stale.rosters.extract_if(.., |name| !GroupRoster::is_name(name) && !waits(name)) {
             let content = rosters::of_tenant(&namespace, &self.snapshot, restricted.contains(&namespace));
             self.rosters.want_for_tenant(namespace, content);
         }

@@ -4,20 +4,28 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use kube::Client;
-use postern_crds::internal::{CLUSTER_ROSTER, ClusterAddresses, Roster, RosterContent};
+use postern_compiler::{Caches, Churn, GroupIndex};
+use postern_crds::internal::{CLUSTER_ROSTER, ClusterAddresses, Roster, RosterContent, Subject};
+use postern_policy::rules::Group;
 use tokio::time::{Instant, sleep_until};
 
+use crate::backlog::Backlog;
 use crate::metrics::Metrics;
 use crate::publish::{Draft, Progress, Publisher};
 
 /// Any tenant can change the cluster's Roster, and every node reads it, so it is written no more often than this.
 const CLUSTER_ROSTER_INTERVAL: Duration = Duration::from_millis(250);
+/// One pod can be in hundreds of groups. This many of them are worked out in one turn of the loop.
+const CHURN_SLICE: usize = 5;
 
 pub struct Rosters {
     publisher: Publisher<Roster>,
     /// Those that cannot be written, each with the error.
     failed: BTreeMap<String, String>,
     next_cluster_roster: Instant,
+    groups: GroupIndex,
+    /// The groups whose members may have changed.
+    churned: Backlog<String>,
 }
 
 impl Rosters {
@@ -26,6 +34,8 @@ impl Rosters {
             publisher: Publisher::new(client, metrics),
             failed: BTreeMap::new(),
             next_cluster_roster: Instant::now(),
+            groups: GroupIndex::default(),
+            churned: Backlog::new(CHURN_SLICE),
         }
     }
 
@@ -39,6 +49,26 @@ impl Rosters {
 
     pub fn want_for_tenant(&mut self, namespace: String, content: Option<RosterContent>) {
         self.publisher.want(namespace, content.as_ref().map(Draft::new));
+    }
+
+    pub fn groups(&self) -> &GroupIndex {
+        &self.groups
+    }
+
+    /// See [`GroupIndex::set`].
+    pub fn set_groups<'a>(&mut self, subject: &Subject, groups: impl IntoIterator<Item = &'a Group>) -> Vec<String> {
+        self.groups.set(subject, groups)
+    }
+
+    /// Works out the Rosters in `names` at once, since a Plan waits for them, and those that `churn` concerns in turn.
+    pub fn want_for_groups(&mut self, names: Vec<String>, churn: &[Churn], caches: &Caches) {
+        if !churn.is_empty() {
+            self.churned.extend(self.groups.concerned(churn, caches));
+        }
+        for name in names.into_iter().chain(self.churned.take_slice(Instant::now())) {
+            let content = self.groups.roster(&name, caches);
+            self.publisher.want(name, content.as_ref().map(Draft::new));
+        }
     }
 
     pub fn may_write_for_cluster(&self) -> bool {
@@ -55,6 +85,7 @@ impl Rosters {
     pub async fn changed(&mut self, wants_cluster_roster: bool) {
         tokio::select! {
             () = self.publisher.changed() => {}
+            () = self.churned.ready() => {}
             () = sleep_until(self.next_cluster_roster), if wants_cluster_roster => {}
         }
     }

@@ -78,7 +78,7 @@ pub struct Fleet(pub Vec<FleetNode>);
 impl Fleet {
     /// `namespace` is where the daemons' pods are.
     pub fn of(caches: &Caches, namespace: &str) -> Self {
-        let daemons = (caches.pods.in_namespace(namespace).map(|(_, pod)| pod.as_ref()))
+        let daemons = (caches.pods.in_namespace(namespace).map(|(_, pod)| &pod.view))
             .filter(|pod| pod.component.as_deref() == Some("node") && !pod.terminating)
             .map(|pod| (pod.uid.as_str(), pod))
             .collect();

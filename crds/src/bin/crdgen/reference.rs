@@ -5,8 +5,8 @@ use serde_json::Value;
 const INTRODUCTION: &str = "<!-- Generated from the types in crds/ by `make generate`. -->
 # API reference
 
-All kinds are in `postern.dev/v1alpha1`, and `kubectl get postern` lists them together. Plans, Rosters, NodeReports and
-Allocations are [internal](architecture.md).
+All kinds are in `postern.dev/v1alpha1`, and `kubectl get postern` lists them together. Plans, Rosters, NodeReports,
+FlowReports and Allocations are [internal](architecture.md).
 ";
 const HEAD: &str = "\n| Field | Type | Meaning |\n|---|---|---|\n";
 const BOUNDS: [(&str, &str); 7] = [

@@ -1,6 +1,7 @@
 //! `postern` against the API server and the operator.
 
 mod connecting;
+mod lockdown;
 mod rights;
 
 use std::fs;

@@ -12,7 +12,7 @@ use super::{entitled, postern, says};
 use crate::{LISTED, UNLISTED};
 
 /// A kubeconfig of a user who is named after the tenant, and who has this ClusterRole in its namespace.
-fn user_with(tenant: &Tenant, role: &str) -> Result<(NamedTempFile, String)> {
+pub fn user_with(tenant: &Tenant, role: &str) -> Result<(NamedTempFile, String)> {
     tenant.kubectl(&["create", "rolebinding", "user", "--clusterrole", role, "--user", &tenant.name])?;
     let mut config = cluster::kubeconfig()?;
     config["users"][0]["user"]["as"] = json!(tenant.name);

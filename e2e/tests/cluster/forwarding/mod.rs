@@ -2,5 +2,6 @@
 
 mod changes;
 mod evaluation;
+mod namespaces;
 mod visibility;
 mod warnings;

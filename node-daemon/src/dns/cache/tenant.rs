@@ -182,6 +182,19 @@ impl TenantCache {
         names.filter(|(_, entry)| entry.state == State::Listed).map(|(name, _)| name)
     }
 
+    /// The names that stand for the address now, listed or not.
+    pub fn current(&self, address: IpAddr) -> impl Iterator<Item = &HostName> {
+        let names = self.by_address.get(&address).into_iter().flatten();
+        names.filter(|(_, entry)| entry.state != State::Expired).map(|(name, _)| name)
+    }
+
+    /// Whether one of `others` is an alias of `name`, so that the client most likely asked for that one.
+    pub fn is_alias_target(&self, name: &HostName, others: &[HostName]) -> bool {
+        let plain = |name: &HostName| name.as_str().parse::<HostName>().ok();
+        let Some(target) = plain(name) else { return false };
+        others.iter().filter_map(plain).any(|alias| self.aliases.has(&alias, &target))
+    }
+
     /// All names that stand for the address, or did when an open connection to it may have begun.
     pub fn remembered(&self, address: IpAddr) -> impl Iterator<Item = &HostName> {
         self.by_address.get(&address).into_iter().flat_map(BTreeMap::keys)

@@ -41,6 +41,7 @@ impl PodAddresses {
             let local = LocalPod {
                 name: pod.key.name.clone(),
                 service_account: pod.service_account.clone().unwrap_or_default(),
+                metadata: pod.metadata.clone(),
                 address,
                 link: bridge.map_or(link, |bridge| bridge.index),
                 port: bridge.map(|_| link),

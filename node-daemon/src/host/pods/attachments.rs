@@ -7,6 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -17,6 +18,7 @@ use super::cni_result::CniResult;
 use super::sandbox::{NodeLinks, Sandbox, Sandboxes};
 use crate::desired::ApiPod;
 use crate::network::links::Links;
+use crate::rules::applied::PodMetadata;
 use crate::state_file;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -25,6 +27,8 @@ pub struct Pod {
     pub uid: String,
     /// `None` until the API has shown the pod.
     pub service_account: Option<String>,
+    /// The same. It is not saved, so after a restart the API has to show the pod again.
+    pub metadata: Option<Arc<PodMetadata>>,
     /// The addresses that the CNI or the API has for it, each with the node's end of its link.
     pub assigned: BTreeMap<IpAddr, u32>,
     running_since: Option<Timestamp>,
@@ -32,7 +36,14 @@ pub struct Pod {
 
 impl Pod {
     fn new(key: Key, uid: &str) -> Self {
-        Self { key, uid: uid.to_owned(), service_account: None, assigned: BTreeMap::new(), running_since: None }
+        Self {
+            key,
+            uid: uid.to_owned(),
+            service_account: None,
+            metadata: None,
+            assigned: BTreeMap::new(),
+            running_since: None,
+        }
     }
 
     /// A static pod's UID is a hash without dashes, and its mirror in the API has another.
@@ -159,6 +170,7 @@ impl Attachments {
         for pod in self.pods.values_mut() {
             if let Some(listed) = pod.in_api(sources.api) {
                 pod.service_account = Some(listed.service_account.clone());
+                pod.metadata = Some(Arc::clone(&listed.metadata));
                 pod.running_since = pod.running_since.max(listed.running_since);
             }
         }

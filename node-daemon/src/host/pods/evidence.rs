@@ -9,7 +9,7 @@ use postern_runtime::Key;
 
 use super::bypass::{self, Bypass, Extent, OTHER_NETWORK};
 use super::probe::Evidence;
-use super::{LocalPods, is_restricted};
+use super::{LocalPods, must_meet_rules};
 use crate::desired::{ApiPod, DesiredState};
 use crate::rules::applied::AppliedState;
 
@@ -47,7 +47,7 @@ impl LocalPods {
 
     /// Probes the restricted pods that `applied` has in force, and tells what is known of them all.
     pub fn examine(&mut self, desired: &DesiredState, applied: &AppliedState, now: Instant) -> Findings {
-        let restricted = self.attached().filter(|(_, pod, _)| is_restricted(pod, desired));
+        let restricted = self.attached().filter(|(_, pod, _)| must_meet_rules(pod, desired));
         let targets = restricted.filter_map(|(id, pod, _)| {
             let in_force = applied.tenants.get(&pod.key.namespace)?;
             let addresses = Vec::from_iter(pod.assigned.keys().copied().filter(|&it| in_force.pod(it).is_some()));
@@ -120,6 +120,7 @@ impl LocalPods {
 impl Findings {
     fn note(&mut self, desired: &DesiredState, pod: &Key, service_account: &str, message: &str) {
         let mut subjects = Vec::from_iter(desired.restrictions(&pod.namespace, service_account));
+        subjects.extend(desired.audits(&pod.namespace).then(|| Subject::Tenant(pod.namespace.clone())));
         // A gateway trusts this node to have kept every pod but the senders' out of a bridge.
         if !desired.is_exempt(&pod.namespace) {
             subjects.extend(desired.bridges.keys().cloned().map(Subject::Bridge));

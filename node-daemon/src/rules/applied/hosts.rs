@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use postern_policy::egress::AllowlistRule;
-use postern_policy::forwarding::{self, Action};
+use postern_policy::rules::{Action, AllowlistRule, PolicyRule};
 use postern_policy::{HostIndex, HostName};
 
 use super::list_id;
@@ -38,7 +37,7 @@ pub struct HostLists {
 }
 
 impl HostLists {
-    pub fn new<'a>(rules: impl Iterator<Item = &'a forwarding::PolicyRule>) -> Self {
+    pub fn new<'a>(rules: impl Iterator<Item = &'a PolicyRule>) -> Self {
         let by_id = BTreeMap::from_iter(rules.filter(|it| !it.target.hosts.is_empty()).map(|it| (Self::id(it), it)));
         Self {
             index: HostIndex::new(by_id.values().map(|rule| rule.target.hosts.as_slice())),
@@ -46,7 +45,7 @@ impl HostLists {
         }
     }
 
-    pub fn id(rule: &forwarding::PolicyRule) -> String {
+    pub fn id(rule: &PolicyRule) -> String {
         list_id(&rule.target.hosts) + if rule.action == Action::Deny { "_denied" } else { "" }
     }
 

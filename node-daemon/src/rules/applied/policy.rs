@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use postern_crds::internal::digest;
-use postern_policy::forwarding::{Policy, PolicyRule};
+use postern_policy::rules::{Groups, Policy, PolicyRule, Selector};
 use postern_policy::{Caller, Transport};
 
 use super::HostLists;
@@ -20,11 +20,14 @@ pub struct Audience {
     principals: Vec<String>,
     /// Pods and VPN peers are both known by address and share chains, so a rule for only one of them says so here.
     without: Option<Transport>,
+    /// For the callers that a policy applies to. Only those are ever asked about, so it merely tells one set from another.
+    namespaces: Option<Selector>,
 }
 
 impl Audience {
-    pub fn of_principals(principals: &[String]) -> Self {
-        Self { principals: principals.to_vec(), without: None }
+    /// Those whom the policy applies to.
+    pub fn of_policy(policy: &Policy) -> Self {
+        Self { principals: policy.applies_to.clone(), without: None, namespaces: policy.namespace_selector.clone() }
     }
 
     /// Those who come over one of `transports` and whom the rule concerns. `None` if that is nobody: no caller that
@@ -33,7 +36,11 @@ impl Audience {
         let (within, without): (Vec<Transport>, Vec<Transport>) =
             transports.iter().partition(|&&it| rule.has_transport(it));
         let possible = !within.is_empty() && rule.transport_hosts.is_empty();
-        possible.then(|| Self { principals: rule.principals.clone(), without: without.first().copied() })
+        possible.then(|| Self {
+            principals: rule.principals.clone(),
+            without: without.first().copied(),
+            namespaces: None,
+        })
     }
 
     pub fn is_everyone(&self) -> bool {
@@ -45,22 +52,28 @@ impl Audience {
     }
 
     pub fn id(&self) -> String {
-        list_id(&self.principals) + &self.without.map(|transport| format!("_no_{transport:?}")).unwrap_or_default()
+        let without = self.without.map(|transport| format!("_no_{transport:?}"));
+        let namespaces = self.namespaces.as_ref().map(|selector| format!("_in_{}", list_id(&[selector])));
+        list_id(&self.principals) + &without.unwrap_or_default() + &namespaces.unwrap_or_default()
     }
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct PolicyLists {
-    pub applies_to: Vec<String>,
+    /// The id of those whom it applies to.
+    pub subjects: String,
     /// By their ids.
     pub audiences: BTreeMap<String, Audience>,
     pub hosts: HostLists,
+    pub has_within_tenant: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct PolicyState {
     pub policy: Policy,
     pub lists: PolicyLists,
+    /// The members of what it names.
+    pub groups: Groups,
 }
 
 impl PolicyState {
@@ -68,8 +81,8 @@ impl PolicyState {
     pub const BY_UID: &[Transport] = &[Transport::Host];
 
     pub fn new(policy: Policy) -> Self {
-        let mut lists = PolicyLists { applies_to: policy.applies_to.clone(), ..PolicyLists::default() };
-        let subjects = Audience::of_principals(&policy.applies_to);
+        let (subjects, has_within_tenant) = (Audience::of_policy(&policy), policy.has_within_tenant());
+        let mut lists = PolicyLists { subjects: subjects.id(), has_within_tenant, ..PolicyLists::default() };
         lists.audiences.insert(subjects.id(), subjects);
         for rule in &policy.rules {
             for audience in [Self::BY_ADDRESS, Self::BY_UID].into_iter().filter_map(|it| Audience::of_rule(rule, it)) {
@@ -81,6 +94,10 @@ impl PolicyState {
         let concerns = |rule: &PolicyRule, transports: &[Transport]| Audience::of_rule(rule, transports).is_some();
         let in_the_kernel = |rule: &&PolicyRule| concerns(rule, Self::BY_ADDRESS) || concerns(rule, Self::BY_UID);
         lists.hosts = HostLists::new(policy.rules.iter().filter(in_the_kernel));
-        Self { policy, lists }
+        Self { policy, lists, groups: Groups::new() }
+    }
+
+    pub fn with_groups(self, groups: Groups) -> Self {
+        Self { groups, ..self }
     }
 }

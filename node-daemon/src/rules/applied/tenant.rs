@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use postern_crds::internal::ServiceGrant;
-use postern_policy::egress::{Allowlist, AllowlistRule};
 use postern_policy::gateway::ServicePort;
 use postern_policy::private::Tenancy;
+use postern_policy::rules::{Allowlist, AllowlistRule, Group, Groups, Labels};
 use postern_policy::{Caller, PublicKey};
 
 /// How the kernel knows a caller.
@@ -19,11 +19,22 @@ pub enum Identity {
     Address(IpAddr),
 }
 
+/// What the API says of a pod, besides its service account.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct PodMetadata {
+    pub uid: String,
+    /// Such as `Deployment/web`.
+    pub workload: String,
+    pub labels: Labels,
+}
+
 /// One address of a pod on this node.
 #[derive(Clone, Debug, PartialEq)]
 pub struct LocalPod {
     pub name: String,
     pub service_account: String,
+    /// `None` until the API has shown the pod.
+    pub metadata: Option<Arc<PodMetadata>>,
     pub address: IpAddr,
     /// What the IP layer sees its packets arrive on: its own link, or the bridge that this is a port of.
     pub link: u32,
@@ -31,6 +42,12 @@ pub struct LocalPod {
     pub port: Option<u32>,
     /// The pod's further links that had no address at the last look. They may get one at any time.
     pub links_without_address: Vec<u32>,
+}
+
+impl LocalPod {
+    pub fn labels(&self) -> Option<&Labels> {
+        self.metadata.as_ref().map(|metadata| &metadata.labels)
+    }
 }
 
 /// A peer that this gateway serves.
@@ -47,7 +64,13 @@ pub struct TenantState {
     /// Its user, if that lives on this node.
     pub uid: Option<u32>,
     pub scopes: Vec<String>,
+    /// `None` unless a policy has made the daemon watch namespaces.
+    pub namespace_labels: Option<Labels>,
     pub egress: Option<Arc<Allowlist>>,
+    /// Its rules in `Audit` mode. The kernel never sees them.
+    pub audit: Option<Arc<Allowlist>>,
+    /// The members of what `egress` and `audit` name, if it has a pod or a user here.
+    pub groups: Groups,
     pub pods: Vec<LocalPod>,
     /// The addresses of its pods on all nodes.
     pub members: BTreeSet<IpAddr>,
@@ -74,6 +97,20 @@ impl TenantState {
     /// Whether it has an allowlist, and someone here whom that restricts.
     pub fn is_restricted_here(&self) -> bool {
         self.egress.is_some() && self.residents().next().is_some()
+    }
+
+    pub fn is_audited_here(&self) -> bool {
+        self.audit.is_some() && self.residents().next().is_some()
+    }
+
+    /// Whether it has a pod or a peer here.
+    pub fn has_callers_by_address(&self) -> bool {
+        !self.pods.is_empty() || !self.peers.is_empty()
+    }
+
+    /// A group may come several times.
+    pub fn named_groups(&self) -> impl Iterator<Item = &Group> {
+        self.egress.iter().chain(&self.audit).flat_map(|list| list.groups())
     }
 
     pub fn pod(&self, address: IpAddr) -> Option<&LocalPod> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use postern_crds::internal::TunnelContent;
-use postern_policy::forwarding::{Action, ExistingConnections, Policy};
+use postern_policy::rules::{Action, ExistingConnections};
 
 use crate::rules::applied::{AppliedState, BridgeState, PolicyState, TenantState, Update};
 use crate::rules::nft::Table;
@@ -28,13 +28,17 @@ fn restricted_already<'a>(applied: &'a AppliedState, name: &str, new: &TenantSta
     applied.tenants.get(name).filter(|old| old.is_restricted_here() && old.uid == new.uid)
 }
 
-/// The tenant with the allowlist that is in force, or else an empty one. Its peers and grants are the new ones, so a
+/// The tenant with the allowlist that is in force, or else an empty one, and with no audit. Its peers and grants are the new ones, so a
 /// refused allowlist holds up no revocation.
 pub fn without_new_allowlist(update: &Update, applied: &AppliedState) -> Option<Update> {
     with_tenant(update, |name, tenant| {
-        let in_force = restricted_already(applied, name, tenant).and_then(|old| old.egress.clone());
-        Some(TenantState {
-            egress: Some(in_force.or_else(|| tenant.egress.as_ref().map(|_| Arc::default()))?),
+        let old = restricted_already(applied, name, tenant);
+        let egress = old.and_then(|old| old.egress.clone()).or_else(|| tenant.egress.as_ref().map(|_| Arc::default()));
+        let groups = old.map(|old| old.groups.clone()).unwrap_or_default();
+        (egress.is_some() || tenant.audit.is_some()).then(|| TenantState {
+            egress,
+            audit: None,
+            groups,
             ..tenant.clone()
         })
     })
@@ -59,8 +63,9 @@ pub fn without_own_table(update: &Update) -> Option<Update> {
 pub fn closed(update: &Update) -> Option<Update> {
     match update {
         Update::Policy(key, Some(state)) if !state.policy.rules.is_empty() => {
-            let (default, existing_connections) = (Action::Deny, ExistingConnections::Keep);
-            let policy = Policy { default, existing_connections, rules: Vec::new(), ..state.policy.clone() };
+            let mut policy = state.policy.clone();
+            (policy.default, policy.existing_connections) = (Action::Deny, ExistingConnections::Keep);
+            policy.rules.clear();
             Some(Update::Policy(key.clone(), Some(Arc::new(PolicyState::new(policy)))))
         }
         Update::Bridge(key, Some(bridge)) if bridge.tunnel.holder.is_some() => {

@@ -1,54 +1,16 @@
 //! What an update touches. Each function is given the applied state after it, and the update that would undo it.
+//!
+//! Only what an update touches is rendered and swept again. If a rule came to depend on something that is not compared
+//! here, the kernel would keep outdated rules. The property test finds that, by comparing them with a fresh build.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use postern_policy::Target;
-use postern_policy::egress::AllowlistRule;
-use postern_policy::forwarding::{Policy, PolicyRule};
+use postern_policy::rules::Groups;
 
 use crate::rules::applied::{AppliedState, Identity, PolicyState, TenantState, Update};
 use crate::rules::sweep::SweepScope;
 use crate::rules::tables::Part;
-
-// Only what an update touches is rendered and swept again. If a rule came to depend on something that is not compared
-// here, the kernel would keep outdated rules. So these patterns name every field, and a new one does not compile until it
-// has been placed in one of the groups.
-const _: fn(AllowlistRule, Policy, PolicyRule, Target) = |allowlist_rule, policy, policy_rule, target| {
-    // An allowlist comes to the same rules whichever pods its tenant has. `has_same_allowlist` relies on that.
-    let AllowlistRule { name: _, target: _ } = allowlist_rule;
-
-    let Target {
-        // These are spelt out in the rules of their own allowlist or policy.
-        cidrs: _,
-        ports: _,
-        // These become elements as they are looked up. See `stale_learnt`.
-        hosts: _,
-    } = target;
-
-    let Policy {
-        // These concern only `Part::Policy`.
-        name: _,
-        default: _,
-        rules: _,
-        // These decide what each tenant puts into the policy's sets. See `has_same_lists`.
-        applies_to: _,
-        mode: _,
-        // This decides whether a sweep follows. See `FollowUp::add`.
-        existing_connections: _,
-    } = policy;
-
-    let PolicyRule {
-        // These concern only `Part::Policy`.
-        name: _,
-        action: _,
-        target: _,
-        // These make the rule's `Audience`. See `has_same_lists`.
-        principals: _,
-        transports: _,
-        transport_hosts: _,
-    } = policy_rule;
-};
 
 /// The parts of the ruleset that may have changed.
 pub fn stale_parts(applied: &AppliedState, undo: &[Update]) -> BTreeSet<Part> {
@@ -78,6 +40,13 @@ pub fn stale_parts(applied: &AppliedState, undo: &[Update]) -> BTreeSet<Part> {
                 if !has_same_allowlist(old.as_ref(), applied.tenants.get(name)) {
                     parts.insert(Part::Allowlist(name.clone()));
                 }
+                // A policy's `withinTenant` has a rule for each tenant that has a pod or a peer here.
+                let [before, after] = [old.as_ref(), applied.tenants.get(name)]
+                    .map(|state| state.is_some_and(|it| it.has_callers_by_address()));
+                if before != after {
+                    let with_own_rules = applied.policies.iter().filter(|(_, state)| state.lists.has_within_tenant);
+                    parts.extend(with_own_rules.map(|(key, _)| Part::Policy(key.clone())));
+                }
                 tenants.insert(name);
             }
         }
@@ -91,6 +60,7 @@ fn has_same_lists(old: Option<&Arc<PolicyState>>, new: Option<&Arc<PolicyState>>
     old == new
 }
 
+/// An allowlist comes to the same rules whichever pods its tenant has, and whoever is in its groups.
 fn has_same_allowlist(old: Option<&Arc<TenantState>>, new: Option<&Arc<TenantState>>) -> bool {
     let [old, new] =
         [old, new].map(|state| state.map(|it| (it.egress.as_ref().map(Arc::as_ptr), it.uid, it.pods.is_empty())));
@@ -132,8 +102,14 @@ pub fn stale_learnt(applied: &AppliedState, undo: &[Update]) -> StaleLearnt {
             Update::Tenant(name, old) => {
                 let new = applied.tenants.get(name);
                 // A policy's elements name each caller.
-                let [before, after] = [old.as_ref(), new].map(|state| state.map(|it| (&it.pods, &it.scopes)));
-                if !has_same_allowlist(old.as_ref(), new) || (before != after && applied.has_host_policies()) {
+                let [before, after] =
+                    [old.as_ref(), new].map(|state| state.map(|it| (&it.pods, &it.scopes, &it.namespace_labels)));
+                let [was_audited, is_audited] =
+                    [old.as_ref(), new].map(|state| state.is_some_and(|it| it.audit.is_some()));
+                if !has_same_allowlist(old.as_ref(), new)
+                    || was_audited != is_audited
+                    || (before != after && applied.has_host_policies())
+                {
                     tenants.insert(name.clone());
                 }
             }
@@ -169,8 +145,16 @@ impl FollowUp {
             }
             Update::Bridge(..) => (self.sweep, self.network) = (everyone, true),
             Update::Policy(key, old) => {
-                if old.iter().chain(applied.policies.get(key)).any(|state| state.policy.cuts()) {
-                    self.sweep = everyone;
+                let new = applied.policies.get(key);
+                if !old.iter().chain(new).any(|state| state.policy.cuts()) {
+                    return;
+                }
+                match old.as_ref().zip(new) {
+                    Some((old, new)) if old == new => {}
+                    Some((old, new)) if old.policy == new.policy && is_churn(&old.groups, &new.groups) => {
+                        self.deferred_sweep = everyone;
+                    }
+                    _ => self.sweep = everyone,
                 }
             }
             Update::Tenant(name, old) => {
@@ -192,7 +176,9 @@ impl FollowUp {
         let TenantState {
             uid,
             scopes,
+            namespace_labels,
             egress,
+            groups,
             tenancy,
             peers,
             pods,
@@ -201,17 +187,26 @@ impl FollowUp {
             address: _,
             exposed: _,
             grants: _,
+            // An audit cuts nothing.
+            audit: _,
         } = new;
         let everyone: SweepScope = old.identities().chain(new.identities()).collect();
-        if (&old.uid, &old.scopes, &old.egress, &old.tenancy) != (uid, scopes, egress, tenancy) {
+        if (&old.uid, &old.scopes, &old.egress, &old.tenancy) != (uid, scopes, egress, tenancy)
+            || (!is_churn(&old.groups, groups) && old.residents().next().is_some())
+        {
             return self.sweep.extend(everyone);
         }
         if old.peers != *peers {
             let peers = old.peers.iter().chain(peers);
             self.sweep.extend(peers.flat_map(|peer| peer.addresses.map(Identity::Address)).collect());
         }
-        if old.members != *members || old.pods != *pods {
+        if (&old.members, &old.pods, &old.groups, &old.namespace_labels) != (members, pods, groups, namespace_labels) {
             self.deferred_sweep.extend(everyone);
         }
     }
+}
+
+/// Whether at most the members have changed. A Roster that comes for the first time is something that an object waits for.
+fn is_churn(old: &Groups, new: &Groups) -> bool {
+    new.keys().all(|group| old.contains_key(group))
 }

@@ -73,6 +73,8 @@ pub enum Field {
     SourcePort,
     /// The number of records in the answer section, in a datagram that is known to be DNS.
     DnsAnswerCount,
+    /// `icmp type`.
+    Icmp4Type,
     /// `icmpv6 type`.
     IcmpType,
     /// `ip6 hoplimit`.
@@ -108,6 +110,7 @@ impl Field {
         match self {
             Self::Protocol
             | Self::TrackedProtocol
+            | Self::Icmp4Type
             | Self::IcmpType
             | Self::HopLimit
             | Self::Direction
@@ -128,7 +131,7 @@ impl Field {
             (_, Some(Family::V4)) => 7,
             (_, Some(Family::V6)) => 8,
             (Self::Protocol, _) => 12,
-            (Self::Port | Self::DialledPort, _) => 13,
+            (Self::Port | Self::SourcePort | Self::DialledPort, _) => 13,
             (Self::InputLink, _) => 20,
             (Self::Uid, _) => 24,
             _ => 4,
@@ -140,7 +143,7 @@ impl Field {
             Self::Source(family) | Self::Destination(family) | Self::NextHop(family) => Some(family),
             Self::Dialled(family) | Self::Opener(family) => Some(family),
             Self::HopLimit | Self::IcmpType | Self::NeighbourTarget | Self::HasFragmentHeader => Some(Family::V6),
-            Self::FragmentOffset => Some(Family::V4),
+            Self::FragmentOffset | Self::Icmp4Type => Some(Family::V4),
             _ => None,
         }
     }

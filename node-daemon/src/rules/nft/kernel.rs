@@ -190,6 +190,19 @@ impl Nftables {
     }
 }
 
+/// Reads sets, for a thread that changes no rule.
+pub struct SetReader(Socket);
+
+impl SetReader {
+    pub fn open() -> io::Result<Self> {
+        Socket::open(NETLINK_NETFILTER).map(Self)
+    }
+
+    pub fn keys(&mut self, set: &Set) -> io::Result<Vec<Box<[u8]>>> {
+        wire::keys(&mut self.0, set)
+    }
+}
+
 pub struct TamperMonitor {
     socket: Socket,
     own_port: u32,

@@ -43,6 +43,11 @@ pub enum Step {
         key: Vec<Load>,
         set: Arc<Set>,
     },
+    /// Matches if the field's value is not in the set.
+    NotIn {
+        key: Field,
+        set: Arc<Set>,
+    },
     /// Counts packets by key or, with a rate, matches only that many a second for each key.
     Meter {
         key: Field,
@@ -56,7 +61,7 @@ pub enum Step {
     },
     /// Keeps the key in a set of meters for this long.
     Remember {
-        key: Field,
+        key: Vec<Field>,
         set: Arc<Set>,
         lifetime: Duration,
     },
@@ -151,6 +156,10 @@ impl Rule {
         self.step(Step::Lookup { key: key.into_iter().map(Into::into).collect(), set: Arc::clone(set) })
     }
 
+    pub fn not_in(self, key: Field, set: &Arc<Set>) -> Self {
+        self.step(Step::NotIn { key, set: Arc::clone(set) })
+    }
+
     pub fn count(self, key: Field, set: &Arc<Set>) -> Self {
         self.step(Step::Meter { key, set: Arc::clone(set), per_second: None })
     }
@@ -163,8 +172,8 @@ impl Rule {
         self.step(Step::Limit(per_second))
     }
 
-    pub fn remember(self, key: Field, set: &Arc<Set>, lifetime: Duration) -> Self {
-        self.step(Step::Remember { key, set: Arc::clone(set), lifetime })
+    pub fn remember(self, key: impl Into<Vec<Field>>, set: &Arc<Set>, lifetime: Duration) -> Self {
+        self.step(Step::Remember { key: key.into(), set: Arc::clone(set), lifetime })
     }
 
     pub fn note(self, key: Field, set: &Arc<Set>) -> Self {
@@ -235,6 +244,8 @@ impl Rule {
             Step::Compare(load, ..) => load.field.family(),
             Step::Lookup { key, .. } => key.iter().find_map(|load| load.field.family()),
             Step::Meter { key, .. } | Step::Note { key, .. } | Step::Translate { key, .. } => key.family(),
+            Step::NotIn { key, .. } => key.family(),
+            Step::Remember { key, .. } => key.iter().find_map(|field| field.family()),
             Step::RestoreDestination(family) => Some(*family),
             _ => None,
         });
@@ -245,7 +256,7 @@ impl Rule {
     pub(super) fn sets(&self) -> impl Iterator<Item = &Arc<Set>> {
         self.steps.iter().filter_map(|step| match step {
             Step::Lookup { set, .. } | Step::Meter { set, .. } | Step::Note { set, .. } => Some(set),
-            Step::Remember { set, .. } => Some(set),
+            Step::Remember { set, .. } | Step::NotIn { set, .. } => Some(set),
             Step::Translate { map, .. } => map.as_ref(),
             _ => None,
         })

@@ -13,7 +13,7 @@ use netlink_packet_core::{NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL};
 use rustables::sys::*;
 use rustables::{Batch, ChainPolicy, ChainType, HookClass, MsgType, ProtocolFamily};
 
-pub use self::observe::{contents, counts, has_key, table_of, tables};
+pub use self::observe::{contents, counts, has_key, keys, table_of, tables};
 use super::field::{Family, Field};
 use super::item::{Fragment, Item, Value};
 use super::keys::SetKeys;

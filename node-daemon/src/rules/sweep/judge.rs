@@ -4,11 +4,11 @@
 //! find, and one name for each of the policies' lists.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
+use std::sync::Arc;
 
-use postern_policy::egress::{Allowlist, AllowlistRule};
-use postern_policy::forwarding::Policy;
-use postern_policy::{Cidr, Connection, Crossing, Endpoint, HostName, Layers, Protocol, Target};
+use postern_policy::rules::{Allowlist, AllowlistRule, Attempt, Groups, Layers, Policy, Target};
+use postern_policy::{Cidr, Crossing, HostName, PortList};
 
 use crate::dns::Learning;
 use crate::rules::applied::{AppliedState, Identity, KnownCaller};
@@ -19,6 +19,8 @@ use crate::rules::labels::CUT;
 struct RangeIndex {
     ranges: Vec<(Cidr, usize)>,
     prefix_lengths: BTreeSet<u8>,
+    /// The indices of the rules that name Services or pods.
+    with_groups: Vec<usize>,
 }
 
 impl RangeIndex {
@@ -27,7 +29,8 @@ impl RangeIndex {
             rules.iter().enumerate().flat_map(|(index, it)| it.target.cidrs.iter().map(move |it| (it, index)));
         let mut ranges = Vec::from_iter(numbered);
         ranges.sort_unstable();
-        Self { prefix_lengths: ranges.iter().map(|(range, _)| range.prefix_len()).collect(), ranges }
+        let with_groups = (0..rules.len()).filter(|&index| !rules[index].target.groups.is_empty()).collect();
+        Self { with_groups, prefix_lengths: ranges.iter().map(|(range, _)| range.prefix_len()).collect(), ranges }
     }
 
     fn holding(&self, address: IpAddr) -> impl Iterator<Item = (Cidr, usize)> {
@@ -55,6 +58,7 @@ pub struct Judge<'a> {
     crossings: Vec<Crossing<'a>>,
     ranges: BTreeMap<&'a str, RangeIndex>,
     matches: BTreeMap<(&'a str, IpAddr), Matches>,
+    groups: BTreeMap<&'a str, Arc<Groups>>,
 }
 
 impl<'a> Judge<'a> {
@@ -67,6 +71,7 @@ impl<'a> Judge<'a> {
             crossings: applied.crossings(),
             ranges: BTreeMap::new(),
             matches: BTreeMap::new(),
+            groups: BTreeMap::new(),
         }
     }
 
@@ -90,46 +95,43 @@ impl<'a> Judge<'a> {
         if is_restricted && matches!(known.identity, Identity::User(_)) && node.is_forged(flow.source.ip()) {
             return false;
         }
-        let protocol = Protocol::from_number(flow.protocol);
-        let mut endpoint = |to: SocketAddr| {
-            let names = if is_local { self.matches(known.name, to.ip()).names.clone() } else { Vec::new() };
-            Endpoint { address: Some(to.ip()), port: protocol.map(|_| to.port()), names }
-        };
-        let mut connection = Connection {
-            protocol,
-            dialled: endpoint(flow.dialled),
-            delivered: endpoint(flow.delivered),
-            within_tenant: known.tenant.members.contains(&flow.delivered.ip()),
-        };
-        node.cluster.hide_untrusted_translation(&mut connection, &node.service_addresses);
-        let allowlist = is_restricted.then(|| self.matching_rule(known, flow, &connection));
-        let layers = Layers {
-            cluster: &node.cluster,
-            allowlist: allowlist.as_ref(),
-            tenancy: known.tenant.tenancy.as_ref(),
-            crossings: &self.crossings,
-            policies: self.policies.clone(),
-        };
-        layers.judge(&known.caller, &connection).keeps()
+        let connection = known.connection(flow, node, |address| self.matches(known.name, address).names.clone());
+        let groups = Arc::clone(
+            self.groups.entry(known.name).or_insert_with(|| Arc::new(self.applied.groups_over(known.tenant))),
+        );
+        let attempt = known.attempt(&connection, flow, &groups);
+        let allowlist = is_restricted.then(|| Allowlist::from_iter(self.matching_rule(known, flow, &attempt)));
+        let mut layers = Layers::of_policies(&node.cluster, self.policies.clone()).with_allowlist(allowlist.as_ref());
+        (layers.tenancy, layers.crossings) = (known.tenant.tenancy.as_ref(), &self.crossings);
+        layers.judge(&attempt).keeps()
     }
 
-    /// The tenant's allowlist, cut down to one range of one rule that matches the connection, or to nothing. A learnt
-    /// address is matched exactly as if its rule listed it.
-    fn matching_rule(&mut self, known: &KnownCaller<'a>, flow: &Flow, connection: &Connection) -> Allowlist {
-        let rules = known.tenant.egress_rules();
-        let ranges = self.ranges.entry(known.name).or_insert_with(|| RangeIndex::new(rules));
-        let candidates = flow.destinations().into_iter().flat_map(|address| {
+    /// A rule that opens the connection, cut down to the one range or to the groups that it does so by. A learnt address is
+    /// matched exactly as if its rule listed it.
+    fn matching_rule(&mut self, known: &KnownCaller<'a>, flow: &Flow, attempt: &Attempt<'_>) -> Option<AllowlistRule> {
+        let (rules, connection) = (known.tenant.egress_rules(), attempt.connection);
+        let index = self.ranges.entry(known.name).or_insert_with(|| RangeIndex::new(rules));
+        let by_address = flow.destinations().into_iter().flat_map(|address| {
             let by_name = self.matches.get(&(known.name, address)).into_iter().flat_map(|found| &found.rules);
-            ranges.holding(address).chain(by_name.map(move |&index| (address.into(), index)))
+            index.holding(address).chain(by_name.map(move |&place| (address.into(), place)))
         });
         let ports = [&connection.dialled, &connection.delivered].map(|to| to.port);
-        let mut targets = candidates.filter_map(|(range, index)| {
-            let listed = &rules[index].target.ports;
-            let may_match = ports.iter().any(|&port| listed.matches(connection.protocol, port));
-            may_match.then(|| Target { cidrs: vec![range].into(), hosts: Vec::new(), ports: listed.clone() })
-        });
-        let target = targets.find(|target| target.matches(connection, &self.applied.node.cluster));
-        Allowlist { rules: Vec::from_iter(target.map(|target| AllowlistRule { name: String::new(), target })) }
+        let is_on_ports =
+            |listed: &PortList| attempt.is_echo || ports.iter().any(|&port| listed.matches(connection.protocol, port));
+        let by_address = by_address.filter(|&(_, place)| is_on_ports(&rules[place].target.ports));
+        let by_group = index.with_groups.iter().map(|&place| (None, place));
+        let candidates = by_address.map(|(range, place)| (Some(range), place)).chain(by_group);
+        let mut narrowed =
+            candidates.filter(|&(_, place)| rules[place].is_for(attempt.pod_labels)).map(|(range, place)| {
+                let listed = &rules[place].target;
+                let mut target = Target::new(range.into_iter().collect(), Vec::new(), listed.ports.clone());
+                target.except = listed.except.clone();
+                if range.is_none() {
+                    target.groups = listed.groups.clone();
+                }
+                AllowlistRule::new(String::new(), target, None)
+            });
+        narrowed.find(|rule| rule.opens(attempt, &self.applied.node.cluster))
     }
 
     fn matches(&mut self, tenant: &'a str, address: IpAddr) -> &Matches {

@@ -40,11 +40,11 @@ impl SweepScope {
     }
 
     /// The sources that the kernel can be asked for. `None` if it must list all.
-    pub(super) fn sources(&self) -> Option<&BTreeSet<IpAddr>> {
+    pub fn sources(&self) -> Option<&BTreeSet<IpAddr>> {
         (!self.everyone && self.users.is_empty()).then_some(&self.addresses)
     }
 
-    pub(super) fn covers(&self, flow: &Flow) -> bool {
+    pub fn covers(&self, flow: &Flow) -> bool {
         self.everyone
             || match flow.opener() {
                 Identity::User(uid) => self.users.contains(&uid),

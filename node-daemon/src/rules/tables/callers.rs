@@ -3,6 +3,7 @@
 //! This table exists from the daemon's first start on, rules or no rules. A connection can only carry labels if some
 //! rule used labels when it was opened, and a later rule must find out whose it is.
 
+pub mod audit;
 mod dns;
 pub mod guard;
 mod users;
@@ -10,7 +11,7 @@ mod users;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use postern_policy::forwarding::Mode;
+use postern_policy::rules::Mode;
 
 pub use self::dns::{QUERY_LIFETIME, Snooping, listen};
 use super::bridge_ports;
@@ -28,7 +29,7 @@ fn last_hook(name: &str, hook: Hook) -> Arc<Chain> {
 }
 
 /// The chain that sees what all layers have let through, unless it is settled. Its ranks 0 and 1 are left to
-/// [`users`] and [`dns`].
+/// [`users`], [`dns`] and [`audit`].
 fn last_chain(kind: CallerKind) -> Arc<Chain> {
     TABLE.chain(format!("passed_{}", kind.name()))
 }
@@ -113,7 +114,7 @@ pub fn tenant(out: &mut Fragment, name: &str, tenant: &TenantState, bindings: &[
         let restricted = tenant.egress.is_some() || bindings.iter().any(is_enforced);
         guard::classify(out, pod, restricted);
         bridge_ports::classify(out, pod, restricted);
-        if restricted {
+        if restricted || tenant.audit.is_some() {
             guard::allow_probe(out, pod);
         }
         // A pod with several links can send from any of its addresses on each. A bridge could not tell whose that is.
@@ -129,8 +130,11 @@ pub fn tenant(out: &mut Fragment, name: &str, tenant: &TenantState, bindings: &[
     let by_policy = bindings.iter().filter(|it| it.caller.transport.is_local());
     let has_hosts = tenant.has_host_rules() || by_policy.clone().any(|it| !it.policy.lists.hosts.is_empty());
     let snooping = if has_hosts { Snooping::Queue } else { Snooping::Copy };
-    let by_allowlist = tenant.egress.iter().flat_map(|_| tenant.residents());
-    for caller in BTreeSet::from_iter(by_policy.map(|it| it.identity).chain(by_allowlist)) {
+    let by_rules = tenant.egress.iter().chain(&tenant.audit).flat_map(|_| tenant.residents());
+    for caller in BTreeSet::from_iter(by_policy.map(|it| it.identity).chain(by_rules)) {
         dns::caller(out, name, caller, snooping, node);
+    }
+    if tenant.audit.is_some() {
+        tenant.residents().for_each(|caller| audit::caller(out, caller));
     }
 }

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use postern_policy::forwarding::Mode;
+use postern_policy::rules::Mode;
 
 use super::layer::{CallerKind, caller_set, state};
+use super::recording;
 use super::reject::reject_after_nat;
 use crate::rules::nft::{Chain, Field, Fragment, Rule, Set, SetKind, Table, Verdict};
 
@@ -52,6 +53,7 @@ impl Denier<'_> {
     /// chain denied_KEY_users {
     ///     ct state invalid drop
     ///     update @denied_KEY_uid { meta skuid counter }
+    ///     jump record_users
     ///     reject
     /// }
     /// ```
@@ -74,7 +76,8 @@ impl Denier<'_> {
         }
         out.rule(&own, 1, Rule::new().goto(&shared));
         if !audits {
-            out.rules(&shared, 2, reject_after_nat());
+            let record = Rule::new().jump(&recording::chain(self.table(), kind));
+            out.rules(&shared, 2, [record].into_iter().chain(reject_after_nat()));
         }
         own
     }

@@ -1,13 +1,15 @@
 //! `inet tenant_egress`: the allowlists of the restricted tenants that have a pod or a user on this node.
 
+mod class;
 mod pods;
 mod slots;
 mod users;
 
 use std::net::IpAddr;
 
-use postern_policy::PortList;
+use postern_policy::rules::AllowlistRule;
 
+use super::groups;
 use super::targets::DestinationField;
 use crate::rules::applied::{NodeState, TenantState};
 use crate::rules::nft::{Fragment, Table};
@@ -26,12 +28,15 @@ pub fn allowlist(out: &mut Fragment, name: &str, tenant: &TenantState, node: &No
     }
 }
 
-pub fn callers(out: &mut Fragment, name: &str, tenant: &TenantState) {
-    if tenant.egress.is_none() {
-        return;
+pub fn callers(out: &mut Fragment, name: &str, tenant: &TenantState, node: &NodeState) {
+    let Some(allowlist) = &tenant.egress else { return };
+    if !tenant.pods.is_empty() {
+        pods::callers(out, name, allowlist, &tenant.pods);
+        let targets = allowlist.rules.iter().map(|rule| &rule.target);
+        groups::fill(out, TABLE, name, targets, &tenant.groups, &node.cluster);
     }
-    for pod in &tenant.pods {
-        pods::caller(out, name, pod.address);
+    if let Some(uid) = tenant.uid {
+        users::group_members(out, uid, allowlist, &tenant.groups, &node.cluster);
     }
     for &member in &tenant.members {
         if !tenant.pods.is_empty() {
@@ -43,19 +48,19 @@ pub fn callers(out: &mut Fragment, name: &str, tenant: &TenantState) {
     }
 }
 
-/// Opens an address for one rule, which is given as the id of its hosts and its ports.
+/// Opens an address for one rule, which is given after the id of its hosts.
 pub fn learnt(
     out: &mut Fragment,
     name: &str,
     tenant: &TenantState,
-    (hosts, ports): (&str, &PortList),
+    (hosts, rule): (&str, &AllowlistRule),
     place: DestinationField,
     address: IpAddr,
 ) {
     if !tenant.pods.is_empty() {
         pods::learnt(out, name, hosts, place, address);
     }
-    if let Some(uid) = tenant.uid {
-        users::learnt(out, uid, ports, place, address);
+    if let Some(uid) = tenant.uid.filter(|_| rule.is_for(None)) {
+        users::learnt(out, uid, &rule.target, place, address);
     }
 }

@@ -9,18 +9,21 @@
 //! }
 //! ```
 
+mod within_tenant;
+
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use postern_policy::Caller;
-use postern_policy::forwarding::{self, Action, Policy};
+use postern_policy::rules::{Action, Policy, PolicyRule};
 
 use super::denial::Denier;
+use super::groups;
 use super::layer::{self, CallerKind, DISPATCH, caller_set, state};
 use super::targets::{self, DestinationField};
 use crate::netlink::octets;
 use crate::network::BRIDGE_DEVICE;
-use crate::rules::applied::{AppliedState, Audience, HostLists, Identity, NodeState, PolicyBinding, PolicyState};
+use crate::rules::applied::{AppliedState, Audience, HostLists, Identity, PolicyBinding, PolicyState, TenantState};
 use crate::rules::labels::ADMITTED;
 use crate::rules::nft::{Chain, Field, Fragment, Rule, Set, SetKind, Table, Verdict};
 
@@ -37,7 +40,7 @@ fn among(audience: &Audience, kind: CallerKind) -> Vec<Rule> {
 
 /// The caller is part of the key, so that one tenant's look-ups open nothing for another.
 fn hosts(id: &str, kind: CallerKind, place: DestinationField) -> (Option<Field>, Arc<Set>) {
-    let caller = if kind == CallerKind::Users { Field::Uid } else { Field::Source(place.family) };
+    let caller = kind.field(place.family);
     let name = format!("hosts_{id}_{}_{}", kind.name(), place.name());
     (Some(caller), TABLE.set(name, SetKind::Keys, &[caller, place.field()]))
 }
@@ -47,14 +50,15 @@ struct Builder<'a> {
     out: &'a mut Fragment,
     key: &'a str,
     policy: &'a Policy,
-    node: &'a NodeState,
+    applied: &'a AppliedState,
 }
 
 pub fn policy(out: &mut Fragment, key: &str, state: &PolicyState, applied: &AppliedState) {
-    let mut builder = Builder { out, key, policy: &state.policy, node: &applied.node };
+    let mut builder = Builder { out, key, policy: &state.policy, applied };
     for (kind, transports) in [(CallerKind::Pods, PolicyState::BY_ADDRESS), (CallerKind::Users, PolicyState::BY_UID)] {
-        let subjects = among(&Audience::of_principals(&state.policy.applies_to), kind);
-        builder.chain(kind.name(), kind, &subjects, |rule| match Audience::of_rule(rule, transports) {
+        let subjects = among(&Audience::of_policy(&state.policy), kind);
+        let own = if state.lists.has_within_tenant { within_tenant::conditions(kind, applied) } else { Vec::new() };
+        builder.chain(kind.name(), kind, &subjects, &own, |rule| match Audience::of_rule(rule, transports) {
             Some(audience) if audience.is_everyone() => vec![Rule::new()],
             Some(audience) => among(&audience, kind),
             None => Vec::new(),
@@ -63,13 +67,15 @@ pub fn policy(out: &mut Fragment, key: &str, state: &PolicyState, applied: &Appl
     // All hosts behind one bridge are one caller, so which rules concern them is known here.
     for (bridge_key, bridge) in applied.held_bridges() {
         let caller = Caller::federated(&bridge.peer);
-        if caller.is_among(&state.policy.applies_to) {
+        if state.policy.applies(&caller, None) {
             let arriving = Rule::new().named(Field::InputName, BRIDGE_DEVICE);
             let subjects = targets::in_ranges(builder.out, TABLE, &arriving, Field::Source, &bridge.tunnel.remote);
-            let concerned = |rule: &forwarding::PolicyRule| Vec::from_iter(rule.concerns(&caller).then(Rule::new));
-            builder.chain(&format!("from_{bridge_key}"), CallerKind::Pods, &subjects, concerned);
+            let concerned = |rule: &PolicyRule| Vec::from_iter(rule.concerns(&caller).then(Rule::new));
+            builder.chain(&format!("from_{bridge_key}"), CallerKind::Pods, &subjects, &[], concerned);
         }
     }
+    let targets = state.policy.rules.iter().map(|rule| &rule.target);
+    groups::fill(out, TABLE, key, targets, &state.groups, &applied.node.cluster);
     // Addresses are learnt for every caller of the policy, also into the sets that no rule of its kind looks up.
     for (id, kind) in state.lists.hosts.ids().flat_map(|id| CallerKind::BOTH.map(|kind| (id, kind))) {
         for place in DestinationField::all() {
@@ -79,15 +85,18 @@ pub fn policy(out: &mut Fragment, key: &str, state: &PolicyState, applied: &Appl
 }
 
 impl Builder<'_> {
-    /// `subjects` are the conditions for entering the chain, and `concerned` gives those for a rule's callers.
+    /// `subjects` are the conditions for entering the chain, and `own_tenant` those for `withinTenant`. `concerned` gives
+    /// those for a rule's callers.
     fn chain(
         &mut self,
         suffix: &str,
         kind: CallerKind,
         subjects: &[Rule],
-        concerned: impl Fn(&forwarding::PolicyRule) -> Vec<Rule>,
+        own_tenant: &[Rule],
+        concerned: impl Fn(&PolicyRule) -> Vec<Rule>,
     ) {
-        let Self { out, key, policy, node } = self;
+        let Self { out, key, policy, applied } = self;
+        let node = &applied.node;
         let chain: Arc<Chain> = TABLE.chain(format!("policy_{key}_{suffix}"));
         let entry = layer::entry(out, TABLE, kind);
         for subject in subjects.iter() {
@@ -107,11 +116,13 @@ impl Builder<'_> {
                 continue;
             }
             let (id, verdict) = (HostLists::id(rule), verdict(out, rule.action, Some(place)));
-            for target in targets::conditions(out, TABLE, &rule.target, &node.cluster, |place| hosts(&id, kind, place))
-            {
-                for condition in callers.iter().filter_map(|caller| target.and(caller)) {
-                    out.rule(&chain, rank, condition.then(verdict.clone()));
-                }
+            let learnt = |place: DestinationField| hosts(&id, kind, place);
+            let mut destinations = targets::conditions(out, TABLE, key, &rule.target, &node.cluster, learnt);
+            if rule.target.within_tenant {
+                destinations.extend(targets::narrowed(out, TABLE, own_tenant, &rule.target, &node.cluster));
+            }
+            for condition in targets::both(&destinations, &callers) {
+                out.rule(&chain, rank, condition.then(verdict.clone()));
             }
         }
         let default = verdict(out, policy.default, None);
@@ -119,7 +130,8 @@ impl Builder<'_> {
     }
 }
 
-pub fn callers(out: &mut Fragment, bindings: &[PolicyBinding<'_>]) {
+pub fn callers(out: &mut Fragment, name: &str, tenant: &TenantState, bindings: &[PolicyBinding<'_>]) {
+    within_tenant::tenant(out, name, tenant, bindings);
     for PolicyBinding { policy, identity, caller } in bindings {
         for (id, _) in policy.lists.audiences.iter().filter(|(_, audience)| audience.includes(caller)) {
             out.key(&who(id, identity.field()), identity.key());

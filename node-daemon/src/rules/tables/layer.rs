@@ -21,8 +21,10 @@ pub mod state {
     pub const VALID: u32 = ESTABLISHED | RELATED | NEW | UNTRACKED;
 }
 
-const ICMP: u8 = 1;
+pub const ICMP: u8 = 1;
 pub const ICMPV6: u8 = 58;
+/// A bit of `ct status`.
+const DESTINATION_NAT: u32 = 1 << 5;
 /// The bounds of `fe80::/10`.
 pub const LINK_LOCAL: (u128, u128) = (0xfe80 << 112, (0xfec0 << 112) - 1);
 /// After destination NAT, at -100.
@@ -55,6 +57,11 @@ impl CallerKind {
             Self::Pods => &[Field::Source(Family::V4), Field::Source(Family::V6)],
             Self::Users => &[Field::Uid],
         }
+    }
+
+    /// That of [`Self::fields`] which a packet of this family has.
+    pub fn field(self, family: Family) -> Field {
+        if self == Self::Users { Field::Uid } else { Field::Source(family) }
     }
 
     pub fn hooks(self) -> &'static [(&'static str, Hook)] {
@@ -120,8 +127,12 @@ impl Rule {
 
     /// `ct status & dnat == 0`
     pub fn as_dialled(self) -> Self {
-        const DESTINATION_NAT: u32 = 1 << 5;
         self.is(Field::Status.masked(DESTINATION_NAT.to_ne_bytes()), 0_u32.to_ne_bytes())
+    }
+
+    /// `ct status dnat`
+    pub fn translated(self) -> Self {
+        self.is_not(Field::Status.masked(DESTINATION_NAT.to_ne_bytes()), 0_u32.to_ne_bytes())
     }
 
     /// `iif lo`

@@ -31,8 +31,14 @@ impl<'a> HostTargets<'a> {
         let place = DestinationField { side: applied.node.cluster.side(address.into()), family: Family::of(address) };
         if let Some((tenant, rules)) = applied.tenants.get(self.tenant).zip(applied.host_rules(self.tenant)) {
             for rule in BTreeSet::from_iter(names.iter().flat_map(|name| rules.opening(name))) {
-                let ports = &tenant.egress_rules()[rule].target.ports;
-                egress::learnt(&mut out, self.tenant, tenant, (&rules.ids[rule], ports), place, address);
+                egress::learnt(
+                    &mut out,
+                    self.tenant,
+                    tenant,
+                    (&rules.ids[rule], &tenant.egress_rules()[rule]),
+                    place,
+                    address,
+                );
             }
         }
         for policy in applied.policies.values() {

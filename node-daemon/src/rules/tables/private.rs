@@ -33,9 +33,14 @@ pub fn tenant(out: &mut Fragment, tenant: &TenantState, node: &NodeState) {
     }
 }
 
-/// Lets private addresses pass an allowlist. A tenant's own are not egress, and this module's table rejects the others.
+/// To any tenant's private address. That is as good as to the caller's own, since this module's table rejects the others.
+pub fn to_a_tenant(node: &NodeState) -> Option<Rule> {
+    node.cluster.private.map(|plan| Rule::new().between(DESTINATION, plan.tenant_bounds()))
+}
+
+/// Lets private addresses pass an allowlist, since they are not egress.
 pub fn exemption(node: &NodeState) -> Option<Rule> {
-    node.cluster.private.map(|plan| Rule::new().between(DESTINATION, plan.tenant_bounds()).accept())
+    to_a_tenant(node).map(Rule::accept)
 }
 
 /// An address with its node's index cleared, which leaves the cluster and the tenant.

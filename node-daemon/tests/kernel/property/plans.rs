@@ -8,23 +8,22 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::{Node, Service};
-use kube::Resource;
 use postern_compiler::{ClusterNode, Kind, Preview, ServiceView, Settings, Snapshot, UserObject, service_ranges};
 use postern_crds::federation::{FederationGrant, NetworkBridge};
 use postern_crds::internal::{DocumentSpec, Subject};
-use postern_crds::v1alpha1::ForwardingPolicy;
-use postern_crds::{Tenant, TenantEgressRule, WireGuardPeer};
+use postern_crds::v1alpha1::{ForwardingPolicy, TenantEgressRule};
+use postern_crds::{Tenant, WireGuardPeer};
 use postern_node::desired::{DesiredState, Event};
 use postern_node::rules::applied::{AppliedState, Identity, NodeState, Update};
-use postern_policy::egress::Allowlist;
-use postern_policy::gateway::{self, ServicePort};
-use postern_policy::{Caller, Connection, Endpoint, Layers, Protocol, SecretKey, Transport};
+use postern_policy::gateway;
+use postern_policy::rules::{Allowlist, Attempt, Groups, Labels, Layers};
+use postern_policy::{Caller, Connection, Endpoint, Protocol, SecretKey, Transport};
 use postern_runtime::{Change, Key};
 use rand::SeedableRng;
-use serde::de::DeserializeOwned;
-use serde_json::{Value, from_value, json};
+use serde_json::{Value, json};
 
 use super::random::Random;
+use crate::scenario::of_kind;
 
 const SEEDS: u64 = 20;
 const QUESTIONS: usize = 16;
@@ -108,21 +107,8 @@ fn gateway_node() -> Value {
     node
 }
 
-fn of_kind<K: Resource<DynamicType = ()> + DeserializeOwned, View>(
-    objects: &[Value],
-    view: impl Fn(K) -> View,
-) -> Vec<(Key, View)> {
-    let own = objects.iter().enumerate().filter(|(_, object)| object["kind"] == *K::kind(&()));
-    let stored = own.map(|(position, object)| {
-        let mut object: K = from_value(object.clone()).unwrap();
-        object.meta_mut().resource_version = Some((position + 1).to_string());
-        (Key::of(&object), view(object))
-    });
-    stored.collect()
-}
-
-/// Each Plan's name and text.
-fn plans(objects: &[Value]) -> Vec<(String, String)> {
+/// Each Plan's name and text, and what the Rosters of their groups hold.
+fn plans(objects: &[Value]) -> (Vec<(String, String)>, Groups) {
     let (mut snapshot, settings) = (Snapshot::default(), &Settings::default());
     snapshot.insert_all(of_kind(&[gateway_node()], |node: Node| ClusterNode::new(node, settings)), settings);
     snapshot.insert_all(of_kind(objects, service_ranges), settings);
@@ -135,7 +121,7 @@ fn plans(objects: &[Value]) -> Vec<(String, String)> {
     snapshot.insert_all(of_kind(objects, |it: FederationGrant| UserObject::new(Kind::Grant, it)), settings);
     let preview = Preview::of(&snapshot, settings, Timestamp::now());
     let others = preview.plans.iter().map(|(subject, plan)| (subject.to_string(), json!(plan).to_string()));
-    others.chain([("cluster".into(), json!(preview.cluster).to_string())]).collect()
+    (others.chain([("cluster".into(), json!(preview.cluster).to_string())]).collect(), preview.groups)
 }
 
 fn on_the_gateway(plans: Vec<(String, String)>) -> AppliedState {
@@ -178,7 +164,10 @@ fn find(applied: &AppliedState, asker: &Asker) -> Option<(Caller, Option<Allowli
         Asker::Peer(namespace, name) => {
             let peer = applied.tenants.get(namespace)?.peers.iter().find(|peer| peer.name == name)?;
             let known = applied.identify(Identity::Address(peer.addresses[1]))?;
-            Some((known.caller, Some(gateway::reach(applied.node.cluster.private?, None, &known.tenant.exposed))))
+            Some((
+                known.caller,
+                Some((&gateway::reach(applied.node.cluster.private?, None, &known.tenant.exposed)).into()),
+            ))
         }
         Asker::Federation(source) => {
             let source = source.parse().unwrap();
@@ -186,22 +175,23 @@ fn find(applied: &AppliedState, asker: &Asker) -> Option<(Caller, Option<Allowli
             let grants = applied.tenants.values().flat_map(|tenant| &tenant.grants);
             let granted = grants.filter(|grant| grant.bridge == *key && grant.sources.contains(source));
             let ports = bridge.tunnel.ingress.iter().chain(granted.flat_map(|grant| &grant.ports));
-            Some((Caller::federated(&bridge.peer), Some(Allowlist { rules: ports.map(ServicePort::rule).collect() })))
+            Some((Caller::federated(&bridge.peer), Some(ports.map(|port| (&port.rule()).into()).collect())))
         }
     }
 }
 
-fn plans_allow(applied: &AppliedState, asker: &Asker, to: SocketAddr) -> bool {
+fn plans_allow(applied: &AppliedState, groups: &Groups, asker: &Asker, to: SocketAddr) -> bool {
     let Some((caller, allowlist)) = find(applied, asker) else { return false };
     let is_subject = !caller.principals.is_empty();
     let policies = if is_subject { applied.policies.values().map(|state| &state.policy).collect() } else { Vec::new() };
     let to = Endpoint { address: Some(to.ip()), port: Some(to.port()), names: Vec::new() };
     let connection =
         Connection { protocol: Some(Protocol::Tcp), dialled: to.clone(), delivered: to, within_tenant: false };
-    let (allowlist, crossings) = (allowlist.as_ref(), &applied.crossings());
-    Layers { allowlist, crossings, ..Layers::of_policies(&applied.node.cluster, policies) }
-        .judge(&caller, &connection)
-        .allows()
+    let crossings = applied.crossings();
+    let mut layers = Layers::of_policies(&applied.node.cluster, policies).with_allowlist(allowlist.as_ref());
+    layers.crossings = &crossings;
+    let labels = caller.tenant.as_deref().map(|name| Labels::of_namespace(name, Default::default()));
+    layers.judge(&Attempt::new(&caller, &connection).with_labels(None, labels.as_ref()).with_groups(groups)).allows()
 }
 
 #[test]
@@ -214,7 +204,8 @@ fn explain_and_the_operators_plans_agree() {
         let manifest = String::from_iter(objects.iter().map(|object| format!("---\n{object}\n")));
         let file = tempfile::NamedTempFile::with_suffix(".yaml").unwrap();
         std::fs::write(&file, &manifest).unwrap();
-        let applied = on_the_gateway(plans(&objects));
+        let (plans, groups) = plans(&objects);
+        let applied = on_the_gateway(plans);
 
         for kind in (0..4).cycle().take(QUESTIONS) {
             let (namespace, service) = random.one(&SERVICES);
@@ -234,7 +225,7 @@ fn explain_and_the_operators_plans_agree() {
             let line = format!("postern explain -f {} --from {from} --to {to}:443", file.path().display());
             let mut answer = Vec::new();
             let code = postern_cli::run(line.split(' '), &mut answer);
-            let allowed = plans_allow(&applied, &asker, SocketAddr::new(to.parse().unwrap(), 443));
+            let allowed = plans_allow(&applied, &groups, &asker, SocketAddr::new(to.parse().unwrap(), 443));
             assert_eq!(
                 code,
                 u8::from(!allowed),

@@ -51,6 +51,7 @@ pub const ADDRESSES: [&str; 18] = [
 const PATTERNS: [&str; 5] = ["*", "*.example.com", "API.Example.com.", "db-*", "*.cdn.example"];
 pub const NAMES: [&str; 6] =
     ["api.example.com", "a.b.example.com", "example.com", "db-1", "x.cdn.example", "db-2.acme.svc.cluster.local"];
+const TIERS: [&str; 2] = ["front", "back"];
 const PRINCIPALS: [&str; 7] = [
     "tenant:acme",
     "tenant:beta",
@@ -87,23 +88,62 @@ impl Random {
             json!({"port": 444, "endPort": 65535, "protocol": "TCP"}),
             json!({"port": 1, "endPort": 443, "protocol": "UDP"}),
             json!({"port": 80, "protocol": "SCTP"}),
+            json!({"protocol": "UDP"}),
+            json!({"protocol": "ICMP"}),
         ];
-        json!({"cidrs": self.some(cidr_chance, &RANGES), "hosts": self.some(35, &PATTERNS), "ports": self.some(50, &ports)})
+        let services = ["acme", "beta", "gone"].map(|namespace| json!({"namespace": namespace, "name": "api"}));
+        let pods = [(); 2].map(|()| json!({"namespaceSelector": self.selector(), "podSelector": self.selector()}));
+        json!({
+            "cidrs": self.some(cidr_chance, &RANGES),
+            "hosts": self.some(35, &PATTERNS),
+            "services": self.some(30, &services),
+            "pods": self.some(30, &pods),
+            "except": self.some(30, &RANGES[2..]),
+            "ports": self.some(50, &ports),
+        })
+    }
+
+    fn selector(&mut self) -> Value {
+        let expression = |operator: &str, values: Value| json!({"matchExpressions": [{"key": "tier", "operator": operator, "values": values}]});
+        self.one(&[
+            json!({}),
+            json!({"matchLabels": {"tier": TIERS[0]}}),
+            expression("In", json!(TIERS)),
+            expression("NotIn", json!([TIERS[1]])),
+            expression("Exists", json!([])),
+            expression("DoesNotExist", json!([])),
+        ])
+    }
+
+    fn maybe_selector(&mut self, percent: u32) -> Value {
+        if self.chance(percent) { self.selector() } else { Value::Null }
+    }
+
+    pub fn tier(&mut self) -> Option<&'static str> {
+        self.one(&[None, Some(TIERS[0]), Some(TIERS[1])])
+    }
+
+    pub fn endpoints(&mut self) -> Vec<&'static str> {
+        self.some(85, &["192.0.2.9", "10.244.0.12", "198.51.100.1"])
     }
 
     pub fn egress_rule(&mut self) -> Value {
-        let mut rule = self.target(85);
-        if rule["cidrs"] == json!([]) && rule["hosts"] == json!([]) {
-            rule["cidr"] = self.one(&RANGES).into();
+        let mut rule = self.target(70);
+        rule["podSelector"] = self.maybe_selector(35);
+        if ["cidrs", "hosts", "services", "pods"].iter().all(|field| rule[field] == json!([])) {
+            rule = json!({"defaultDeny": true});
         }
+        rule["mode"] = self.one(&["Enforce", "Enforce", "Enforce", "Enforce", "Audit"]).into();
         rule
     }
 
     pub fn policy(&mut self) -> Value {
         let rules = Vec::from_iter((0..self.0.random_range(0..7)).map(|_| {
+            let mut target = self.target(55);
+            target["withinTenant"] = self.chance(25).into();
             json!({
                 "action": self.one(&["Allow", "Deny"]),
-                "target": self.target(65),
+                "target": target,
                 "principals": self.some(35, &PRINCIPALS),
                 "transports": self.some(25, &["Pod", "Host", "WireGuard", "Tls"]),
                 "transportHosts": self.some(5, &PATTERNS),
@@ -111,6 +151,7 @@ impl Random {
         }));
         json!({
             "appliesTo": self.some(50, &PRINCIPALS),
+            "namespaceSelector": self.maybe_selector(35),
             "default": self.one(&["Allow", "Allow", "Deny"]),
             "mode": self.one(&["Enforce", "Enforce", "Enforce", "Audit"]),
             "existingConnections": self.one(&["Keep", "Cut"]),

@@ -58,11 +58,16 @@ pub fn write_rule(list: &mut Writer, rule: &Rule, table: Table, features: Featur
                 compare(list, *comparison, bytes);
             }
             Step::Lookup { key, set } => {
-                key.iter().fold(FIRST, |register, part| {
-                    load(list, part, register);
-                    register + part.field.length().div_ceil(4) as u32
-                });
+                load_key(list, key.iter().cloned());
                 lookup(list, &set.name, set.kind.jumps().then_some(NFT_REG_VERDICT));
+            }
+            Step::NotIn { key, set } => {
+                load(list, &(*key).into(), FIRST);
+                expression(list, "lookup", |data| {
+                    data.text(NFTA_LOOKUP_SET, &set.name);
+                    data.be32(NFTA_LOOKUP_SREG, FIRST);
+                    data.be32(NFTA_LOOKUP_FLAGS, NFT_LOOKUP_F_INV);
+                });
             }
             Step::Meter { key, set, per_second } => {
                 load(list, &(*key).into(), FIRST);
@@ -73,7 +78,7 @@ pub fn write_rule(list: &mut Writer, rule: &Rule, table: Table, features: Featur
                 add_to_set(list, &set.name, NFT_DYNSET_OP_ADD, |_| {});
             }
             Step::Remember { key, set, lifetime } => {
-                load(list, &(*key).into(), FIRST);
+                load_key(list, key.iter().map(|&field| field.into()));
                 let milliseconds = (lifetime.as_millis() as u64).to_be_bytes();
                 add_to_set(list, &set.name, NFT_DYNSET_OP_UPDATE, |data| data.put(NFTA_DYNSET_TIMEOUT, &milliseconds));
             }
@@ -114,6 +119,15 @@ fn source_nat(list: &mut Writer, family: Family) {
 
 fn family_number(family: Family) -> u8 {
     if family == Family::V4 { 2 } else { 10 }
+}
+
+/// Loads the parts into registers that follow each other.
+fn load_key(list: &mut Writer, parts: impl Iterator<Item = Load>) {
+    let mut register = FIRST;
+    for part in parts {
+        load(list, &part, register);
+        register += part.field.length().div_ceil(4) as u32;
+    }
 }
 
 fn lookup(list: &mut Writer, set: &str, result_register: Option<u32>) {
@@ -215,7 +229,7 @@ fn load(list: &mut Writer, load: &Load, register: u32) {
         Field::Port => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 2),
         Field::SourcePort => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 0),
         Field::DnsAnswerCount => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 14),
-        Field::IcmpType => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 0),
+        Field::Icmp4Type | Field::IcmpType => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 0),
         Field::State => tracked(list, NFT_CT_STATE, false),
         Field::Status => tracked(list, NFT_CT_STATUS, false),
         Field::Direction => tracked(list, NFT_CT_DIRECTION, false),

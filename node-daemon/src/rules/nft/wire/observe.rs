@@ -82,6 +82,15 @@ pub fn counts(socket: &mut Socket, set: &Set) -> io::Result<BTreeMap<Box<[u8]>, 
     Ok(counts)
 }
 
+/// The keys of a set that packets fill. As for [`counts`], a transaction meanwhile is no matter.
+pub fn keys(socket: &mut Socket, set: &Set) -> io::Result<Vec<Box<[u8]>>> {
+    let mut keys = Vec::new();
+    socket.request(message_kind(NFT_MSG_GETSETELEM), NLM_F_DUMP, &about_elements(set, |_| {}), |payload| {
+        keys.extend(keyed(payload).map(|(key, _)| key.into()));
+    })?;
+    Ok(keys)
+}
+
 /// A set that does not exist has none.
 pub fn has_key(socket: &mut Socket, set: &Set, key: &[u8]) -> io::Result<bool> {
     let body = about_elements(set, |body| {

@@ -163,7 +163,7 @@ fn sent_here(out: &mut Fragment, node: &NodeState) -> Arc<Chain> {
     for snooping in Snooping::BOTH {
         let by_user = Rule::new().lookup([Field::Uid], &snooping.users());
         let within_share = by_user.clone().limit(Field::Uid, &rates, node.answers_per_second());
-        let noted = within_share.remember(Field::SourcePort, &snooping.ports(), QUERY_LIFETIME);
+        let noted = within_share.remember([Field::SourcePort], &snooping.ports(), QUERY_LIFETIME);
         out.rule(&query, 0, copy(noted, Copied::Query, node).then(Verdict::Return));
         out.rule(&query, 1, by_user.jump(&over_share()));
     }

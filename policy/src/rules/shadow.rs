@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Policy, PolicyRule};
+use super::{Group, Policy, PolicyRule};
 use crate::{Cluster, HostPattern, Protocol, Ranges, Side, Transport};
 
 /// How many comparisons one policy may cost. Rules that the search has not reached by then go unreported.
@@ -52,7 +52,8 @@ impl Policy {
             if search.callers_covered(region, &reachable) {
                 let covered_by = search.covered_by.iter().map(|&index| &self.rules[index]).collect();
                 shadowed.push(Shadowed { rule: region.rule, covered_by });
-            } else {
+            } else if region.rule.target.except.is_empty() {
+                // A rule with holes is taken to cover nothing.
                 reachable.push(region);
             }
         }
@@ -98,6 +99,12 @@ impl Search<'_> {
             let left = self.keep(earlier, |region| region.rule.target.ports.is_any());
             return self.places_covered(later, &left);
         }
+        if later.rule.target.ports.has_echo() {
+            let left = self.keep(earlier, |it| it.rule.target.ports.is_any() || it.rule.target.ports.has_echo());
+            if !self.places_covered(later, &left) {
+                return false;
+            }
+        }
         later.ports.iter().enumerate().all(|(protocol, ports)| {
             // Coverage can only get worse at the start of a range of this rule, or just past one of an earlier rule.
             let starts = ports.as_slice().iter().map(|range| range.0);
@@ -114,8 +121,8 @@ impl Search<'_> {
 
     fn places_covered(&mut self, later: &Region<'_>, earlier: &[&Region<'_>]) -> bool {
         let target = &later.rule.target;
-        let names_a_service =
-            SPACES.iter().zip(&later.addresses).any(|(s, own)| s.0 == Side::Dialled && !own.is_empty());
+        let names_a_service = target.groups.iter().any(Group::is_service)
+            || SPACES.iter().zip(&later.addresses).any(|(s, own)| s.0 == Side::Dialled && !own.is_empty());
         // A Service's port may differ from its endpoints' ports, which are what a rule without addresses looks at.
         let takes_all = |region: &&&Region<'_>| {
             region.rule.target.is_any_address() && (region.rule.target.ports.is_any() || !names_a_service)
@@ -124,7 +131,13 @@ impl Search<'_> {
             self.covered_by.insert(region.index);
             return true;
         }
+        let has_group = |group: &Group| earlier.iter().find(|region| region.rule.target.groups.contains(group));
+        let within_tenant = target.within_tenant.then(|| earlier.iter().find(|it| it.rule.target.within_tenant));
         !target.is_any_address()
+            && target.groups.iter().map(has_group).chain(within_tenant).all(|covering| {
+                self.covered_by.extend(covering.map(|region| region.index));
+                covering.is_some()
+            })
             && target.hosts.iter().all(|pattern| {
                 let wider = self.keep(earlier, |region| region.rule.target.hosts.iter().any(|own| own.covers(pattern)));
                 wider.first().map(|region| self.covered_by.insert(region.index)).is_some()

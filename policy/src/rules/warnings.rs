@@ -3,8 +3,8 @@
 //! A principal is free text, because Tenants and tunnel servers choose their own scopes and ids. So a misspelt one cannot
 //! be refused, and matches nobody. The chart's admission policy `postern-warnings` gives these warnings too.
 
-use super::{Action, Mode, Policy, PolicyRule};
-use crate::{TENANT_UIDS, Target, Transport};
+use super::{Action, Mode, Policy, PolicyRule, Target};
+use crate::{TENANT_UIDS, Transport};
 
 const EVERY_POD: &str = "denies every pod outside the exempt namespaces whatever no rule allows, GitOps controllers and \
     ingress included: narrow appliesTo, or first allow their principals with a rule that has no target";
@@ -43,7 +43,8 @@ impl Policy {
 
     /// The field that denies all pods everything else, unless the author has first let some of them through.
     fn denial_of_every_pod(&self, is_scope: impl Fn(&str) -> bool) -> Option<String> {
-        if !self.applies_to.is_empty() || self.mode == Mode::Audit {
+        let has_selector = self.namespace_selector.as_ref().is_some_and(|selector| !selector.is_empty());
+        if !self.applies_to.is_empty() || has_selector || self.mode == Mode::Audit {
             return None;
         }
         let is_of_pods = |it: &String| it.starts_with("tenant:") || it.starts_with("serviceaccount:") || is_scope(it);

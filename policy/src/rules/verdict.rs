@@ -1,16 +1,18 @@
 //! The evaluator: every layer's decision on one connection.
 
-use crate::egress::{self, Allowlist};
-use crate::forwarding::{self, Policy};
+use super::{Allowlist, Attempt, EgressDecision, Policy, PolicyDecision};
 use crate::private::{self, Tenancy};
 use crate::{Caller, Cluster, Connection, Crossing};
 
 /// All that has a say over one caller.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Layers<'a> {
     pub cluster: &'a Cluster,
     /// For a pod or a user, its tenant's allowlist if it is restricted. For a caller in a tunnel, all that it reaches.
     pub allowlist: Option<&'a Allowlist>,
+    /// Its tenant's rules in `Audit` mode, if it has any.
+    pub audit: Option<&'a Allowlist>,
     /// The private addresses of the caller's tenant.
     pub tenancy: Option<&'a Tenancy>,
     pub crossings: &'a [Crossing<'a>],
@@ -27,6 +29,7 @@ pub enum Exemption {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Verdict<'a> {
     pub exemption: Option<Exemption>,
     /// `None` unless the destination is a private address.
@@ -34,9 +37,11 @@ pub struct Verdict<'a> {
     /// The bridge that the destination lies behind, and whether the caller may send into it.
     pub crossing: Option<(&'a str, bool)>,
     /// `None` for an exempt connection, and for a tunnel server's caller.
-    pub egress: Option<egress::Decision<'a>>,
+    pub egress: Option<EgressDecision<'a>>,
+    /// What `egress` would be if the rules in `Audit` mode were enforced too. `None` if there are none.
+    pub audited: Option<EgressDecision<'a>>,
     /// One for each policy that applies.
-    pub policies: Vec<forwarding::Decision<'a>>,
+    pub policies: Vec<PolicyDecision<'a>>,
 }
 
 impl Verdict<'_> {
@@ -53,17 +58,22 @@ impl Verdict<'_> {
     fn reaches(&self) -> bool {
         self.private.is_none_or(private::Decision::allows)
             && self.crossing.is_none_or(|(_, admitted)| admitted)
-            && self.egress.is_none_or(egress::Decision::allows)
+            && self.egress.is_none_or(EgressDecision::allows)
     }
 }
 
 impl<'a> Layers<'a> {
     /// The layers of a caller that has no allowlist and no private addresses.
     pub fn of_policies(cluster: &'a Cluster, policies: Vec<&'a Policy>) -> Self {
-        Self { cluster, allowlist: None, tenancy: None, crossings: &[], policies }
+        Self { cluster, allowlist: None, audit: None, tenancy: None, crossings: &[], policies }
     }
 
-    pub fn judge(&self, caller: &Caller, connection: &Connection) -> Verdict<'a> {
+    pub fn with_allowlist(self, allowlist: Option<&'a Allowlist>) -> Self {
+        Self { allowlist, ..self }
+    }
+
+    pub fn judge(&self, attempt: &Attempt<'_>) -> Verdict<'a> {
+        let (caller, connection) = (attempt.caller, attempt.connection);
         let routed = caller.transport.is_routed();
         let private = match self.cluster.private {
             Some(plan) if routed => plan.decide(connection, self.tenancy),
@@ -74,14 +84,31 @@ impl<'a> Layers<'a> {
         if let Some(exemption) = self.exemption(caller, connection) {
             return Verdict { exemption: Some(exemption), private, crossing, ..Verdict::default() };
         }
-        let within_tenant = connection.within_tenant || private.is_some_and(|it| it != private::Decision::NotOwn);
+
+        let to_own_address;
+        let mut attempt = *attempt;
+        if private.is_some_and(|it| it != private::Decision::NotOwn) {
+            to_own_address = Connection { within_tenant: true, ..connection.clone() };
+            attempt.connection = &to_own_address;
+        }
         let egress = routed.then(|| match self.allowlist {
-            Some(_) if within_tenant && caller.transport.is_local() => egress::Decision::WithinTenant,
-            Some(allowlist) => allowlist.decide(connection, self.cluster),
-            None => egress::Decision::Unrestricted,
+            Some(allowlist) => self.decide(allowlist, &attempt),
+            None => EgressDecision::Unrestricted,
         });
-        let policies = self.policies.iter().filter_map(|policy| policy.decide(caller, connection, self.cluster));
-        Verdict { exemption: None, private, crossing, egress, policies: policies.collect() }
+        let audited = match (self.audit, egress) {
+            (Some(_), Some(EgressDecision::WithinTenant | EgressDecision::Listed(_))) => egress,
+            (Some(audit), Some(_)) => Some(self.decide(audit, &attempt)),
+            _ => None,
+        };
+        let policies = self.policies.iter().filter_map(|policy| policy.decide(&attempt, self.cluster));
+        Verdict { exemption: None, private, crossing, egress, audited, policies: policies.collect() }
+    }
+
+    fn decide(&self, allowlist: &'a Allowlist, attempt: &Attempt<'_>) -> EgressDecision<'a> {
+        if attempt.connection.within_tenant && attempt.caller.transport.is_local() {
+            return EgressDecision::WithinTenant;
+        }
+        allowlist.opening(attempt, self.cluster).map_or(EgressDecision::Unlisted, EgressDecision::Listed)
     }
 
     fn exemption(&self, caller: &Caller, connection: &Connection) -> Option<Exemption> {
