@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Shows the examples at work. `make demo` runs it against a fresh local cluster.
+# Locks a namespace down, and then shows the examples at work. `make demo` runs it against a fresh local cluster.
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 cd "$ROOT"
@@ -33,15 +33,45 @@ expect Connected 192.0.2.10:443
 expect Connected 198.51.100.10:443
 expect Connected 192.0.2.10:25
 
+echo
+step "An Audit rule restricts nothing, and has the pod's connections recorded"
+show kubectl apply -f - <<'EOF'
+apiVersion: postern.dev/v1alpha1
+kind: TenantEgressRule
+metadata: {name: audit, namespace: acme}
+spec: {mode: Audit, defaultDeny: true}
+EOF
+kubectl --namespace acme wait --for=condition=Ready --timeout=60s tenantegressrule/audit >/dev/null
+expect Connected 192.0.2.10:443
+kubectl --namespace acme wait --for=create --timeout=60s flowlog/postern >/dev/null
+show postern flows -n acme
+
+echo
+step "Postern writes the rules for what it has seen"
+show postern suggest -n acme
+printf '\n$ postern suggest -n acme | kubectl apply -f -\n'
+postern suggest -n acme | kubectl apply -f -
+show kubectl --namespace acme wait --for=condition=Ready --timeout=60s tenantegressrules --all
+expect Connected 192.0.2.10:443
+step "What it has not seen is refused, and the pod's Events say why"
+expect Refused 198.51.100.10:443
+for _ in {1..60}; do
+  events=$(kubectl --namespace acme get events --field-selector reason=ConnectionDenied --output name)
+  [[ -z $events ]] || break
+  sleep 0.5
+done
+[[ -n $events ]] || die "no Event tells of the refusal"
+show kubectl --namespace acme get events --field-selector reason=ConnectionDenied
+
+echo
+step "Rules and a policy that were written by hand"
 show kubectl apply -f examples/
 show kubectl wait --for=condition=Ready --timeout=60s postern --all --all-namespaces
 show kubectl get postern -A
 
 echo
 step "The rule 'cdn' lists 192.0.2.0/24"
-expect Connected 192.0.2.10:443
-step "No rule lists 198.51.100.10"
-expect Refused 198.51.100.10:443
+expect Connected 192.0.2.20:443
 step "The policy 'guardrails' denies port 25 everywhere"
 expect Refused 192.0.2.10:25
 

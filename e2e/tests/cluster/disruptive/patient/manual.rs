@@ -7,22 +7,25 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::net::SocketAddr;
 use std::os::unix::fs::symlink;
 use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 use postern_e2e::cluster::{self, Undo, host_command, kubectl, repository, text};
 use postern_e2e::manual::{self, Block};
-use postern_e2e::{Background, Tenant, Visitor, eventually};
+use postern_e2e::{Background, Server, Tenant, Visitor, eventually};
 use serde_json::json;
 use tempfile::TempDir;
 
+use crate::LISTED;
 use crate::disruptive::lifecycle::restore;
 use crate::vpn::start_mariadb;
 
 /// In an order in which each finds what it builds on.
-const PAGES: [&str; 14] = [
+const PAGES: [&str; 15] = [
     "README.md",
+    "docs/lockdown.md",
     "docs/egress.md",
     "docs/forwarding.md",
     "docs/emergency.md",
@@ -106,6 +109,19 @@ impl Reader {
     }
 }
 
+/// A pod that connects again and again, so that there is something to record.
+fn start_client(namespace: &str, server: SocketAddr) -> Result<()> {
+    let (namespace, script) =
+        (format!("--namespace={namespace}"), format!("while :; do probe connect {server}; sleep 1; done"));
+    kubectl(&["wait", &namespace, "--for=create", "serviceaccount/default"])?;
+    let flags = [
+        "--image=postern-probe:dev",
+        "--labels=app=web",
+        r#"--overrides={"spec": {"terminationGracePeriodSeconds": 0}}"#,
+    ];
+    kubectl(&[&["run", &namespace, "web"], &flags[..], &["--command", "--", "sh", "-c", &script]].concat()).map(drop)
+}
+
 #[test]
 fn every_manifest_of_the_manual_applies_and_every_command_succeeds() -> Result<()> {
     let _turn = cluster::exclusive();
@@ -121,7 +137,8 @@ fn every_manifest_of_the_manual_applies_and_every_command_succeeds() -> Result<(
     assert!(manual::blocks(INSTALL)?.iter().all(|block| headings.contains(&block.heading.as_str())));
 
     Tenant::wait_until_none_is_left()?;
-    let (crds, namespaces) = (cluster::integrations()?.join("crds"), ["acme", "globex", "argocd", "flux-system"]);
+    let (crds, namespaces) =
+        (cluster::integrations()?.join("crds"), ["acme", "globex", "initech", "argocd", "flux-system"]);
     let _objects = Undo(|| {
         kubectl(&["delete", "postern", "--all", "--all-namespaces"])?;
         kubectl(&["delete", "--wait=false", "--filename", &crds.to_string_lossy()])?;
@@ -131,6 +148,8 @@ fn every_manifest_of_the_manual_applies_and_every_command_succeeds() -> Result<(
     kubectl(&["apply", "--server-side", "--validate=false", "--filename", &crds.to_string_lossy()])?;
     namespaces.into_iter().try_for_each(|name| kubectl(&["create", "namespace", name]).map(drop))?;
     kubectl(&["create", "configmap", "argocd-cm", "--namespace=argocd"])?;
+    let server = Server::outside()?;
+    start_client("initech", server.at(LISTED)[0])?;
     let _database = start_mariadb(5000, "::".parse()?)?;
 
     let mut reader = Reader::new()?;
