@@ -201,7 +201,9 @@ impl LocalPods {
             let awaits_api = (pod.service_account.is_none() && desired.names_service_accounts_of(namespace))
                 || (pod.metadata.is_none() && desired.selects_pods_of(namespace))
                 || desired.awaits_namespace(namespace);
-            if !awaits_api {
+            if awaits_api {
+                addresses.withhold(pod, sandbox);
+            } else {
                 addresses.add(namespace, pod, sandbox, &self.node);
             }
         }

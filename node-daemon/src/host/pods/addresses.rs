@@ -24,7 +24,11 @@ pub struct Moves {
 }
 
 #[derive(Default)]
-pub struct PodAddresses(BTreeMap<IpAddr, Holder>);
+pub struct PodAddresses {
+    known: BTreeMap<IpAddr, Holder>,
+    /// The addresses of pods that the rules must not know yet, each with its sandbox.
+    withheld: BTreeMap<IpAddr, u32>,
+}
 
 impl PodAddresses {
     /// Adds a pod as one of `namespace`. Of two pods with one address the later has it, but an address that was only
@@ -48,17 +52,25 @@ impl PodAddresses {
                 links_without_address: links_without_address.clone(),
             };
             let sandbox = sandbox.links[0].outer.index;
-            self.0.insert(address, Holder { sandbox, namespace: namespace.to_owned(), pod: local });
+            self.known.insert(address, Holder { sandbox, namespace: namespace.to_owned(), pod: local });
+        }
+    }
+
+    /// Notes a pod that is there, so that its connections are not taken for those of one that has gone.
+    pub fn withhold(&mut self, pod: &Pod, sandbox: &Sandbox) {
+        let found = sandbox.links.iter().flat_map(|link| link.addresses.iter().copied());
+        for address in found.chain(pod.assigned.keys().copied()) {
+            self.withheld.insert(address, sandbox.links[0].outer.index);
         }
     }
 
     /// Each address, after its pod's namespace.
     pub fn iter(&self) -> impl Iterator<Item = (&String, &LocalPod)> {
-        self.0.values().map(|holder| (&holder.namespace, &holder.pod))
+        self.known.values().map(|holder| (&holder.namespace, &holder.pod))
     }
 
     pub fn has(&self, address: IpAddr) -> bool {
-        self.0.contains_key(&address)
+        self.known.contains_key(&address)
     }
 
     pub fn of(&self, namespace: &str) -> Vec<LocalPod> {
@@ -67,16 +79,37 @@ impl PodAddresses {
 
     pub fn moves_since(&self, before: &Self) -> Moves {
         let mut moves = Moves::default();
-        for address in before.0.keys().chain(self.0.keys()) {
-            let (old, new) = (before.0.get(address), self.0.get(address));
+        for address in before.known.keys().chain(self.known.keys()) {
+            let (old, new) = (before.known.get(address), self.known.get(address));
             if old != new {
                 moves.addresses.insert(*address);
                 moves.tenants.extend(old.into_iter().chain(new).map(|holder| holder.namespace.clone()));
             }
-            if old.is_some_and(|old| new.is_none_or(|new| new.sandbox != old.sandbox)) {
-                moves.released.insert(*address);
-            }
         }
+        let former = before.known.keys().chain(before.withheld.keys()).copied();
+        moves.released = former.filter(|&address| self.sandbox_of(address) != before.sandbox_of(address)).collect();
         moves
+    }
+
+    fn sandbox_of(&self, address: IpAddr) -> Option<u32> {
+        self.known.get(&address).map(|holder| holder.sandbox).or(self.withheld.get(&address).copied())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pod_that_is_withheld_for_a_while_keeps_its_connections_until_it_has_gone() {
+        let address = IpAddr::from([10, 244, 0, 10]);
+        let (name, service_account, metadata, port, links_without_address) = Default::default();
+        let pod = LocalPod { name, service_account, metadata, address, link: 7, port, links_without_address };
+        let holder = Holder { sandbox: 7, namespace: "acme".into(), pod };
+        let known = PodAddresses { known: [(address, holder)].into(), ..PodAddresses::default() };
+        let withheld = |sandbox| PodAddresses { withheld: [(address, sandbox)].into(), ..PodAddresses::default() };
+        let releases = |before: &PodAddresses, after: &PodAddresses| !after.moves_since(before).released.is_empty();
+        assert!(!releases(&known, &withheld(7)) && !releases(&withheld(7), &known));
+        assert!(releases(&known, &withheld(8)) && releases(&withheld(7), &PodAddresses::default()));
     }
 }
