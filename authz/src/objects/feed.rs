@@ -1,5 +1,6 @@
 //! From watches to indexes.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
@@ -10,7 +11,7 @@ use postern_crds::internal::DocumentSpec;
 use postern_crds::v1alpha1::ForwardingPolicy;
 use postern_policy::federation::Grant;
 use postern_policy::forwarding;
-use postern_policy::rules::Policy;
+use postern_policy::rules::{Group, Policy};
 use postern_runtime::{Cache, Change, Key, Transition, watch};
 
 use super::Objects;
@@ -29,6 +30,10 @@ pub struct Feed {
     grants: Cache<Option<Arc<Grant>>>,
     bridges: Cache<Box<NetworkBridge>>,
     policies: Cache<Policy>,
+    /// The version of each policy that decisions go by.
+    published: BTreeMap<String, Arc<Policy>>,
+    /// The policies whose latest version names a group.
+    with_groups: BTreeSet<String>,
     groups: GroupFeed,
     objects: Objects,
     metrics: Metrics,
@@ -36,8 +41,8 @@ pub struct Feed {
 
 impl Feed {
     pub fn new(metrics: &Metrics) -> Self {
-        let (grants, bridges, policies, groups, objects) = Default::default();
-        Self { grants, bridges, policies, groups, objects, metrics: metrics.clone() }
+        let (grants, bridges, policies, published, with_groups, groups, objects) = Default::default();
+        Self { grants, bridges, policies, published, with_groups, groups, objects, metrics: metrics.clone() }
     }
 
     /// `None` until each kind has been listed in full.
@@ -125,28 +130,46 @@ impl Feed {
 
     /// Takes in a change of the Rosters, which say who is behind the `services` and `pods` that policies name.
     pub fn update_groups(&mut self, change: Change<DocumentSpec>) {
-        let changed = self.groups.apply(change);
-        let groups = &mut self.objects.write().groups;
-        for (group, members) in changed {
-            match members {
-                Some(members) => groups.insert(group, members),
-                None => groups.remove(&group),
-            };
+        if self.groups.apply(change) {
+            self.publish_policies(self.with_groups.clone());
         }
     }
 
     pub fn update_policies(&mut self, change: Change<Policy>) {
         let transitions = self.policies.apply(change);
         self.count("ForwardingPolicy", &transitions);
-        let policies = &mut self.objects.write().policies;
-        for Transition { old, new, .. } in &transitions {
-            if let Some(old) = old {
-                policies.remove(old);
+        self.publish_policies(transitions.into_iter().map(|transition| transition.key.name));
+    }
+
+    /// A Deny without its members would let pass what the last version denied too, so that version stands until the operator
+    /// has written the Roster. A policy that has none denies everything in that rule meanwhile.
+    fn publish_policies(&mut self, names: impl IntoIterator<Item = String>) {
+        let (known, mut objects) = (self.groups.members(), self.objects.write());
+        for name in names {
+            let latest = self.policies.named(&name);
+            if latest.is_some_and(|policy| policy.groups().next().is_some()) {
+                self.with_groups.insert(name.clone());
+            } else {
+                self.with_groups.remove(&name);
+            }
+            let new = match latest {
+                Some(policy) if !policy.denies_unknown_groups(known) => Some(Arc::clone(policy)),
+                Some(_) if self.published.contains_key(&name) => continue,
+                Some(policy) => Some(Arc::new(Policy::clone(policy).closed_where_unknown(known))),
+                None => None,
+            };
+            if let Some(old) = self.published.remove(&name) {
+                objects.policies.remove(&old);
             }
             if let Some(new) = new {
-                policies.insert(new);
+                objects.policies.insert(&new);
+                self.published.insert(name, new);
             }
         }
+        // A version that stands in keeps the members of a Roster that has gone.
+        let in_force = self.with_groups.iter().filter_map(|name| self.published.get(name));
+        let members = |group: &Group| Some((group.clone(), Arc::clone(known.get(group).or(objects.groups.get(group))?)));
+        objects.groups = in_force.flat_map(|policy| policy.groups()).filter_map(members).collect();
     }
 
     fn count<T>(&self, kind: &'static str, transitions: &[Transition<T>]) {

@@ -1,11 +1,10 @@
 //! Reads the members of groups from their Rosters.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use kube::ResourceExt;
 use postern_crds::internal::{DocumentSpec, GroupRoster, Roster, is_continuation};
-use postern_policy::rules::{Group, Members};
+use postern_policy::rules::{Group, Groups};
 use postern_runtime::{Cache, Change};
 
 #[derive(Default)]
@@ -13,6 +12,7 @@ pub struct GroupFeed {
     rosters: Cache<DocumentSpec>,
     /// By the names of their Rosters.
     groups: BTreeMap<String, Group>,
+    members: Groups,
 }
 
 impl GroupFeed {
@@ -30,13 +30,20 @@ impl GroupFeed {
         self.rosters.is_synced()
     }
 
-    /// Returns the groups that have changed, with `None` for one that is gone. A Roster's continuations come before it.
-    pub fn apply(&mut self, change: Change<DocumentSpec>) -> Vec<(Group, Option<Arc<Members>>)> {
+    pub fn members(&self) -> &Groups {
+        &self.members
+    }
+
+    /// Returns whether a group has changed. A Roster's continuations come before it.
+    pub fn apply(&mut self, change: Change<DocumentSpec>) -> bool {
         let names = BTreeSet::from_iter(self.rosters.apply(change).into_iter().map(|changed| changed.key.name));
-        let mut changed = Vec::new();
+        let mut has_changed = false;
         for name in names.into_iter().filter(|name| GroupRoster::is_name(name)) {
+            has_changed = true;
             let Some(head) = self.rosters.named(&name) else {
-                changed.extend(self.groups.remove(&name).map(|group| (group, None)));
+                if let Some(group) = self.groups.remove(&name) {
+                    self.members.remove(&group);
+                }
                 continue;
             };
             let rest = head.continued_in.iter().filter_map(|piece| self.rosters.named(piece));
@@ -44,13 +51,13 @@ impl GroupFeed {
             match serde_json::from_str(&text) {
                 Ok(GroupRoster { group, members }) => {
                     self.groups.insert(name, group.clone());
-                    changed.push((group, Some(members)));
+                    self.members.insert(group, members);
                 }
                 Err(error) => {
                     tracing::warn!(roster = name, %error, "a Roster cannot be read, and its last version stands")
                 }
             }
         }
-        changed
+        has_changed
     }
 }

@@ -1,6 +1,10 @@
 //! A tunnel server's questions.
 
+use std::sync::Arc;
+
 use postern_authz::Feed;
+use postern_crds::internal::{DocumentSpec, GroupRoster};
+use postern_policy::rules::{Group, Members, Selector};
 use postern_runtime::{Change, Key};
 use serde_json::{Value, json};
 
@@ -149,4 +153,53 @@ fn an_unclear_question_is_refused_with_its_cause() {
         assert_eq!(reply.outcome(), "400 bad_request");
         assert!(reply.message().contains(cause), "{reply:?}");
     }
+}
+
+fn roster(group: &Group, address: &str) -> (Key, DocumentSpec) {
+    let members = Arc::new(Members::of_pods([address.parse().unwrap()]));
+    let content = json!(GroupRoster { group: group.clone(), members }).to_string();
+    (Key::global(&GroupRoster::name_of(group)), DocumentSpec { content, continued_in: Vec::new() })
+}
+
+fn reached(service: &Running) -> [bool; 2] {
+    ["10.244.0.1", "10.244.0.2"].map(|host| service.allows(json!({"host": host})))
+}
+
+#[test]
+fn a_rule_that_names_pods_follows_their_roster() {
+    let mut service = Running::start(json!({}));
+    let target = json!({"pods": [{"namespaceSelector": {}}]});
+    service.policy("pods", json!({"default": "Deny", "rules": [{"action": "Allow", "target": target}]}));
+    let group = Group::Pods { namespaces: Selector::default(), pods: Selector::default() };
+    assert_eq!(reached(&service), [false, false]);
+    for (address, expected) in [("10.244.0.1", [true, false]), ("10.244.0.2", [false, true])] {
+        let (key, roster) = roster(&group, address);
+        service.feed.update_groups(Change::Upsert(key, roster));
+        assert_eq!(reached(&service), expected);
+    }
+}
+
+#[test]
+fn a_deny_whose_roster_is_late_opens_nothing() {
+    let mut service = Running::start(json!({}));
+    let denying = |app: &str| {
+        let pods = json!([{"namespaceSelector": {}, "podSelector": {"matchLabels": {"app": app}}}]);
+        json!({"default": "Allow", "rules": [{"action": "Deny", "target": {"pods": pods}}]})
+    };
+    let group = |app: &str| {
+        let policy = Feed::compile_policy(object("ForwardingPolicy", json!({"name": "p"}), denying(app), Value::Null));
+        policy.rules[0].target.groups[0].clone()
+    };
+    service.policy("p", denying("first"));
+    assert_eq!(reached(&service), [false, false]);
+    let (key, first) = roster(&group("first"), "10.244.0.1");
+    service.feed.update_groups(Change::Upsert(key.clone(), first.clone()));
+    assert_eq!(reached(&service), [false, true]);
+
+    service.policy("p", denying("second"));
+    service.feed.update_groups(Change::Remove(key, first));
+    assert_eq!(reached(&service), [false, true]);
+    let (key, second) = roster(&group("second"), "10.244.0.2");
+    service.feed.update_groups(Change::Upsert(key, second));
+    assert_eq!(reached(&service), [true, false]);
 }

@@ -28,7 +28,7 @@ impl Daemon<'_> {
             Subject::Feature(_) => return None,
             Subject::Bridge(key) => return Some(Update::Bridge(key.clone(), self.desired.bridges.get(key).cloned())),
             Subject::Policy(key) => {
-                let state = self.desired.policy(key);
+                let mut state = self.desired.policy(key);
                 // Without the namespaces' labels nobody can tell whom it applies to, so its last version stands.
                 if state.as_ref().is_some_and(|it| it.policy.namespace_selector.is_some())
                     && !self.desired.knows_namespaces()
@@ -39,6 +39,17 @@ impl Daemon<'_> {
                     return None;
                 }
                 let missing = state.as_ref().and_then(|state| self.missing_for_policy(key, state));
+                // A Deny without its members would let pass what the last version denied too, so that one stands.
+                if let Some(lacking) = state.as_ref().filter(|it| it.policy.denies_unknown_groups(&it.groups)) {
+                    if self.firewall.has_adopted() {
+                        if !self.may_wait(subject, now) {
+                            shortfalls.extend(missing.map(|what| (subject.clone(), Failure::Missing(what))));
+                        }
+                        return None;
+                    }
+                    let closed = PolicyState::new(lacking.policy.clone().closed_where_unknown(&lacking.groups));
+                    state = Some(Arc::new(closed.with_groups(lacking.groups.clone())));
+                }
                 (Update::Policy(key.clone(), state), false, missing)
             }
             Subject::Tenant(name) => {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -25,7 +26,7 @@ const FIRST_FORMAT: u32 = 1;
 /// Changes that follow each other closer than this are saved together.
 const PAUSE: Duration = Duration::from_secs(1);
 
-/// Nothing in it depends on links or pods, which a reboot replaces.
+/// Nothing in it depends on this node's links or pods, which a reboot replaces.
 #[derive(PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Saved {
@@ -52,11 +53,15 @@ struct SavedTenant {
     tenancy: Option<Tenancy>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     namespace_labels: Option<Labels>,
+    /// Its pods on all nodes, if a policy has `withinTenant`.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    members: BTreeSet<IpAddr>,
 }
 
 impl Saved {
     /// Pods are held until a daemon classifies them, so only tenants with a user here matter. No tunnel is up yet.
     fn of(applied: &AppliedState) -> Self {
+        let needs_members = applied.policies.values().any(|state| state.lists.has_within_tenant);
         let tenants = applied.tenants.iter().filter_map(|(name, it)| {
             let tenant = SavedTenant {
                 uid: it.uid?,
@@ -64,6 +69,7 @@ impl Saved {
                 egress: it.egress.clone(),
                 tenancy: it.tenancy.clone(),
                 namespace_labels: it.namespace_labels.clone(),
+                members: if needs_members { it.members.clone() } else { BTreeSet::new() },
             };
             Some((name.clone(), tenant))
         });
@@ -88,20 +94,12 @@ impl Saved {
     }
 
     fn into_updates(self) -> Vec<Update> {
-        let tenants =
-            self.tenants.into_iter().map(|(name, SavedTenant { uid, scopes, egress, tenancy, namespace_labels })| {
-                Update::Tenant(
-                    name,
-                    Some(Arc::new(TenantState {
-                        uid: Some(uid),
-                        scopes,
-                        egress,
-                        tenancy,
-                        namespace_labels,
-                        ..TenantState::default()
-                    })),
-                )
-            });
+        let tenants = self.tenants.into_iter().map(|(name, saved)| {
+            let SavedTenant { uid, scopes, egress, tenancy, namespace_labels, members } = saved;
+            let rest = TenantState::default();
+            let state = TenantState { uid: Some(uid), scopes, egress, tenancy, namespace_labels, members, ..rest };
+            Update::Tenant(name, Some(Arc::new(state)))
+        });
         let groups = Groups::from_iter(self.groups.into_iter().map(|roster| (roster.group, roster.members)));
         let policies = self.policies.into_iter().map(|(key, policy)| {
             let own =

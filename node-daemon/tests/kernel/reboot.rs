@@ -5,6 +5,7 @@ use std::path::Path;
 use std::process::{Command, Output};
 use std::time::Instant;
 
+use postern_node::rules::applied::Update;
 use postern_node::rules::saved::Saver;
 use postern_policy::Protocol::{Tcp, Udp};
 use serde_json::json;
@@ -19,9 +20,15 @@ pub fn postern_node(lab: &Lab, command: &str, folder: &Path) -> Output {
 }
 
 fn save_before_the_reboot(folder: &Path) {
+    save(folder, [restricted().with_policy(json!({"default": "Deny", "appliesTo": ["uid:5001"]})).all_updates()]);
+}
+
+fn save(folder: &Path, rounds: impl IntoIterator<Item = Vec<Update>>) {
     let lab = Lab::new();
     let mut daemon = Daemon::start(&lab.node, true);
-    daemon.apply(restricted().with_policy(json!({"default": "Deny", "appliesTo": ["uid:5001"]})).all_updates());
+    for updates in rounds {
+        daemon.apply(updates);
+    }
     let mut saver = Saver::new(folder.join("applied.json"));
     saver.note_change(Instant::now());
     saver.flush(daemon.enforcer.applied());
@@ -60,6 +67,22 @@ fn restore_puts_the_saved_rules_back_holds_every_pod_and_cleanup_removes_them() 
     assert!(postern_node(&lab, "cleanup", folder.path()).status.success());
     assert_eq!((verdicts(&lab), lab.node.nft("list tables").as_str()), ([true; 3], "table inet services\n"));
     assert_eq!(folder.path().read_dir().unwrap().count(), 0);
+}
+
+#[test]
+fn a_restored_policy_still_knows_the_tenants_own_pods() {
+    let (folder, own_pod) = (tempfile::tempdir().unwrap(), "198.51.100.1:80");
+    let deny = json!({"default": "Allow", "rules": [{"action": "Deny", "target": {"withinTenant": true}}]});
+    let scenario = restricted().with_policy(deny);
+    let mut tenant = scenario.tenant_state("acme");
+    tenant.members.insert([198, 51, 100, 1].into());
+    tenant.egress = None;
+    save(folder.path(), [scenario.all_updates(), vec![Update::Tenant("acme".into(), Some(tenant.into()))]]);
+
+    let lab = Lab::new();
+    assert!(connects(&lab, 5000, own_pod));
+    assert!(postern_node(&lab, "restore", folder.path()).status.success());
+    assert!(!connects(&lab, 5000, own_pod) && connects(&lab, 5000, "198.51.100.2:80"));
 }
 
 #[test]

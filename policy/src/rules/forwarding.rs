@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Attempt, Group, Labels, Selector, Target};
+use super::{Attempt, Group, Groups, Labels, Selector, Target};
 use crate::{Caller, Cluster, HostPattern, Transport};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,6 +48,10 @@ impl PolicyRule {
     /// A rule for every caller.
     pub fn new(name: String, action: Action, target: Target) -> Self {
         Self { name, action, target, principals: Vec::new(), transports: Vec::new(), transport_hosts: Vec::new() }
+    }
+
+    fn denies_unknown_groups(&self, known: &Groups) -> bool {
+        self.action == Action::Deny && self.target.groups.iter().any(|group| !known.contains_key(group))
     }
 
     pub fn has_transport(&self, transport: Transport) -> bool {
@@ -149,6 +153,20 @@ impl Policy {
     /// A group may come several times.
     pub fn groups(&self) -> impl Iterator<Item = &Group> {
         self.rules.iter().flat_map(|rule| &rule.target.groups)
+    }
+
+    /// Whether a Deny names a group whose members are not among `known`. It would deny less than it says.
+    pub fn denies_unknown_groups(&self, known: &Groups) -> bool {
+        self.rules.iter().any(|rule| rule.denies_unknown_groups(known))
+    }
+
+    /// The policy with each such Deny widened to every destination, for when no earlier version can stand in.
+    #[must_use]
+    pub fn closed_where_unknown(mut self, known: &Groups) -> Self {
+        for rule in self.rules.iter_mut().filter(|rule| rule.denies_unknown_groups(known)) {
+            rule.target = Target::default();
+        }
+        self
     }
 
     /// Whether a rule needs to know which pods are the caller's own tenant's.

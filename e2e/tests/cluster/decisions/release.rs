@@ -11,7 +11,7 @@ use super::site::{copy_decision_service, decision_pod};
 use super::{grant, replicas, skill_x};
 
 #[test]
-fn it_can_list_and_watch_three_kinds_and_read_no_secret() -> Result<()> {
+fn it_can_list_and_watch_four_kinds_and_read_no_secret() -> Result<()> {
     let _turn = cluster::shared();
     let may = |account: &str| {
         let user = format!("--as=system:serviceaccount:{NAMESPACE}:{account}");
@@ -20,7 +20,7 @@ fn it_can_list_and_watch_three_kinds_and_read_no_secret() -> Result<()> {
     };
     let (mut own, anyones) = (may("postern-authz")?, may("nobody")?);
     own.retain(|line| !anyones.contains(line));
-    let kinds = ["federationgrants", "forwardingpolicies", "networkbridges"];
+    let kinds = ["federationgrants", "forwardingpolicies", "networkbridges", "rosters"];
     assert_eq!(own, kinds.map(|kind| format!("{kind}.postern.dev [] [] [list watch]")));
     Ok(())
 }
