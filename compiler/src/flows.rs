@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use postern_crds::v1alpha1::flows::{Flow, Place};
+use postern_crds::v1alpha1::flows::{Flow, FlowVerdict, Place};
 use postern_policy::Cluster;
 use postern_runtime::Key;
 
@@ -61,6 +61,10 @@ impl<'a> AddressBook<'a> {
         };
         let is_headless = matches!(owner, Some(Owner::Pod(_)));
         flow.service = service.filter(|key| self.has_port(key, flow, is_headless)).map(|key| key.to_string());
+        // A scan that is refused must not find out which addresses are in use.
+        if flow.verdict == FlowVerdict::Denied && flow.host.is_none() {
+            flow.place.take_if(|place| *place != Place::Node);
+        }
     }
 
     /// Whether a rule for this Service, on the flow's port, would open the flow.

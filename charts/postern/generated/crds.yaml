@@ -2068,7 +2068,7 @@ spec:
                   additionalProperties:
                     type: string
                   type: object
-                description: The labels of each workload's latest pod.
+                description: The labels that all recorded pods of each workload have in common.
                 type: object
             type: object
         required:

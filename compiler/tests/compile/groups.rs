@@ -93,7 +93,7 @@ fn another_tenants_service_is_named_only_to_a_tenant_that_has_looked_it_up() {
     let name = Some("db.shop.svc.cluster.local");
     for (tenant, host, address, port, expected) in [
         ("acme", name, "10.96.0.5", 5432, json!(["shop/db", "OtherTenant"])),
-        ("acme", None, "10.96.0.5", 5432, json!([null, "OtherTenant"])),
+        ("acme", None, "10.96.0.5", 5432, json!([null, null])),
         ("shop", None, "10.96.0.5", 5432, json!(["shop/db", null])),
         ("acme", name, "10.96.0.5", 22, json!([null, "OtherTenant"])),
         ("acme", name, "10.244.1.5", 80, json!(["shop/db", "OtherTenant"])),

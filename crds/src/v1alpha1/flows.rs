@@ -30,7 +30,7 @@ pub struct FlowLogSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_FLOWS))]
     pub flows: Vec<Flow>,
-    /// The labels of each workload's latest pod.
+    /// The labels that all recorded pods of each workload have in common.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub workloads: BTreeMap<String, BTreeMap<String, String>>,
     /// At least this many connections are missing from `flows`, because a limit was reached.
@@ -170,6 +170,14 @@ impl FlowLogSpec {
         }
     }
 
+    /// Takes in the labels of one of a workload's pods. A selector must fit them all.
+    pub fn note_labels(&mut self, workload: String, labels: BTreeMap<String, String>) {
+        match self.workloads.get_mut(&workload) {
+            Some(common) => common.retain(|key, value| labels.get(key) == Some(value)),
+            None => drop(self.workloads.insert(workload, labels)),
+        }
+    }
+
     /// Adds what was recorded since, and keeps to the limits. The flows end up in the order of their ids.
     pub fn merge(&mut self, newer: Self, now: Timestamp) {
         let mut by_id: BTreeMap<FlowId, Flow> = BTreeMap::new();
@@ -189,7 +197,9 @@ impl FlowLogSpec {
             self.flows.sort_by_cached_key(Flow::id);
         }
 
-        self.workloads.extend(newer.workloads);
+        for (workload, labels) in newer.workloads {
+            self.note_labels(workload, labels);
+        }
         let mut latest_first = Vec::from_iter(&self.flows);
         latest_first.sort_by_key(|flow| std::cmp::Reverse(flow.last_time.0));
         let mut kept = BTreeSet::new();
@@ -214,6 +224,18 @@ mod tests {
         let time = Timestamp::from_second(second).unwrap();
         let flow = Flow::new("Pod/web".into(), address.into(), "TCP".into(), FlowVerdict::WouldDeny, time);
         Flow { host: host.map(Into::into), ..flow }
+    }
+
+    #[test]
+    fn a_workload_keeps_the_labels_that_all_its_pods_have() {
+        let with_role = |role: &str| {
+            let mut log = log([flow("192.0.2.1", None, 10)]);
+            log.note_labels("Pod/web".into(), [("db".into(), "main".into()), ("role".into(), role.into())].into());
+            log
+        };
+        let mut stored = with_role("primary");
+        stored.merge(with_role("replica"), Timestamp::UNIX_EPOCH);
+        assert_eq!(Vec::from_iter(stored.workloads["Pod/web"].keys()), ["db"]);
     }
 
     #[test]

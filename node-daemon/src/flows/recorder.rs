@@ -133,7 +133,11 @@ impl Reader {
             }
             if logged == Logged::Translated {
                 let known = translations.entry(table).or_insert_with(|| self.translations(table));
-                flow.dialled = known.get(&(flow.source, flow.delivered.ip())).copied().unwrap_or(flow.dialled);
+                let Some(&dialled) = known.get(&(flow.source, flow.delivered.ip())) else {
+                    excess.push(flow.opener());
+                    continue;
+                };
+                flow.dialled = dialled;
             }
             let seen = if table == Table::Callers { Seen::Passing } else { Seen::Refused };
             *batch.entry(batch_key(flow, seen)).or_default() += 1;

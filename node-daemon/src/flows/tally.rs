@@ -166,12 +166,12 @@ impl TenantTally {
 
     /// Of many labels, those that name an application are kept first.
     fn note_labels(&mut self, workload: &str, labels: &Labels) {
-        let workloads = &mut self.unsent.log.workloads;
+        let workloads = &self.unsent.log.workloads;
         if workloads.len() < MAX_WORKLOADS || workloads.contains_key(workload) {
             let mut all = Vec::from_iter(labels.iter());
             all.sort_by_key(|(key, _)| !key.contains("app"));
             let kept = all.into_iter().take(MAX_LABELS).map(|(key, value)| (key.to_owned(), value.to_owned()));
-            workloads.insert(workload.to_owned(), kept.collect());
+            self.unsent.log.note_labels(workload.to_owned(), kept.collect());
         }
     }
 

@@ -21,6 +21,9 @@ use crate::metrics::Metrics;
 const CONCURRENT_WRITES: usize = 4;
 /// How long counts of known flows wait, so that those of many nodes are written together. A failed write waits as long.
 const COUNTS_DELAY: Duration = Duration::from_secs(5);
+/// A FlowLog is written this often at once, and from then on once in each interval. Each write stores the whole of it.
+const BURST: u32 = 30;
+const INTERVAL: Duration = Duration::from_secs(10);
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Writer {
@@ -29,8 +32,27 @@ pub struct Writer {
     events: RefusalEvents,
     /// By namespace, what its FlowLog lacks, and when that is to be written.
     unwritten: BTreeMap<String, (FlowLogSpec, Instant)>,
+    pace: Pace,
     /// The node and UID of each report that has been read.
     undeleted: Vec<(String, String)>,
+}
+
+/// By namespace, when its writes so far would have ended if each had taken an [`INTERVAL`].
+#[derive(Default)]
+struct Pace(BTreeMap<String, Instant>);
+
+impl Pace {
+    fn earliest(&self, namespace: &str, wanted: Instant) -> Instant {
+        let backlog = self.0.get(namespace).map(|end| end.saturating_duration_since(wanted)).unwrap_or_default();
+        wanted + backlog.saturating_sub(INTERVAL * (BURST - 1))
+    }
+
+    fn note_writes<'a>(&mut self, namespaces: impl Iterator<Item = &'a String>, now: Instant) {
+        self.0.retain(|_, end| *end > now);
+        for namespace in namespaces {
+            *self.0.entry(namespace.clone()).or_insert(now) += INTERVAL;
+        }
+    }
 }
 
 impl Writer {
@@ -40,11 +62,13 @@ impl Writer {
             metrics: metrics.clone(),
             events: RefusalEvents::new(identity),
             unwritten: BTreeMap::new(),
+            pace: Pace::default(),
             undeleted: Vec::new(),
         }
     }
 
-    /// A report is deleted after its new flows are written, so a new leader finds those that this one had not got to.
+    /// A report is deleted after the writes that are due, so a new leader finds most of what this one had not got to. It
+    /// does not wait for the others, since one tenant would then hold up its node's next report.
     pub(super) async fn run(mut self, mut batches: UnboundedReceiver<Vec<Report>>) {
         loop {
             let retry = (!self.undeleted.is_empty()).then(|| Instant::now() + COUNTS_DELAY);
@@ -77,6 +101,7 @@ impl Writer {
     }
 
     fn add(&mut self, namespace: String, log: FlowLogSpec, due: Instant) {
+        let due = self.pace.earliest(&namespace, due);
         let (unwritten, earliest) = self.unwritten.entry(namespace).or_insert((FlowLogSpec::default(), due));
         unwritten.merge(log, Timestamp::now());
         *earliest = due.min(*earliest);
@@ -85,6 +110,7 @@ impl Writer {
     async fn write_logs(&mut self) {
         let now = Instant::now();
         let due = Vec::from_iter(self.unwritten.extract_if(.., |_, (_, due)| *due <= now));
+        self.pace.note_writes(due.iter().map(|(namespace, _)| namespace), now);
         let (client, metrics) = (self.client.clone(), self.metrics.clone());
         let writes = stream::iter(due).map(move |(namespace, (log, _))| {
             let (api, metrics) = (Api::namespaced(client.clone(), &namespace), metrics.clone());
@@ -137,4 +163,19 @@ async fn extend(api: &Api<FlowLog>, newer: FlowLogSpec, metrics: &Metrics) -> ku
     let result = if exists { api.replace(FLOW_LOG, &params, &log).await } else { api.create(&params, &log).await };
     metrics.count_write("FlowLog", &result);
     result.map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn after_a_burst_only_that_tenants_log_waits() {
+        let (mut pace, now, loud) = (Pace::default(), Instant::now(), "loud".to_owned());
+        for _ in 0..BURST {
+            assert_eq!(pace.earliest(&loud, now), now);
+            pace.note_writes([&loud].into_iter(), now);
+        }
+        assert_eq!([pace.earliest(&loud, now), pace.earliest("quiet", now)], [now + INTERVAL, now]);
+    }
 }

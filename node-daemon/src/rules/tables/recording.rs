@@ -81,6 +81,7 @@ pub fn chain(table: Table, kind: CallerKind) -> Arc<Chain> {
 /// }
 /// chain hand_over {
 ///     ct status dnat update @translations_ipv4 { ... } log prefix "TABLE translated" return
+///     ct status dnat log prefix "TABLE excess" return
 ///     log prefix "TABLE direct"
 /// }
 /// ```
@@ -96,7 +97,12 @@ pub fn fill(out: &mut Fragment, table: Table, channel: u16) {
             out.rule(&hand_over, 0, log(noted, Logged::Translated).then(Verdict::Return));
         }
     }
-    out.rule(&hand_over, 1, log(Rule::new(), Logged::AsDialled));
+    // The set is full. Recorded as it is delivered, the connection would pass for one to the Service's pod.
+    for protocol in Protocol::ALL {
+        let unnoted = Rule::new().translated().protocol(protocol);
+        out.rule(&hand_over, 1, log(unnoted, Logged::Excess).then(Verdict::Return));
+    }
+    out.rule(&hand_over, 2, log(Rule::new(), Logged::AsDialled));
 
     for (kind, family) in CallerKind::BOTH.into_iter().flat_map(|kind| Family::BOTH.map(|family| (kind, family))) {
         let (chain, caller) = (chain(table, kind), kind.field(family));
