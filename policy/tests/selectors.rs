@@ -59,6 +59,8 @@ fn a_target_opens_its_groups_less_its_exceptions() {
         (json!({"cidrs": ["0.0.0.0/0"], "except": ["10.0.0.0/8"]}), "10.1.1.1:80", false),
         (json!({"cidrs": ["0.0.0.0/0"], "except": ["10.0.0.0/8"]}), "10.96.0.5:80>192.0.2.1:80", true),
         (json!({"cidrs": ["0.0.0.0/0"], "except": ["10.96.0.5"]}), "10.96.0.5:80>192.0.2.1:80", false),
+        (json!({"cidrs": ["0.0.0.0/0"], "except": ["10.244.0.0/16"]}), "192.0.2.1:30080>10.244.0.9:80", false),
+        (json!({"groups": [service()], "except": ["10.244.0.0/16"]}), "10.96.0.5:80>10.244.0.77:8080", false),
         (json!({"hosts": ["*"]}), "unresolved.example:80", true),
         (json!({"hosts": ["*"], "except": ["10.0.0.0/8"]}), "unresolved.example:80", false),
     ] {

@@ -52,6 +52,9 @@ impl Target {
         if dialled.is_some_and(|it| self.except.any_holding(it, |cidr| cluster.side(cidr) == Side::Dialled)) {
             return false;
         }
+        if attempt.connection.delivered.address.is_some_and(|it| self.except.contains(it)) {
+            return false;
+        }
         Side::BOTH.into_iter().any(|side| {
             let is_excepted = match attempt.connection.endpoint(side).address {
                 Some(address) => self.except.contains(address),

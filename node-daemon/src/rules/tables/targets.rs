@@ -88,7 +88,12 @@ pub fn outside(
     let of_services: Ranges = own().filter(|&cidr| cluster.side(cidr) == Side::Dialled).map(Cidr::bounds).collect();
     let mut rule = Rule::of_family(compared.family);
     if !all.is_empty() {
-        rule = rule.not_in(compared.field(), &range_set(out, table, compared.field(), &all));
+        let delivered = Field::Destination(compared.family);
+        let set = range_set(out, table, delivered, &all);
+        rule = rule.not_in(delivered, &set);
+        if compared.side == Side::Dialled {
+            rule = rule.not_in(compared.field(), &set);
+        }
     }
     if of_services.is_empty() || compared.side == Side::Dialled {
         return vec![rule];
