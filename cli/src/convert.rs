@@ -58,6 +58,9 @@ pub struct Convert {
     /// A range of the cluster's pods, Services or nodes, which Cilium's CIDRs never match [default: all private ranges]
     #[arg(long = "cluster-cidr", value_name = "CIDR", value_delimiter = ',')]
     cluster_ranges: Vec<Cidr>,
+    /// The range that ClusterIPs come from, within which a CIDR stays closed [default: that of the files]
+    #[arg(long = "service-cidr", value_name = "CIDR", value_delimiter = ',')]
+    service_ranges: Vec<Cidr>,
     /// Name the cluster's pods that would become restricted, and not the files' workloads
     #[arg(long)]
     live: bool,
@@ -72,7 +75,10 @@ impl Convert {
                 Vec::from_iter(admission.errors.iter().map(Remark::to_string)).join("\n")
             );
         }
-        let (inventory, _) = Inventory::of_admitted(&admission, &Facts::default());
+        let (mut inventory, _) = Inventory::of_admitted(&admission, &Facts::default());
+        if !self.service_ranges.is_empty() {
+            inventory.cluster.service_ranges = self.service_ranges.clone().into();
+        }
         let mut remarks = admission.warnings.clone();
         let (namespaces, mut policies) = self.read(&admission.others, &inventory, &mut remarks);
         ensure!(
@@ -87,7 +93,8 @@ impl Convert {
                 Some(client) => list_all(Api::namespaced(client.clone(), name)).await?,
                 None => in_namespace(&inventory.pods, name).cloned().collect(),
             };
-            let (own_rules, policy) = namespace.finish(name, &pods, self.open_within_namespace, &mut remarks);
+            let service_ranges = &inventory.cluster.service_ranges;
+            let (own_rules, policy) = namespace.finish(name, &pods, service_ranges, self.open_within_namespace, &mut remarks);
             rules.extend(own_rules);
             policies.extend(policy);
         }
@@ -137,7 +144,7 @@ impl Convert {
                 ("cilium.io", "CiliumNetworkPolicy") => {
                     cilium::read(&root, &self.cluster_ranges, namespaces.entry(namespace).or_default(), remarks);
                 }
-                ("k8s.ovn.org", "EgressFirewall") => policies.push(ovn::read(&root, remarks)),
+                ("k8s.ovn.org", "EgressFirewall") => policies.push(ovn::read(&root, &inventory.cluster.service_ranges, remarks)),
                 _ if UNCONVERTED.contains(&kind) => {
                     remarks.push(root.remark("this kind is not converted: keep it, or what it denies is not denied"));
                 }

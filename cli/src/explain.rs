@@ -128,9 +128,10 @@ impl Question {
             connections.iter_mut().for_each(|connection| connection.within_tenant = true);
         }
         let groups = groups::of_destination(self, inventory, tenant, namespace)?;
+        let groups = (self.to_pod.is_some() || !groups.is_empty()).then_some(&groups[..]);
         let policies = layers::policies(inventory, &subject, &mut notes);
         let judged =
-            connections.iter().map(|it| (it, layers::judge(inventory, &subject, &policies, it, &groups, &mut notes)));
+            connections.iter().map(|it| (it, layers::judge(inventory, &subject, &policies, it, groups, &mut notes)));
         let paths = answer::paths(judged);
         Ok(Answer::new(self, &subject.caller, paths, notes, inventory.hidden.is_empty()))
     }

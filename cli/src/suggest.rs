@@ -31,7 +31,12 @@ impl Suggest {
         let client = access.connect().await?;
         let namespace = client.default_namespace();
         let mut log = flows::fetch(&client).await?;
+        let recorded = log.flows.len();
         self.period.narrow(&mut log);
+        if log.flows.len() < recorded {
+            let older = count(recorded - log.flows.len(), "older flow");
+            eprintln!("warning: --since leaves out {older}, and a connection that was opened then may still be open");
+        }
         ensure!(
             !log.flows.is_empty(),
             "no flows are recorded in {namespace}: give it a rule with mode: Audit and defaultDeny: true, and let it run"

@@ -4,7 +4,7 @@ mod selectors;
 
 use postern_crds::fields::HostText;
 use postern_crds::v1alpha1::{LabelSelector, PodsTarget, Port, Protocol, ServiceTarget, TenantEgressRuleSpec};
-use postern_policy::Cidr;
+use postern_policy::{Cidr, HostPattern};
 
 use super::field::{Field, Read, everywhere, one_label_wildcard, opens_part_of, private_ranges, readable, texts};
 use super::namespace::Namespace;
@@ -15,6 +15,8 @@ const PEERS: [&str; 6] = ["toEndpoints", "toEntities", "toCIDR", "toCIDRSet", "t
 struct Reader<'a, 'r> {
     /// Empty if they are not known.
     cluster_ranges: &'r [Cidr],
+    /// The names and patterns that the policy's DNS rules let through. Empty if it has no such rule.
+    resolvable: Vec<&'a str>,
     namespace: &'r mut Namespace<'a>,
     remarks: &'r mut Vec<Remark>,
 }
@@ -22,7 +24,7 @@ struct Reader<'a, 'r> {
 pub fn read<'a>(root: &Field<'a>, cluster_ranges: &[Cidr], namespace: &mut Namespace<'a>, remarks: &mut Vec<Remark>) {
     let mut specs = readable([root.get("specs").items()], remarks).concat();
     specs.extend(Some(root.get("spec")).filter(|spec| !spec.is_absent()));
-    let mut reader = Reader { cluster_ranges, namespace, remarks };
+    let mut reader = Reader { cluster_ranges, resolvable: Vec::new(), namespace, remarks };
     for spec in specs {
         let outcome = reader.spec(&spec);
         reader.remarks.extend(outcome.err());
@@ -52,7 +54,13 @@ impl<'a> Reader<'a, '_> {
         if rules.is_empty() {
             return Ok(());
         }
+        // It narrows every other rule for the same pods, in any policy.
+        if let Some(requires) = rules.iter().map(|rule| rule.get("toRequires")).find(|it| !it.is_absent()) {
+            self.namespace.denies_more = true;
+            return Err(requires.remark(format_args!("it narrows other rules, so all of {} stays closed", spec.namespace())));
+        }
         let pods = pods?;
+        self.resolvable = resolvable(&rules);
         for rule in rules {
             let outcome = self.allow(&rule, &pods);
             self.remarks.extend(outcome.err());
@@ -84,22 +92,40 @@ impl<'a> Reader<'a, '_> {
         if by_entry.is_empty() && !listed.is_empty() {
             return Ok(());
         }
-        let ports = if by_entry.iter().any(Vec::is_empty) { Vec::new() } else { by_entry.concat() };
+        let ports = by_entry.concat();
 
         let mut specs = Vec::new();
         for name in PEERS {
             for item in rule.get(name).items()? {
-                specs.push(self.peer(name, &item));
+                specs.push(self.peer(name, &item).and_then(|spec| self.with_ports(&item, spec, &ports)));
             }
         }
         // Ports alone are open to everything. A rule with neither peers nor ports opens nothing.
         if PEERS.iter().all(|name| rule.get(name).is_absent()) && !listed.is_empty() {
-            specs.push(Ok(to_ranges(everywhere(), Vec::new())));
+            specs.push(self.with_ports(rule, to_ranges(everywhere(), Vec::new()), &ports));
         }
         for spec in readable(specs, self.remarks) {
-            self.namespace.allow(rule, pods, &ports, spec);
+            self.namespace.allow(rule, pods, &spec.ports.clone(), spec);
         }
         Ok(())
+    }
+
+    /// Cilium's ports are those of a Service's endpoints, and Postern's the Service's own.
+    fn with_ports(
+        &mut self,
+        peer: &Field<'_>,
+        mut spec: TenantEgressRuleSpec,
+        ports: &[Port],
+    ) -> Read<TenantEgressRuleSpec> {
+        let is_of_api = |it: &Port| it.protocol == Some(Protocol::Tcp) && matches!(it.port, Some(443 | 6443));
+        if spec.services.is_empty() || ports.is_empty() {
+            spec.ports = ports.to_vec();
+        } else if peer.value == "kube-apiserver" && ports.iter().any(is_of_api) {
+            self.remarks.push(peer.remark("opens the Service default/kubernetes, whichever port its endpoints have"));
+        } else {
+            return Err(peer.left_closed("its ports are the endpoints', so list the Service with its own"));
+        }
+        Ok(spec)
     }
 
     fn peer(&mut self, kind: &str, item: &Field<'_>) -> Read<TenantEgressRuleSpec> {
@@ -157,6 +183,13 @@ impl<'a> Reader<'a, '_> {
         if text.contains(".svc") || text.ends_with("cluster.local") || (!name.is_absent() && text.contains('*')) {
             return Err(item.left_closed("in Cilium such a name opens nothing: list the Service or its pods"));
         }
+        let covers = |listed: &&str| {
+            let pattern = one_label_wildcard(listed).parse::<HostPattern>();
+            ["*", text].contains(listed) || pattern.is_ok_and(|it| text.parse().is_ok_and(|name| it.matches(&name)))
+        };
+        if !self.resolvable.is_empty() && !self.resolvable.iter().any(covers) {
+            return Err(item.left_closed("the policy's DNS rules do not let all of it be looked up"));
+        }
         if text.starts_with("**.") {
             self.remarks.push(item.remark("opens one label here: write *. for any number"));
         }
@@ -169,6 +202,13 @@ impl<'a> Reader<'a, '_> {
         spec.hosts = vec![HostText(one_label_wildcard(text))];
         Ok(spec)
     }
+}
+
+fn resolvable<'a>(rules: &[Field<'a>]) -> Vec<&'a str> {
+    let entries = rules.iter().flat_map(|rule| rule.get("toPorts").items().unwrap_or_default());
+    let dns = entries.flat_map(|entry| entry.get("rules").get("dns").items().unwrap_or_default());
+    let texts = dns.filter_map(|it| it.get("matchName").text().or_else(|_| it.get("matchPattern").text()).ok());
+    texts.map(|text| text.trim_end_matches('.')).collect()
 }
 
 fn to_ranges(cidrs: Vec<Cidr>, except: Vec<Cidr>) -> TenantEgressRuleSpec {
@@ -184,7 +224,7 @@ fn denied_ranges(rule: &Field<'_>) -> Read<Vec<Cidr>> {
     Ok([rule.get("toCIDR").cidrs()?, of_sets?].concat())
 }
 
-/// One item of `toPorts`. The empty list stands for all ports.
+/// One item of `toPorts`.
 fn ports(entry: &Field<'_>) -> Read<Vec<Port>> {
     if !entry.get("rules").is_absent() {
         let is_dns = entry.get("rules").only(&["dns"]).is_ok();
@@ -194,6 +234,9 @@ fn ports(entry: &Field<'_>) -> Read<Vec<Port>> {
         }));
     }
     entry.only(&["ports"])?;
+    if entry.get("ports").items()?.is_empty() {
+        return Err(entry.left_closed("it lists no port"));
+    }
     let mut ports = Vec::new();
     for item in entry.get("ports").items()? {
         item.only(&["port", "endPort", "protocol"])?;

@@ -8,7 +8,7 @@ use std::net::IpAddr;
 
 use postern_crds::fields::CidrText;
 use postern_crds::v1alpha1::LabelSelector;
-use postern_policy::Cidr;
+use postern_policy::{Cidr, CidrList};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -97,6 +97,14 @@ impl<'a> Field<'a> {
             Cidr::around(address, length.parse().ok()?).filter(|_| address.to_canonical() == address)
         });
         masked.map_or_else(|| text.parse().map_err(|error| self.left_closed(error)), Ok)
+    }
+
+    /// Postern matches a range inside the Service range with what was dialled, where the other projects match nothing.
+    pub fn check_outside(&self, service_ranges: &CidrList, text: &CidrText) -> Read<()> {
+        if text.0.parse().is_ok_and(|cidr| service_ranges.iter().any(|range| range.covers(cidr))) {
+            return Err(self.left_closed(format_args!("{} would open Services wherever they lead: list them", text.0)));
+        }
+        Ok(())
     }
 
     pub fn cidrs(&self) -> Read<Vec<Cidr>> {

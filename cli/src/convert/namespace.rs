@@ -8,7 +8,7 @@ use postern_crds::v1alpha1::{
     TenantEgressRule, TenantEgressRuleSpec, Transport,
 };
 use postern_policy::rules::{NAMESPACE_NAME_LABEL, Selector};
-use postern_policy::{Cidr, DNS_PORT};
+use postern_policy::{Cidr, CidrList, DNS_PORT};
 use serde::Serialize;
 
 use super::field::{Field, Read, opens_part_of, private_ranges, texts};
@@ -82,6 +82,7 @@ impl<'a> Namespace<'a> {
         mut self,
         name: &str,
         pods: &[Pod],
+        service_ranges: &CidrList,
         open_within: bool,
         remarks: &mut Vec<Remark>,
     ) -> (Vec<TenantEgressRule>, Option<ForwardingPolicy>) {
@@ -96,6 +97,10 @@ impl<'a> Namespace<'a> {
         let mut rules = vec![TenantEgressRule::new(&names.take("converted-default-deny"), closed)];
         let mut carried = Vec::new();
         for (source, mut spec) in self.allowed {
+            spec.cidrs.retain(|cidr| source.check_outside(service_ranges, cidr).map_err(|it| remarks.push(it)).is_ok());
+            if spec.cidrs.is_empty() && spec.hosts.is_empty() && spec.services.is_empty() && spec.pods.is_empty() {
+                continue;
+            }
             spec.except.extend(texts(self.denied.iter().copied()));
             spec.description =
                 Some(format!("From {} {}, {}", source.document.kind(), source.document.name(), source.path()));

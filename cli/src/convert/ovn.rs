@@ -2,6 +2,7 @@
 
 use postern_crds::fields::HostText;
 use postern_crds::v1alpha1::{Action, ForwardingPolicy, ForwardingRule, LabelSelector, PodsTarget, Port, Target};
+use postern_policy::CidrList;
 
 use super::field::{Field, Read, one_label_wildcard, texts};
 use super::kubernetes::port;
@@ -11,7 +12,7 @@ use crate::manifests::Remark;
 /// With the first rule and a last one that denies, this many fit into a policy.
 const MAX_RULES: usize = 1022;
 
-pub fn read(root: &Field<'_>, remarks: &mut Vec<Remark>) -> ForwardingPolicy {
+pub fn read(root: &Field<'_>, service_ranges: &CidrList, remarks: &mut Vec<Remark>) -> ForwardingPolicy {
     // It judges only what leaves the cluster's network of pods.
     let mut pods = Target::default();
     pods.pods = vec![PodsTarget::new(LabelSelector::default(), None)];
@@ -26,7 +27,7 @@ pub fn read(root: &Field<'_>, remarks: &mut Vec<Remark>) -> ForwardingPolicy {
             break;
         }
         let action = if source.get("type").value == "Allow" { Action::Allow } else { Action::Deny };
-        let rule = target(source, action).and_then(|it| check_rule(source, ForwardingRule::new(&name, action, it)));
+        let rule = target(source, action, service_ranges).and_then(|it| check_rule(source, ForwardingRule::new(&name, action, it)));
         match (rule, action) {
             (Ok(rule), _) => rules.push(rule),
             (Err(remark), Action::Allow) => remarks.push(remark),
@@ -50,12 +51,15 @@ fn ports(rule: &Field<'_>) -> Read<Vec<Port>> {
 }
 
 /// A denial by name is not read: OVN resolves the name itself, and Postern would know only what the tenant looks up.
-fn target(rule: &Field<'_>, action: Action) -> Read<Target> {
+fn target(rule: &Field<'_>, action: Action, service_ranges: &CidrList) -> Read<Target> {
     rule.only(&["type", "to", "ports"])?;
     let (to, mut target) = (rule.get("to"), Target::default());
     if to.get("dnsName").is_absent() || action == Action::Deny {
         to.only(&["cidrSelector"])?;
         target.cidrs = texts([to.get("cidrSelector").cidr()?]);
+        if action == Action::Allow {
+            to.check_outside(service_ranges, &target.cidrs[0])?;
+        }
     } else {
         to.only(&["dnsName"])?;
         target.hosts = vec![HostText(one_label_wildcard(to.get("dnsName").text()?))];

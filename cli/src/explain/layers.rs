@@ -44,13 +44,13 @@ pub fn policies<'a>(inventory: &'a Inventory, subject: &ResolvedCaller, notes: &
     policies
 }
 
-/// `groups` are those that the destination is in whatever its address.
+/// `groups` are those that the destination is in whatever its address, if the question tells which pod or Service it is.
 pub fn judge(
     inventory: &Inventory,
     subject: &ResolvedCaller,
     policies: &[&Policy],
     connection: &Connection,
-    groups: &[Group],
+    groups: Option<&[Group]>,
     notes: &mut Vec<String>,
 ) -> (bool, Vec<Step>) {
     let tenancy = tenancy(inventory, subject, connection, notes);
@@ -66,7 +66,7 @@ pub fn judge(
     let mut attempt = Attempt::new(&subject.caller, connection)
         .with_labels(subject.pod_labels.as_ref(), namespace_labels.as_ref())
         .with_groups(&inventory.preview().groups);
-    attempt.also_in = groups;
+    attempt.also_in = groups.unwrap_or_default();
     let verdict = layers.judge(&attempt);
 
     let mut steps = Vec::from_iter(subject.gate.clone());
@@ -83,7 +83,7 @@ pub fn judge(
         note_unknowns(&layers, subject, connection, notes);
         let names_pods = inventory.preview().groups.keys().any(|group| !group.is_service());
         if names_pods
-            && groups.is_empty()
+            && groups.is_none()
             && !inventory.is_live
             && connection.delivered.address.is_none_or(could_be_a_pod)
         {

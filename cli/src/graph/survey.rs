@@ -99,7 +99,7 @@ impl Survey<'_> {
         let mut reach: Vec<_> =
             with_destinations.map(|rule| (rule_card(tenant, rule), in_force.contains_key(&*rule.name_any()))).collect();
         if allowlist.is_none() {
-            let details = vec![if rules.is_empty() { "no egress rules" } else { "no enforced egress rules" }.into()];
+            let details = vec!["no enforced egress rule".into()];
             reach.push((Card { kind: CardKind::Unrestricted, title: "anywhere".into(), details }, true));
         }
         for object in &self.inventory.bridges {

@@ -18,6 +18,8 @@ pub struct Need {
     pub destination: Destination,
     /// `None` for a protocol that only a rule without ports opens.
     pub port: Option<Port>,
+    /// Whether it is a name that no wildcard opens.
+    pub is_exact: bool,
     /// Why it deserves a second look.
     pub doubts: Vec<String>,
 }
@@ -38,6 +40,10 @@ pub fn of(namespace: &str, log: &FlowLogSpec, existing: &[TenantEgressRule]) -> 
                 .insert(format!("the ForwardingPolicy {policy} denies {workload} {destination} on {port}: left out"));
             continue;
         }
+        if latest.port == Some(0) {
+            blocked.insert(format!("{workload} tried {destination} on {port}, which no rule can list: left out"));
+            continue;
+        }
         let pod_labels = labels.map(|labels| Labels::from(labels.clone()));
         let is_open =
             |flow: &&Flow| enforced.rules.iter().any(|rule| opens(rule, namespace, flow, pod_labels.as_ref()));
@@ -46,7 +52,7 @@ pub fn of(namespace: &str, log: &FlowLogSpec, existing: &[TenantEgressRule]) -> 
         }
         let selector = labels.map(|labels| stable_labels(workload, labels)).unwrap_or_default();
         let protocol = Protocol::from_name(&latest.protocol);
-        let mut doubts = doubts(latest, &verdicts);
+        let mut doubts = doubts(latest);
         if selector.is_empty() {
             doubts.push(format!("{workload} has no labels that last, so this rule is for every pod of {namespace}"));
         }
@@ -54,7 +60,7 @@ pub fn of(namespace: &str, log: &FlowLogSpec, existing: &[TenantEgressRule]) -> 
             doubts.push(format!("{destination} was reached by IP protocol {port}, so all traffic to it is opened"));
         }
         let port = protocol.map(|protocol| Port::new(Some(protocol), latest.port.map(Into::into), None));
-        needs.push(Need { workload: workload.clone(), selector, destination, port, doubts });
+        needs.push(Need { workload: workload.clone(), selector, destination, port, is_exact: is_exact(latest), doubts });
     }
     (needs, blocked)
 }
@@ -62,6 +68,13 @@ pub fn of(namespace: &str, log: &FlowLogSpec, existing: &[TenantEgressRule]) -> 
 /// Whether a rule may depend on what only the cluster knows: where a Service leads, or which pod has an address.
 fn is_in_the_cluster(flow: &Flow) -> bool {
     flow.service.is_some() || matches!(flow.place, Some(Place::OtherTenant | Place::SystemPod))
+}
+
+/// A wildcard may open neither a name that leads to the cluster's or the node's own addresses, nor an ExternalName Service's.
+fn is_exact(flow: &Flow) -> bool {
+    is_in_the_cluster(flow)
+        || flow.address.parse().is_ok_and(|address| NameScope::default().is_internal(address))
+        || flow.host.as_ref().is_some_and(|host| host.contains(".svc.") || host.contains(".pod."))
 }
 
 fn was_seen_to_be_open(flow: &Flow, enforced: &Allowlist) -> bool {
@@ -73,7 +86,6 @@ fn was_seen_to_be_open(flow: &Flow, enforced: &Allowlist) -> bool {
 fn opens(rule: &AllowlistRule, namespace: &str, flow: &Flow, pod_labels: Option<&Labels>) -> bool {
     let Ok(address) = flow.address.parse::<IpAddr>() else { return false };
     let protocol = Protocol::from_name(&flow.protocol);
-    let is_internal = is_in_the_cluster(flow) || NameScope::default().is_internal(address);
     let host = flow.host.as_ref().and_then(|host| host.parse::<HostName>().ok());
     // A range that holds a ClusterIP need not open it.
     let is_address_telling =
@@ -81,7 +93,7 @@ fn opens(rule: &AllowlistRule, namespace: &str, flow: &Flow, pod_labels: Option<
     let to = Endpoint {
         address: is_address_telling.then_some(address),
         port: flow.port,
-        names: Vec::from_iter(host.map(|host| if is_internal { host.exact() } else { host })),
+        names: Vec::from_iter(host.map(|host| if is_exact(flow) { host.exact() } else { host })),
     };
     let connection = Connection::direct(protocol.and_then(Protocol::with_ports), to);
     let is_this_service = |group: &&Group| match group {
@@ -97,7 +109,7 @@ fn opens(rule: &AllowlistRule, namespace: &str, flow: &Flow, pod_labels: Option<
     rule.opens(&attempt, &Cluster::default())
 }
 
-fn doubts(flow: &Flow, verdicts: &[&Flow]) -> Vec<String> {
+fn doubts(flow: &Flow) -> Vec<String> {
     let destination = flow.destination();
     let is_link_local = match flow.address.parse() {
         Ok(IpAddr::V4(address)) => address.is_link_local(),
@@ -118,7 +130,7 @@ fn doubts(flow: &Flow, verdicts: &[&Flow]) -> Vec<String> {
         _ => None,
     };
     let mut doubts = Vec::from_iter(what.map(|what| format!("{destination} {what}")));
-    if verdicts.iter().all(|flow| flow.verdict == FlowVerdict::Denied) {
+    if flow.verdict == FlowVerdict::Denied {
         doubts.push(format!("{destination} is refused today"));
     }
     doubts

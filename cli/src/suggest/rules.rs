@@ -93,10 +93,13 @@ fn suggestion(
     let needs = || needed.values().flatten();
     let mut doubts = BTreeSet::from_iter(needs().flat_map(|need| need.doubts.iter().cloned()));
     let (mut spec, mut hosts, mut addresses) = (TenantEgressRuleSpec::default(), Vec::new(), Vec::new());
-    for destination in needed.keys() {
+    for (destination, needs) in needed {
         match destination {
             Destination::Service(key) => {
                 spec.services.extend(key.split_once('/').map(|(namespace, name)| ServiceTarget::new(namespace, name)));
+            }
+            Destination::Host(host) if wildcards && needs.iter().any(|need| need.is_exact) => {
+                spec.hosts.push(HostText(host.clone()));
             }
             Destination::Host(host) => hosts.push(host.as_str()),
             Destination::Address(address) => addresses.extend(address.parse::<postern_policy::Cidr>()),
@@ -104,7 +107,7 @@ fn suggestion(
     }
     let hosts =
         if wildcards { with_wildcards(&hosts, &mut doubts) } else { hosts.into_iter().map(Into::into).collect() };
-    spec.hosts = hosts.into_iter().map(HostText).collect();
+    spec.hosts.extend(hosts.into_iter().map(HostText));
     let ranges = CidrList::from(addresses).aggregated();
     let text = |cidr: postern_policy::Cidr| {
         if cidr.first() == cidr.last() { cidr.first().to_string() } else { cidr.to_string() }

@@ -143,3 +143,18 @@ fn labels_that_look_like_other_types_stay_text_and_long_lists_are_split() {
     let (_, rules) = suggest(&many, &[], false);
     assert_eq!((rules.len(), suggest(&many, &rules, false).1.len()), (4, 0));
 }
+
+#[test]
+fn what_has_come_to_be_refused_is_marked_and_port_0_is_left_out() {
+    let later = "2030-01-02T00:00:00Z";
+    let (text, rules) = suggest(&log(json!([{}, {"verdict": "Denied", "lastTime": later}, {"port": 0}])), &[], false);
+    assert!(text.contains("192.0.2.1 is refused today") && text.contains("which no rule can list"), "{text}");
+    assert_eq!(specs(&rules)["web-443"]["ports"], json!([{"port": 443, "protocol": "TCP"}]));
+}
+
+#[test]
+fn no_wildcard_replaces_the_names_of_external_name_services() {
+    let hosts = ["a", "b", "c"].map(|name| format!("{name}.acme.svc.cluster.local"));
+    let flows = Value::from_iter(hosts.iter().map(|host| json!({"host": host})));
+    assert_eq!(specs(&suggest(&log(flows), &[], true).1)["web-443"]["hosts"], json!(hosts));
+}

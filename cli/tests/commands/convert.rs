@@ -146,6 +146,37 @@ fn a_cilium_denial_overrides_every_policy_of_its_namespace() {
 }
 
 #[test]
+fn what_means_less_in_cilium_than_it_seems_to_is_not_widened() {
+    let (desk, head) = (desk(), CILIUM.split_inclusive("egress:").next().unwrap());
+    let dns = "{toPorts: [{ports: [{port: '53'}], rules: {dns: [{matchPattern: '*.example.com'}]}}]}";
+    let names = format!("{dns}, {{toFQDNs: [{{matchPattern: '*'}}, {{matchName: api.example.com}}]}}");
+    let on = |peer: &str, port: u16| format!("{{{peer}, toPorts: [{{ports: [{{port: '{port}'}}]}}]}}");
+    let service = on("toServices: [{k8sService: {namespace: shop, serviceName: db}}]", 80);
+    let api = on("toEntities: [kube-apiserver]", 6443);
+    for (rules, remark, expected) in [
+        ("{toPorts: [{ports: []}]}", "it lists no port", "denied web --to 192.0.2.1:80"),
+        ("{toCIDR: [192.0.2.0/24]}, {toRequires: [{}]}", "narrows other rules", "denied web --to 192.0.2.1:80"),
+        (&names, "DNS rules do not let", "allowed web --to api.example.com:80\ndenied web --to other.example:80"),
+        (&service, "its ports are the endpoints'", "denied web --to db.shop.svc:80"),
+        (&api, "whichever port", "allowed web --to kubernetes.default.svc:443"),
+    ] {
+        convert(&desk, &format!("{head} [{rules}]"), "").gives(1, remark);
+        verdicts(&desk, expected);
+    }
+}
+
+#[test]
+fn a_range_inside_the_service_range_stays_closed() {
+    let (desk, flag) = (desk(), "--service-cidr 192.0.0.0/16");
+    let firewall = "{apiVersion: k8s.ovn.org/v1, kind: EgressFirewall, metadata: {name: default, namespace: acme}, spec: \
+        {egress: [{type: Allow, to: {cidrSelector: 192.0.2.0/24}}, {type: Deny, to: {cidrSelector: 0.0.0.0/0}}]}}";
+    for policy in [NETWORK_POLICY, firewall] {
+        convert(&desk, policy, flag).gives(1, "192.0.2.0/24 would open Services");
+        verdicts(&desk, &format!("denied web --to 192.0.2.1:443 --delivered-to 203.0.113.1:443 {flag}"));
+    }
+}
+
+#[test]
 fn an_egress_firewall_keeps_its_order_and_no_denial_is_lost() {
     let desk = desk();
     let firewall = "\

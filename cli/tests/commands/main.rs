@@ -8,6 +8,7 @@ mod federation;
 mod graph;
 mod profiles;
 mod release_0_2_0;
+mod selectors;
 
 use std::fs;
 use std::path::{Path, PathBuf};
