@@ -20,8 +20,8 @@ const QUIET: u32 = 0;
 const SCANNER: u32 = 1;
 /// It is audited too, and opens a connection to a new address now and then.
 const OBSERVED: u32 = 2;
-/// 198.18.0.0/16 is for benchmarks, and leads nowhere in the cluster's network.
-const FIRST_ADDRESS: u32 = 0xc612_0000;
+/// All of 10.1.0.0/16 is the outside host.
+const FIRST_ADDRESS: u32 = 0x0a01_0000;
 /// The scan takes half a minute, since a slower one has more of its addresses recorded than a burst.
 const BETWEEN_ROWS: Duration = Duration::from_millis(115);
 /// What is left of a scan is reported within this time.

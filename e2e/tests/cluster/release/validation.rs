@@ -73,7 +73,8 @@ fn impossible_ports_are_refused() -> Result<()> {
             (with(json!({"port": 8090, "endPort": 8080})), &["spec.ports[0]", "endPort"]),
             (with(json!({"port": 0})), &["spec.ports[0].port"]),
             (with(json!({"port": 65536})), &["spec.ports[0].port", "65535"]),
-            (with(json!({"port": 80, "protocol": "ICMP"})), &["spec.ports[0].protocol", "TCP"]),
+            (with(json!({"port": 80, "protocol": "ICMP"})), &["spec.ports[0].port", "ICMP has no ports"]),
+            (with(json!({"port": 80, "protocol": "GRE"})), &["spec.ports[0].protocol", "TCP"]),
         ],
     )
 }
