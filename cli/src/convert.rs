@@ -94,7 +94,8 @@ impl Convert {
                 None => in_namespace(&inventory.pods, name).cloned().collect(),
             };
             let service_ranges = &inventory.cluster.service_ranges;
-            let (own_rules, policy) = namespace.finish(name, &pods, service_ranges, self.open_within_namespace, &mut remarks);
+            let (own_rules, policy) =
+                namespace.finish(name, &pods, service_ranges, self.open_within_namespace, &mut remarks);
             rules.extend(own_rules);
             policies.extend(policy);
         }
@@ -144,7 +145,9 @@ impl Convert {
                 ("cilium.io", "CiliumNetworkPolicy") => {
                     cilium::read(&root, &self.cluster_ranges, namespaces.entry(namespace).or_default(), remarks);
                 }
-                ("k8s.ovn.org", "EgressFirewall") => policies.push(ovn::read(&root, &inventory.cluster.service_ranges, remarks)),
+                ("k8s.ovn.org", "EgressFirewall") => {
+                    policies.push(ovn::read(&root, &inventory.cluster.service_ranges, remarks))
+                }
                 _ if UNCONVERTED.contains(&kind) => {
                     remarks.push(root.remark("this kind is not converted: keep it, or what it denies is not denied"));
                 }

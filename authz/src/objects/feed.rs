@@ -168,7 +168,8 @@ impl Feed {
         }
         // A version that stands in keeps the members of a Roster that has gone.
         let in_force = self.with_groups.iter().filter_map(|name| self.published.get(name));
-        let members = |group: &Group| Some((group.clone(), Arc::clone(known.get(group).or(objects.groups.get(group))?)));
+        let members =
+            |group: &Group| Some((group.clone(), Arc::clone(known.get(group).or(objects.groups.get(group))?)));
         objects.groups = in_force.flat_map(|policy| policy.groups()).filter_map(members).collect();
     }
 

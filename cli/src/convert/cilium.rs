@@ -57,7 +57,9 @@ impl<'a> Reader<'a, '_> {
         // It narrows every other rule for the same pods, in any policy.
         if let Some(requires) = rules.iter().map(|rule| rule.get("toRequires")).find(|it| !it.is_absent()) {
             self.namespace.denies_more = true;
-            return Err(requires.remark(format_args!("it narrows other rules, so all of {} stays closed", spec.namespace())));
+            return Err(
+                requires.remark(format_args!("it narrows other rules, so all of {} stays closed", spec.namespace()))
+            );
         }
         let pods = pods?;
         self.resolvable = resolvable(&rules);

@@ -27,7 +27,8 @@ pub fn read(root: &Field<'_>, service_ranges: &CidrList, remarks: &mut Vec<Remar
             break;
         }
         let action = if source.get("type").value == "Allow" { Action::Allow } else { Action::Deny };
-        let rule = target(source, action, service_ranges).and_then(|it| check_rule(source, ForwardingRule::new(&name, action, it)));
+        let rule = target(source, action, service_ranges)
+            .and_then(|it| check_rule(source, ForwardingRule::new(&name, action, it)));
         match (rule, action) {
             (Ok(rule), _) => rules.push(rule),
             (Err(remark), Action::Allow) => remarks.push(remark),

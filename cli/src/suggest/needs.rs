@@ -60,7 +60,14 @@ pub fn of(namespace: &str, log: &FlowLogSpec, existing: &[TenantEgressRule]) -> 
             doubts.push(format!("{destination} was reached by IP protocol {port}, so all traffic to it is opened"));
         }
         let port = protocol.map(|protocol| Port::new(Some(protocol), latest.port.map(Into::into), None));
-        needs.push(Need { workload: workload.clone(), selector, destination, port, is_exact: is_exact(latest), doubts });
+        needs.push(Need {
+            workload: workload.clone(),
+            selector,
+            destination,
+            port,
+            is_exact: is_exact(latest),
+            doubts,
+        });
     }
     (needs, blocked)
 }

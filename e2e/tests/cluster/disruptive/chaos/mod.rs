@@ -16,7 +16,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use postern_e2e::api::Api;
-use postern_e2e::cluster::{self, Undo};
+use postern_e2e::cluster::{self, NODES, Undo, on_host};
+use postern_e2e::postern::Instance;
 use postern_e2e::protocol::{Protocol, Style};
 use postern_e2e::{Caller, Flow, Object, Server, eventually};
 use rand::rngs::StdRng;
@@ -72,10 +73,24 @@ fn under_faults_nothing_forbidden_passes_no_ready_lies_and_all_converges() -> Re
         }
         Ok(())
     });
+    if outcome.is_err() {
+        show_nodes();
+    }
     let held = forbidden.all_failed(&tally);
     hostile.has_failed(&tally);
     writeln!(std::io::stderr(), "chaos with the seed {seed}:\n{tally}")?;
     tally.has_no_violation().and(outcome).and(held)
+}
+
+/// Later tests replace the daemons, and their logs with them.
+fn show_nodes() {
+    for node in NODES {
+        let log = Instance::daemon(node).and_then(|daemon| daemon.log()).unwrap_or_else(|error| error.to_string());
+        let lines = Vec::from_iter(log.lines().filter(|line| !line.contains("connection denied")));
+        let network = on_host(node, &["sh", "-c", "ip -brief address; ip route; ip -6 route; ip -6 neighbour"]);
+        let (last, network) = (&lines[lines.len().saturating_sub(30)..], network.unwrap_or_else(|it| it.to_string()));
+        println!("{node}:\n{}\n{network}", last.join("\n"));
+    }
 }
 
 /// Returns when the last fault ended.
@@ -86,6 +101,7 @@ fn inject(round: &[Fault], api: &Api, clock: &Flow<'_>, random: &mut StdRng, tal
         ended = fault.inject(api, clock, random).with_context(|| format!("injecting {fault:?}"))?;
         tally.count(format!("faults: {fault:?}"), 1);
         tally.count("faults", 1);
+        println!("{} {fault:?} has ended", jiff::Timestamp::now());
         tally.has_no_violation()?;
     }
     Ok(ended)
