@@ -17,4 +17,5 @@ mod reboot;
 mod recording;
 mod scenario;
 mod snapshots;
+mod tunnel;
 mod untracked;

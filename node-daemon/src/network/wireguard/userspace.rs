@@ -19,9 +19,8 @@ const MAX_THREADS: usize = 4;
 type Engine = device::Device<(udp::Sockets, tun::Writer, tun::Reader)>;
 
 pub struct Userspace {
-    engine: Arc<Engine>,
-    /// Threads of its own, so that packets flow while the daemon's thread is busy. `None` only while dropping.
-    runtime: Option<Runtime>,
+    /// With threads of its own, so that packets flow while the daemon's thread is busy. `None` only while dropping.
+    running: Option<(Arc<Engine>, Runtime)>,
 }
 
 /// Runs a task on the runtime, and waits for it.
@@ -51,7 +50,7 @@ impl Userspace {
             Ok(DeviceBuilder::new().with_udp(udp::Sockets).with_ip_pair(writer, reader).build().await?)
         });
         match engine {
-            Ok(engine) => Ok(Self { engine: Arc::new(engine), runtime: Some(runtime) }),
+            Ok(engine) => Ok(Self { running: Some((Arc::new(engine), runtime)) }),
             Err(error) => {
                 stop(runtime);
                 Err(error)
@@ -63,13 +62,17 @@ impl Userspace {
     where
         F: Future<Output = anyhow::Result<T>> + Send + 'static,
     {
-        wait(self.runtime.as_ref().context("the tunnel has stopped")?, task(Arc::clone(&self.engine)))
+        let (engine, runtime) = self.running.as_ref().context("the tunnel has stopped")?;
+        wait(runtime, task(Arc::clone(engine)))
     }
 }
 
 impl Drop for Userspace {
     fn drop(&mut self) {
-        if let Some(runtime) = self.runtime.take() {
+        if let Some((engine, runtime)) = self.running.take() {
+            // The engine leaves its socket to a task of the runtime that it is dropped in. In the daemon's, the port could
+            // still be taken when the next engine starts.
+            runtime.spawn(async move { drop(engine) });
             stop(runtime);
         }
     }
@@ -101,8 +104,16 @@ impl Device for Userspace {
     fn configure(&mut self, key: &SecretKey, port: u16) -> anyhow::Result<()> {
         let key = x25519::StaticSecret::from(key.bytes());
         self.run(async move |engine| {
-            engine.set_private_key(key).await?;
-            engine.set_listen_port(port).await.with_context(|| format!("listening on UDP port {port}"))
+            let change = engine.write(async move |device| {
+                device.set_private_key(key).await;
+                device.set_listen_port(port);
+            });
+            let bound = change.await;
+            // The engine would report the port that it failed to bind as its own, and nobody would try it again.
+            if bound.is_err() {
+                engine.set_listen_port(0).await.ok();
+            }
+            bound.with_context(|| format!("listening on UDP port {port}"))
         })
     }
 
