@@ -40,8 +40,10 @@ pub enum Part {
     Policy(String),
     /// A tenant's allowlist.
     Allowlist(String),
-    /// Its pods, user, peers and addresses, wherever a table lists them; its grants; and the members of its groups.
+    /// Its pods, user, peers and addresses, wherever a table lists them, and its grants.
     Callers(String),
+    /// The members of the groups that its allowlist names, which can be all pods of the cluster.
+    Groups(String),
 }
 
 /// All that [`Part::Shared`] depends on, besides the node.
@@ -85,10 +87,11 @@ fn fill(out: &mut Fragment, part: &Part, applied: &AppliedState) -> Option<()> {
         Part::Bridge(key) => federation::bridge(out, key, applied.bridges.get(key)?, node),
         Part::Policy(key) => forwarding::policy(out, key, applied.policies.get(key)?, applied),
         Part::Allowlist(name) => egress::allowlist(out, name, applied.tenants.get(name)?, node),
+        Part::Groups(name) => egress::group_members(out, name, applied.tenants.get(name)?, node),
         Part::Callers(name) => {
             let (tenant, bindings) = (applied.tenants.get(name)?, applied.policy_bindings(name));
             callers::tenant(out, name, tenant, &bindings, node);
-            egress::callers(out, name, tenant, node);
+            egress::callers(out, name, tenant);
             forwarding::callers(out, name, tenant, &bindings);
             private::tenant(out, tenant, node);
             gateway::tenant(out, name, tenant, node);

@@ -23,6 +23,8 @@ pub fn stale_parts(applied: &AppliedState, undo: &[Update]) -> BTreeSet<Part> {
                 parts.extend(applied.bridges.keys().cloned().map(Part::Bridge).chain([Part::Node, Part::Shared]));
                 if !old.is_same_for_tenants(&applied.node) {
                     parts.extend(all_policies().chain(applied.tenants.keys().cloned().map(Part::Allowlist)));
+                    let with_groups = applied.tenants.iter().filter(|(_, tenant)| !tenant.groups.is_empty());
+                    parts.extend(with_groups.map(|(name, _)| Part::Groups(name.clone())));
                     tenants.extend(applied.tenants.keys());
                 }
             }
@@ -39,6 +41,9 @@ pub fn stale_parts(applied: &AppliedState, undo: &[Update]) -> BTreeSet<Part> {
             Update::Tenant(name, old) => {
                 if !has_same_allowlist(old.as_ref(), applied.tenants.get(name)) {
                     parts.insert(Part::Allowlist(name.clone()));
+                }
+                if !has_same_group_members(old.as_ref(), applied.tenants.get(name)) {
+                    parts.insert(Part::Groups(name.clone()));
                 }
                 // A policy's `withinTenant` has a rule for each tenant that has a pod or a peer here.
                 let [before, after] = [old.as_ref(), applied.tenants.get(name)]
@@ -64,6 +69,16 @@ fn has_same_lists(old: Option<&Arc<PolicyState>>, new: Option<&Arc<PolicyState>>
 fn has_same_allowlist(old: Option<&Arc<TenantState>>, new: Option<&Arc<TenantState>>) -> bool {
     let [old, new] =
         [old, new].map(|state| state.map(|it| (it.egress.as_ref().map(Arc::as_ptr), it.uid, it.pods.is_empty())));
+    old == new
+}
+
+/// A rule that names no group makes no difference to them.
+fn has_same_group_members(old: Option<&Arc<TenantState>>, new: Option<&Arc<TenantState>>) -> bool {
+    let [old, new] = [old, new].map(|state| {
+        let tenant = state.filter(|it| !it.groups.is_empty())?;
+        let rules = Vec::from_iter(tenant.egress_rules().iter().filter(|rule| !rule.target.groups.is_empty()));
+        Some((tenant.uid, tenant.pods.is_empty(), &tenant.groups, rules))
+    });
     old == new
 }
 

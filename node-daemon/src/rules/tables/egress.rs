@@ -28,15 +28,21 @@ pub fn allowlist(out: &mut Fragment, name: &str, tenant: &TenantState, node: &No
     }
 }
 
-pub fn callers(out: &mut Fragment, name: &str, tenant: &TenantState, node: &NodeState) {
+pub fn group_members(out: &mut Fragment, name: &str, tenant: &TenantState, node: &NodeState) {
     let Some(allowlist) = &tenant.egress else { return };
     if !tenant.pods.is_empty() {
-        pods::callers(out, name, allowlist, &tenant.pods);
         let targets = allowlist.rules.iter().map(|rule| &rule.target);
         groups::fill(out, TABLE, name, targets, &tenant.groups, &node.cluster);
     }
     if let Some(uid) = tenant.uid {
         users::group_members(out, uid, allowlist, &tenant.groups, &node.cluster);
+    }
+}
+
+pub fn callers(out: &mut Fragment, name: &str, tenant: &TenantState) {
+    let Some(allowlist) = &tenant.egress else { return };
+    if !tenant.pods.is_empty() {
+        pods::callers(out, name, allowlist, &tenant.pods);
     }
     for &member in &tenant.members {
         if !tenant.pods.is_empty() {
