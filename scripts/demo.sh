@@ -9,10 +9,10 @@ show() {
   "$@"
 }
 
-# expect Connected|Refused ADDRESS: connects from the tenant's pod, and fails on any other outcome.
+# expect Connected|Refused ADDRESS [POD]: connects from a pod of the tenant, and fails on any other outcome.
 expect() {
   local output
-  output=$(kubectl --namespace acme exec web -- probe connect "$2" 2>/dev/null || true)
+  output=$(kubectl --namespace acme exec "${3:-web}" -- probe connect "$2" 2>/dev/null || true)
   echo "    $output"
   [[ $output == *": $1 "* ]] || die "expected $1"
 }
@@ -21,17 +21,19 @@ expect() {
 server=$!
 trap 'kill $server' EXIT
 
-step "A tenant, with a pod"
+step "A tenant, with two pods"
 show kubectl apply -f examples/00-namespace.yaml
 kubectl --namespace acme wait --for=create serviceaccount/default >/dev/null
 show kubectl --namespace acme run web --image postern-probe:dev
-kubectl --namespace acme wait --for=condition=Ready --timeout=60s pod/web >/dev/null
+show kubectl --namespace acme run scout --image postern-probe:dev
+kubectl --namespace acme wait --for=condition=Ready --timeout=60s pod/web pod/scout >/dev/null
 
 echo
-step "With no rule, the pod reaches everything"
-expect Connected 192.0.2.10:443
-expect Connected 198.51.100.10:443
-expect Connected 192.0.2.10:25
+step "With no rule, a pod reaches everything"
+expect Connected 198.51.100.10:443 scout
+expect Connected 192.0.2.10:25 scout
+# An audit would record these too, for as long as the node tracks them.
+show kubectl --namespace acme delete pod scout --now
 
 echo
 step "An Audit rule restricts nothing, and has the pod's connections recorded"
