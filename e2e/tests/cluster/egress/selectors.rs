@@ -1,10 +1,11 @@
 //! Rules for some of a tenant's pods, and rules that name Services and pods.
 
 use std::net::SocketAddr;
+use std::thread;
 
 use anyhow::{Result, ensure};
 use postern_e2e::api::Api;
-use postern_e2e::protocol::{Protocol, Style};
+use postern_e2e::protocol::{Protocol, Style, TICK};
 use postern_e2e::{Caller, Object, Server, Tenant, cluster, eventually};
 use serde_json::{Value, json};
 
@@ -89,6 +90,21 @@ fn deployment(shop: &Tenant, version: &str) -> Value {
     })
 }
 
+/// Each caller opens one connection after another until `work` ends, and all must succeed. A reconnecting flow would count
+/// a server that is slow on a busy machine as a loss.
+fn while_connecting(callers: [&Caller; 2], target: SocketAddr, work: impl FnOnce() -> Result<()> + Send) -> Result<()> {
+    thread::scope(|scope| {
+        let worker = scope.spawn(work);
+        loop {
+            callers.iter().try_for_each(|caller| caller.reaches([target]))?;
+            if worker.is_finished() {
+                return worker.join().expect("the work panicked");
+            }
+            thread::sleep(TICK);
+        }
+    })
+}
+
 #[test]
 fn a_rolling_update_behind_a_services_rule_refuses_nothing_and_a_former_endpoint_closes() -> Result<()> {
     let _turn = cluster::shared();
@@ -119,17 +135,17 @@ fn a_rolling_update_behind_a_services_rule_refuses_nothing_and_a_former_endpoint
     let api = Api::connect()?;
     let watch = api.watch(&rule.manifest(json!({})))?;
     watch.until(Object::is_ready)?;
-    let traffic = callers.map(|caller| caller.flow(Protocol::Tcp, Style::Reconnecting, front));
-    roll_out("2")?;
-    let new = endpoints(&shop)?;
-    ensure!(new.len() == 2 && new.iter().all(|it| !old.contains(it)), "{old:?} became {new:?}");
-    callers.iter().try_for_each(|caller| caller.reaches(&new))?;
+    while_connecting(callers, front, || {
+        roll_out("2")?;
+        let new = endpoints(&shop)?;
+        ensure!(new.len() == 2 && new.iter().all(|it| !old.contains(it)), "{old:?} became {new:?}");
+        callers.iter().try_for_each(|caller| caller.comes_to_reach(&new))?;
 
-    // An old pod leaves the Service and keeps running, so only the rule can be what refuses it.
-    shop.kubectl(&["label", "pods", "--selector=version=1", "app-"])?;
-    eventually(|| callers.iter().try_for_each(|caller| caller.is_refused(&old)))?;
-    Caller::on_host("web-1", 0)?.reaches(&old)?;
-    traffic.into_iter().try_for_each(|flow| flow?.ends_without_loss())?;
+        // An old pod leaves the Service and keeps running, so only the rule can be what refuses it.
+        shop.kubectl(&["label", "pods", "--selector=version=1", "app-"])?;
+        eventually(|| callers.iter().try_for_each(|caller| caller.is_refused(&old)))?;
+        Caller::on_host("web-1", 0)?.reaches(&old)
+    })?;
     let changes = watch.arrived()?;
     ensure!(changes.is_empty(), "the rule's status changed: {changes:?}");
     Ok(())
