@@ -10,7 +10,7 @@ use postern_crds::internal::Subject;
 
 use self::fallback::needs;
 pub use self::impact::FollowUp;
-use self::impact::StaleLearnt;
+use self::impact::{Churn, StaleLearnt};
 use crate::dns::{DnsCache, Learning};
 use crate::rules::applied::{AppliedState, Update};
 use crate::rules::nft::{Item, Ledger, Nftables, Proposal, Refusal, Set};
@@ -182,6 +182,10 @@ impl Enforcer {
 
     fn commit(&mut self, parts: BTreeSet<Part>, undo: &[Update]) -> Result<(), Refusal> {
         let mut proposal = Proposal::default();
+        for (owner, Churn { lost, gained }) in impact::churn(&self.applied, undo, &parts) {
+            let [lost, gained] = [lost, gained].map(|members| tables::render_members(&owner, &members, &self.applied));
+            self.ledger.amend(&mut proposal, Part::Groups(owner), &lost, &gained);
+        }
         for part in parts {
             let fragment = tables::render(&part, &self.applied);
             self.ledger.propose(&mut proposal, part, fragment);

@@ -23,6 +23,8 @@ pub mod recording;
 mod reject;
 mod targets;
 
+use postern_policy::rules::Groups;
+
 pub use self::admission::admission;
 use self::callers::Snooping;
 pub use self::callers::{QUERY_LIFETIME, openers};
@@ -42,8 +44,25 @@ pub enum Part {
     Allowlist(String),
     /// Its pods, user, peers and addresses, wherever a table lists them, and its grants.
     Callers(String),
-    /// The members of the groups that its allowlist names, which can be all pods of the cluster.
-    Groups(String),
+    /// The members of the groups that its rules name, which can be all pods of the cluster.
+    Groups(GroupOwner),
+}
+
+/// Whose rules name groups.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum GroupOwner {
+    Policy(String),
+    Tenant(String),
+}
+
+impl GroupOwner {
+    /// `None` if it is gone.
+    pub fn groups<'a>(&self, applied: &'a AppliedState) -> Option<&'a Groups> {
+        match self {
+            Self::Policy(key) => Some(&applied.policies.get(key)?.groups),
+            Self::Tenant(name) => Some(&applied.tenants.get(name)?.groups),
+        }
+    }
 }
 
 /// All that [`Part::Shared`] depends on, besides the node.
@@ -72,6 +91,22 @@ pub fn render(part: &Part, applied: &AppliedState) -> Fragment {
     fragment
 }
 
+/// What [`Part::Groups`] has for these members alone. Each member gives its keys whatever the others are.
+pub fn render_members(owner: &GroupOwner, members: &Groups, applied: &AppliedState) -> Fragment {
+    let mut fragment = Fragment::default();
+    fill_members(&mut fragment, owner, members, applied);
+    fragment
+}
+
+fn fill_members(out: &mut Fragment, owner: &GroupOwner, members: &Groups, applied: &AppliedState) -> Option<()> {
+    let cluster = &applied.node.cluster;
+    match owner {
+        GroupOwner::Policy(key) => forwarding::group_members(out, key, applied.policies.get(key)?, members, cluster),
+        GroupOwner::Tenant(name) => egress::group_members(out, name, applied.tenants.get(name)?, members, cluster),
+    }
+    Some(())
+}
+
 /// `None` if the part's subject is gone.
 fn fill(out: &mut Fragment, part: &Part, applied: &AppliedState) -> Option<()> {
     let node = &applied.node;
@@ -87,7 +122,7 @@ fn fill(out: &mut Fragment, part: &Part, applied: &AppliedState) -> Option<()> {
         Part::Bridge(key) => federation::bridge(out, key, applied.bridges.get(key)?, node),
         Part::Policy(key) => forwarding::policy(out, key, applied.policies.get(key)?, applied),
         Part::Allowlist(name) => egress::allowlist(out, name, applied.tenants.get(name)?, node),
-        Part::Groups(name) => egress::group_members(out, name, applied.tenants.get(name)?, node),
+        Part::Groups(owner) => fill_members(out, owner, owner.groups(applied)?, applied)?,
         Part::Callers(name) => {
             let (tenant, bindings) = (applied.tenants.get(name)?, applied.policy_bindings(name));
             callers::tenant(out, name, tenant, &bindings, node);

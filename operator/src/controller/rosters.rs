@@ -17,6 +17,9 @@ use crate::publish::{Draft, Progress, Publisher};
 const CLUSTER_ROSTER_INTERVAL: Duration = Duration::from_millis(250);
 /// One pod can be in hundreds of groups. This many of them are worked out in one turn of the loop.
 const CHURN_SLICE: usize = 5;
+/// Every node reads a group's Roster whole. So after a write of a large one, further churn is gathered for a while.
+const LARGE_GROUP: usize = 1000;
+const LARGE_GROUP_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Rosters {
     publisher: Publisher<Roster>,
@@ -26,6 +29,13 @@ pub struct Rosters {
     groups: GroupIndex,
     /// The groups whose members may have changed.
     churned: Backlog<String>,
+    /// The large groups that were worked out a moment ago.
+    resting: BTreeMap<String, Rest>,
+}
+
+struct Rest {
+    until: Instant,
+    has_churned: bool,
 }
 
 impl Rosters {
@@ -36,6 +46,7 @@ impl Rosters {
             next_cluster_roster: Instant::now(),
             groups: GroupIndex::default(),
             churned: Backlog::new(CHURN_SLICE),
+            resting: BTreeMap::new(),
         }
     }
 
@@ -62,11 +73,22 @@ impl Rosters {
 
     /// Works out the Rosters in `names` at once, since a Plan waits for them, and those that `churn` concerns in turn.
     pub fn want_for_groups(&mut self, names: Vec<String>, churn: &[Churn], caches: &Caches) {
+        let now = Instant::now();
+        let rested = self.resting.extract_if(.., |_, rest| rest.until <= now);
+        self.churned.extend(rested.filter(|(_, rest)| rest.has_churned).map(|(name, _)| name));
         if !churn.is_empty() {
-            self.churned.extend(self.groups.concerned(churn, caches));
+            for name in self.groups.concerned(churn, caches) {
+                match self.resting.get_mut(&name) {
+                    Some(rest) => rest.has_churned = true,
+                    None => self.churned.extend([name]),
+                }
+            }
         }
-        for name in names.into_iter().chain(self.churned.take_slice(Instant::now())) {
+        for name in names.into_iter().chain(self.churned.take_slice(now)) {
             let content = self.groups.roster(&name, caches);
+            if content.as_ref().is_some_and(|it| it.members.pods().len() + it.members.sockets().len() >= LARGE_GROUP) {
+                self.resting.insert(name.clone(), Rest { until: now + LARGE_GROUP_INTERVAL, has_churned: false });
+            }
             self.publisher.want(name, content.as_ref().map(Draft::new));
         }
     }
@@ -83,7 +105,9 @@ impl Rosters {
     /// Waits until [`Self::advance`] has news or, if it is wanted, until the cluster's Roster may be written. It can be
     /// cancelled without loss.
     pub async fn changed(&mut self, wants_cluster_roster: bool) {
+        let rested = self.resting.values().filter(|rest| rest.has_churned).map(|rest| rest.until).min();
         tokio::select! {
+            () = sleep_until(rested.unwrap_or_else(Instant::now)), if rested.is_some() => {}
             () = self.publisher.changed() => {}
             () = self.churned.ready() => {}
             () = sleep_until(self.next_cluster_roster), if wants_cluster_roster => {}

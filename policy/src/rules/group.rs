@@ -84,6 +84,11 @@ impl Members {
         &self.sockets
     }
 
+    /// Those that `other` lacks.
+    pub fn without(&self, other: &Self) -> Self {
+        Self { pods: difference(&self.pods, &other.pods), sockets: difference(&self.sockets, &other.sockets) }
+    }
+
     pub(super) fn has_pod(&self, address: IpAddr) -> bool {
         self.pods.binary_search(&address).is_ok()
     }
@@ -98,4 +103,19 @@ fn sorted<T: Ord>(items: impl IntoIterator<Item = T>) -> Box<[T]> {
     items.sort_unstable();
     items.dedup();
     items.into()
+}
+
+/// Both lists are sorted, so one pass over them is enough.
+fn difference<T: Copy + Ord>(all: &[T], left_out: &[T]) -> Box<[T]> {
+    let (mut kept, mut left_out) = (Vec::new(), left_out.iter().peekable());
+    for item in all {
+        if left_out.next_if_eq(&item).is_some() {
+            continue;
+        }
+        while left_out.next_if(|other| *other < item).is_some() {}
+        if left_out.next_if_eq(&item).is_none() {
+            kept.push(*item);
+        }
+    }
+    kept.into()
 }

@@ -3,14 +3,14 @@
 //! Only what an update touches is rendered and swept again. If a rule came to depend on something that is not compared
 //! here, the kernel would keep outdated rules. The property test finds that, by comparing them with a fresh build.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use postern_policy::rules::Groups;
 
 use crate::rules::applied::{AppliedState, Identity, PolicyState, TenantState, Update};
 use crate::rules::sweep::SweepScope;
-use crate::rules::tables::Part;
+use crate::rules::tables::{GroupOwner, Part};
 
 /// The parts of the ruleset that may have changed.
 pub fn stale_parts(applied: &AppliedState, undo: &[Update]) -> BTreeSet<Part> {
@@ -23,8 +23,10 @@ pub fn stale_parts(applied: &AppliedState, undo: &[Update]) -> BTreeSet<Part> {
                 parts.extend(applied.bridges.keys().cloned().map(Part::Bridge).chain([Part::Node, Part::Shared]));
                 if !old.is_same_for_tenants(&applied.node) {
                     parts.extend(all_policies().chain(applied.tenants.keys().cloned().map(Part::Allowlist)));
-                    let with_groups = applied.tenants.iter().filter(|(_, tenant)| !tenant.groups.is_empty());
-                    parts.extend(with_groups.map(|(name, _)| Part::Groups(name.clone())));
+                    let with_groups =
+                        applied.tenants.iter().filter(|(_, tenant)| tenant.named_groups().next().is_some());
+                    parts.extend(with_groups.map(|(name, _)| Part::Groups(GroupOwner::Tenant(name.clone()))));
+                    parts.extend(applied.policies.keys().map(|key| Part::Groups(GroupOwner::Policy(key.clone()))));
                     tenants.extend(applied.tenants.keys());
                 }
             }
@@ -34,6 +36,9 @@ pub fn stale_parts(applied: &AppliedState, undo: &[Update]) -> BTreeSet<Part> {
             }
             Update::Policy(key, old) => {
                 parts.insert(Part::Policy(key.clone()));
+                if old.as_ref().map(|it| &it.policy) != applied.policies.get(key).map(|it| &it.policy) {
+                    parts.insert(Part::Groups(GroupOwner::Policy(key.clone())));
+                }
                 if !has_same_lists(old.as_ref(), applied.policies.get(key)) {
                     tenants.extend(applied.tenants.keys());
                 }
@@ -42,8 +47,8 @@ pub fn stale_parts(applied: &AppliedState, undo: &[Update]) -> BTreeSet<Part> {
                 if !has_same_allowlist(old.as_ref(), applied.tenants.get(name)) {
                     parts.insert(Part::Allowlist(name.clone()));
                 }
-                if !has_same_group_members(old.as_ref(), applied.tenants.get(name)) {
-                    parts.insert(Part::Groups(name.clone()));
+                if !has_same_group_sets(old.as_ref(), applied.tenants.get(name)) {
+                    parts.insert(Part::Groups(GroupOwner::Tenant(name.clone())));
                 }
                 // A policy's `withinTenant` has a rule for each tenant that has a pod or a peer here.
                 let [before, after] = [old.as_ref(), applied.tenants.get(name)]
@@ -72,14 +77,49 @@ fn has_same_allowlist(old: Option<&Arc<TenantState>>, new: Option<&Arc<TenantSta
     old == new
 }
 
-/// A rule that names no group makes no difference to them.
-fn has_same_group_members(old: Option<&Arc<TenantState>>, new: Option<&Arc<TenantState>>) -> bool {
+/// Whether a member of a group comes to the same keys in both. A rule that names no group makes no difference to that.
+fn has_same_group_sets(old: Option<&Arc<TenantState>>, new: Option<&Arc<TenantState>>) -> bool {
     let [old, new] = [old, new].map(|state| {
-        let tenant = state.filter(|it| !it.groups.is_empty())?;
+        let tenant = state?;
         let rules = Vec::from_iter(tenant.egress_rules().iter().filter(|rule| !rule.target.groups.is_empty()));
-        Some((tenant.uid, tenant.pods.is_empty(), &tenant.groups, rules))
+        (!rules.is_empty()).then_some((tenant.uid, tenant.pods.is_empty(), rules))
     });
     old == new
+}
+
+/// Who has left one owner's groups, and who has joined them.
+pub struct Churn {
+    pub lost: Groups,
+    pub gained: Groups,
+}
+
+/// For each owner whose groups have other members now, and are not among the [`stale_parts`].
+pub fn churn(applied: &AppliedState, undo: &[Update], stale: &BTreeSet<Part>) -> BTreeMap<GroupOwner, Churn> {
+    let mut before = BTreeMap::new();
+    // Of several updates of one subject, the first undoes them all.
+    for old in undo.iter().rev() {
+        match old {
+            Update::Policy(key, Some(old)) => before.insert(GroupOwner::Policy(key.clone()), &old.groups),
+            Update::Tenant(name, Some(old)) => before.insert(GroupOwner::Tenant(name.clone()), &old.groups),
+            _ => None,
+        };
+    }
+    let mut churn = BTreeMap::new();
+    for (owner, old) in before.into_iter().filter(|(owner, _)| !stale.contains(&Part::Groups(owner.clone()))) {
+        if let Some(new) = owner.groups(applied).filter(|&new| new != old) {
+            churn.insert(owner, Churn { lost: members_only_in(old, new), gained: members_only_in(new, old) });
+        }
+    }
+    churn
+}
+
+fn members_only_in(one: &Groups, other: &Groups) -> Groups {
+    let differences = one.iter().filter_map(|(group, members)| match other.get(group) {
+        Some(others) if Arc::ptr_eq(others, members) => None,
+        Some(others) => Some((group.clone(), Arc::new(members.without(others)))),
+        None => Some((group.clone(), Arc::clone(members))),
+    });
+    differences.collect()
 }
 
 /// The tenants whose learnt addresses have to be rendered again.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use postern_policy::Ranges;
 
+use super::keys::SetKeys;
 use super::rule::Rule;
 use super::table::{Chain, Set, SetKind, Table};
 
@@ -126,6 +127,10 @@ impl Fragment {
                 self.element(set, key(last + 1), true, None);
             }
         }
+    }
+
+    pub(super) fn keys_of(&self, set: &Arc<Set>) -> SetKeys {
+        SetKeys::new(set.key_length, self.keys.get(set).map_or(&[], Vec::as_slice))
     }
 
     fn element(&mut self, set: &Arc<Set>, key: Box<[u8]>, ends: bool, value: Option<Value>) {

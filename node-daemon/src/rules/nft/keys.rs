@@ -17,6 +17,15 @@ impl SetKeys {
         Self { length: length as usize, bytes: keys.concat() }
     }
 
+    /// `bytes` are what [`Self::into_bytes`] gave.
+    pub(super) fn of_sorted(length: u32, bytes: &[u8]) -> Self {
+        Self { length: length as usize, bytes: bytes.into() }
+    }
+
+    pub(super) fn into_bytes(self) -> Vec<u8> {
+        self.bytes
+    }
+
     pub fn is_empty(&self) -> bool {
         self.bytes.is_empty()
     }

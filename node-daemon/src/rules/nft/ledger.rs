@@ -32,7 +32,7 @@ impl Changes {
 /// A fragment that shares its items with all others.
 struct Held {
     items: Box<[Arc<Item>]>,
-    /// For each set among the items in turn, how many bytes of keys follow, and those.
+    /// For each set among the items in turn, how many bytes of keys follow, and those in order.
     keys: Box<[u8]>,
 }
 
@@ -77,6 +77,20 @@ impl<P> Default for Proposal<P> {
     }
 }
 
+#[derive(Clone, Copy)]
+enum Side {
+    Old,
+    New,
+}
+
+impl<P> Proposal<P> {
+    fn exchange<'a>(&mut self, side: Side, keys: impl Iterator<Item = (&'a Arc<Set>, &'a [u8])>) {
+        for (set, bytes) in keys.filter(|(_, bytes)| !bytes.is_empty()) {
+            self.exchanged.entry(Arc::clone(set)).or_default()[side as usize].extend_from_slice(bytes);
+        }
+    }
+}
+
 /// The fragments in force, each under the name of the part that it was made for.
 pub struct Ledger<P> {
     parts: BTreeMap<P, Held>,
@@ -100,11 +114,43 @@ impl<P: Ord> Ledger<P> {
     }
 
     /// Adds to `proposal` that `fragment` replaces what `part` has now. A part is proposed at most once.
-    pub fn propose(&self, proposal: &mut Proposal<P>, part: P, fragment: Fragment) {
+    pub fn propose(&self, proposal: &mut Proposal<P>, part: P, mut fragment: Fragment) {
         let old = self.parts.get(&part);
+        for (set, bytes) in &mut fragment.keys {
+            *bytes = SetKeys::new(set.key_length, bytes).into_bytes();
+        }
+        let new = Held::new(self.shift_items(proposal, old, fragment.items), &fragment.keys);
+        proposal.exchange(Side::Old, old.into_iter().flat_map(Held::keys));
+        proposal.exchange(Side::New, new.keys());
+        proposal.parts.push((part, new));
+    }
+
+    /// The same for a part that has nothing but keys, and is given by those that it loses and gains. The keys that stay
+    /// are only copied, so a small change of a large set is quick.
+    pub fn amend(&self, proposal: &mut Proposal<P>, part: P, lost: &Fragment, gained: &Fragment) {
+        let old = self.parts.get(&part);
+        let mut held = BTreeMap::from_iter(gained.keys.keys().map(|set| (set, &[][..])));
+        held.extend(old.into_iter().flat_map(Held::keys));
+        let mut new = Fragment::default();
+        for (set, bytes) in held {
+            let keys = SetKeys::of_sorted(set.key_length, bytes).minus(&lost.keys_of(set)).plus(&gained.keys_of(set));
+            if !keys.is_empty() {
+                new.set(set);
+                new.keys.insert(Arc::clone(set), keys.into_bytes());
+            }
+        }
+        for (side, fragment) in [(Side::Old, lost), (Side::New, gained)] {
+            proposal.exchange(side, fragment.keys.iter().map(|(set, bytes)| (set, bytes.as_slice())));
+        }
+        let items = self.shift_items(proposal, old, new.items);
+        proposal.parts.push((part, Held::new(items, &new.keys)));
+    }
+
+    /// Counts the items that a part gives up and takes on, and returns its new ones as all fragments share them.
+    fn shift_items(&self, proposal: &mut Proposal<P>, old: Option<&Held>, new: BTreeSet<Item>) -> Vec<Arc<Item>> {
         let mut before = old.into_iter().flat_map(|held| &held.items).peekable();
-        let mut items = Vec::with_capacity(fragment.items.len());
-        for item in fragment.items {
+        let mut items = Vec::with_capacity(new.len());
+        for item in new {
             while let Some(gone) = before.next_if(|old| ***old < item) {
                 *proposal.shifts.entry(Arc::clone(gone)).or_default() -= 1;
             }
@@ -119,13 +165,7 @@ impl<P: Ord> Ledger<P> {
         for gone in before {
             *proposal.shifts.entry(Arc::clone(gone)).or_default() -= 1;
         }
-        let new = Held::new(items, &fragment.keys);
-        for (side, held) in [old, Some(&new)].into_iter().enumerate() {
-            for (set, bytes) in held.into_iter().flat_map(Held::keys).filter(|(_, bytes)| !bytes.is_empty()) {
-                proposal.exchanged.entry(Arc::clone(set)).or_default()[side].extend_from_slice(bytes);
-            }
-        }
-        proposal.parts.push((part, new));
+        items
     }
 
     /// The least that turns what is in force into what is proposed. It is asked once, of the whole proposal.
@@ -219,11 +259,34 @@ mod tests {
     fn change(ledger: &mut Ledger<u8>, part: u8, fragment: Fragment) -> (usize, usize, usize) {
         let mut proposal = Proposal::default();
         ledger.propose(&mut proposal, part, fragment);
+        commit(ledger, proposal)
+    }
+
+    fn commit(ledger: &mut Ledger<u8>, mut proposal: Proposal<u8>) -> (usize, usize, usize) {
         let changes = ledger.changes(&mut proposal);
         ledger.commit(proposal);
         let count = |keys: &BTreeMap<Arc<Set>, SetKeys>| keys.values().flat_map(SetKeys::iter).count();
         let (added, removed) = (count(&changes.added_keys), count(&changes.removed_keys));
         (changes.added.len() + added, changes.flushed.len(), changes.removed.len() + removed)
+    }
+
+    #[test]
+    fn an_amended_part_keeps_a_key_until_it_has_lost_it_as_often_as_it_gained_it() {
+        let keys = |uids: &[u32]| {
+            let mut fragment = Fragment::default();
+            for uid in uids {
+                fragment.key(&Table::Egress.set("users", SetKind::Keys, &[Field::Uid]), uid.to_ne_bytes());
+            }
+            fragment
+        };
+        let mut ledger = Ledger::default();
+        assert_eq!(change(&mut ledger, 1, keys(&[3, 1, 3])), (4, 0, 0));
+        for (lost, gained, expected) in [(&[3][..], &[2][..], (1, 0, 0)), (&[3, 1], &[], (0, 0, 2))] {
+            let mut proposal = Proposal::default();
+            ledger.amend(&mut proposal, 1, &keys(lost), &keys(gained));
+            assert_eq!(commit(&mut ledger, proposal), expected);
+        }
+        assert_eq!(change(&mut ledger, 1, keys(&[2])), (0, 0, 0));
     }
 
     #[test]

@@ -35,8 +35,4 @@ impl Fragment {
         }
         changes
     }
-
-    fn keys_of(&self, set: &Arc<Set>) -> SetKeys {
-        SetKeys::new(set.key_length, self.keys.get(set).map_or(&[], Vec::as_slice))
-    }
 }

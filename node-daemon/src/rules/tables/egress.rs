@@ -7,7 +7,8 @@ mod users;
 
 use std::net::IpAddr;
 
-use postern_policy::rules::AllowlistRule;
+use postern_policy::Cluster;
+use postern_policy::rules::{AllowlistRule, Groups};
 
 use super::groups;
 use super::targets::DestinationField;
@@ -28,14 +29,14 @@ pub fn allowlist(out: &mut Fragment, name: &str, tenant: &TenantState, node: &No
     }
 }
 
-pub fn group_members(out: &mut Fragment, name: &str, tenant: &TenantState, node: &NodeState) {
+pub fn group_members(out: &mut Fragment, name: &str, tenant: &TenantState, members: &Groups, cluster: &Cluster) {
     let Some(allowlist) = &tenant.egress else { return };
     if !tenant.pods.is_empty() {
         let targets = allowlist.rules.iter().map(|rule| &rule.target);
-        groups::fill(out, TABLE, name, targets, &tenant.groups, &node.cluster);
+        groups::fill(out, TABLE, name, targets, members, cluster);
     }
     if let Some(uid) = tenant.uid {
-        users::group_members(out, uid, allowlist, &tenant.groups, &node.cluster);
+        users::group_members(out, uid, allowlist, members, cluster);
     }
 }
 

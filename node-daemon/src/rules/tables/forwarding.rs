@@ -14,8 +14,8 @@ mod within_tenant;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use postern_policy::Caller;
-use postern_policy::rules::{Action, Policy, PolicyRule};
+use postern_policy::rules::{Action, Groups, Policy, PolicyRule};
+use postern_policy::{Caller, Cluster};
 
 use super::denial::Denier;
 use super::groups;
@@ -74,14 +74,16 @@ pub fn policy(out: &mut Fragment, key: &str, state: &PolicyState, applied: &Appl
             builder.chain(&format!("from_{bridge_key}"), CallerKind::Pods, &subjects, &[], concerned);
         }
     }
-    let targets = state.policy.rules.iter().map(|rule| &rule.target);
-    groups::fill(out, TABLE, key, targets, &state.groups, &applied.node.cluster);
     // Addresses are learnt for every caller of the policy, also into the sets that no rule of its kind looks up.
     for (id, kind) in state.lists.hosts.ids().flat_map(|id| CallerKind::BOTH.map(|kind| (id, kind))) {
         for place in DestinationField::all() {
             out.set(&hosts(id, kind, place).1);
         }
     }
+}
+
+pub fn group_members(out: &mut Fragment, key: &str, state: &PolicyState, members: &Groups, cluster: &Cluster) {
+    groups::fill(out, TABLE, key, state.policy.rules.iter().map(|rule| &rule.target), members, cluster);
 }
 
 impl Builder<'_> {

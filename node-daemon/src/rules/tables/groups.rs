@@ -48,6 +48,10 @@ pub fn has_services(target: &Target) -> bool {
     target.groups.iter().any(|group| group.is_service())
 }
 
+pub fn names_any(target: &Target, groups: &Groups) -> bool {
+    target.groups.iter().any(|group| groups.contains_key(group))
+}
+
 /// Fills the sets of one tenant's or policy's targets.
 pub fn fill<'a>(
     out: &mut Fragment,
@@ -58,7 +62,9 @@ pub fn fill<'a>(
     cluster: &Cluster,
 ) {
     let mut filled = BTreeSet::new();
-    for sets in targets.filter_map(|target| GroupSets::of(table, owner, target)) {
+    for sets in
+        targets.filter(|target| names_any(target, groups)).filter_map(|target| GroupSets::of(table, owner, target))
+    {
         if !filled.insert(sets.name.clone()) {
             continue;
         }

@@ -95,7 +95,7 @@ pub fn member(out: &mut Fragment, uid: u32, address: IpAddr) {
 
 /// Opens the members of the Services and pods that the user's rules name.
 pub fn group_members(out: &mut Fragment, uid: u32, allowlist: &Allowlist, members: &Groups, cluster: &Cluster) {
-    for target in targets_for_user(allowlist).filter(|target| !target.groups.is_empty()) {
+    for target in targets_for_user(allowlist).filter(|target| groups::names_any(target, members)) {
         let (class, of_services) = (Class::of(target), Class::of_services(target));
         for place in DestinationField::all() {
             let (pods, sockets) = (class.single_addresses(place.family), of_services.sockets(place));
