@@ -11,6 +11,12 @@ imagePullSecrets: []
 # The private addresses fd00:HASH::/32 are made from it. Changing it changes every one of them.
 clusterId: postern
 
+# How private addresses and bridges get from node to node. auto: directly where the nodes' network carries them, else
+# through WireGuard. Or direct, or wireguard.
+transit: auto
+# The UDP port of that tunnel, which nodes must be able to reach on each other.
+transitPort: 51822
+
 # json or text.
 logFormat: json
 # A level, or a filter such as "info,kube=debug".
@@ -69,7 +75,8 @@ gateway:
   port: 51820
   # Where peers' IPv4 addresses come from. Changing it changes every peer's.
   ipv4Pool: 10.250.0.0/16
-  # auto: the kernel's WireGuard where it exists, else the daemon's own. Or kernel, or userspace.
+  # For every tunnel, on every node. auto: the kernel's WireGuard where it exists, else the daemon's own. Or kernel, or
+  # userspace.
   wireguard: auto
 
 federation:

@@ -12,7 +12,7 @@ use clap::Args;
 use k8s_openapi::api::core::v1::{Namespace, Node, Pod};
 use k8s_openapi::api::rbac::v1::ClusterRole;
 use kube::{Api, ResourceExt};
-use postern_crds::internal::NodeReport;
+use postern_crds::v1alpha1::NodeReport;
 use serde::Serialize;
 
 use crate::cluster::{Access, list_all};

@@ -1,6 +1,6 @@
 //! A NetworkBridge's Plan.
 
-use postern_crds::internal::{BridgeContent, Feature, Member, Subject, TunnelContent};
+use postern_crds::internal::{BRIDGED_PODS_ROSTER, BridgeContent, Feature, Member, Subject, TunnelContent};
 use postern_crds::status::Reason;
 use postern_policy::CidrList;
 use postern_policy::federation::{Bridge, BridgeState, Tunnel};
@@ -75,7 +75,11 @@ fn compile_tunnel(bridge: &Bridge, object: &mut CompiledObject, context: &Contex
     if context.cluster_plan_failed {
         object.add_problem(Problem::waiting("the cluster's Plan could not be written, and is being tried again"));
     }
-    if let Some(problem) = tunnel.senders.iter().find_map(|sender| context.roster_problem(sender)) {
+    if !tunnel.senders.is_empty() || !tunnel.ingress.is_empty() {
+        object.paths = context.paths_of_bridges();
+    }
+    let mut rosters = tunnel.senders.iter().map(String::as_str).chain([BRIDGED_PODS_ROSTER]);
+    if let Some(problem) = rosters.find_map(|name| context.roster_problem(name)) {
         object.add_problem(problem);
     }
     for service in &tunnel.ingress {
@@ -87,12 +91,9 @@ fn compile_tunnel(bridge: &Bridge, object: &mut CompiledObject, context: &Contex
     Some(content)
 }
 
-/// The first gateway that is Ready, or else the first of all.
 fn choose_gateway<'a>(context: &Context<'a>) -> Result<&'a Member, Problem> {
     let gateways = context.gateways()?;
-    let is_ready =
-        |gateway: &&Member| context.snapshot.caches.nodes.named(&gateway.name).is_some_and(|node| node.ready);
-    Ok(gateways.iter().copied().find(is_ready).unwrap_or(gateways[0]))
+    Ok(gateways.iter().copied().find(|it| Some(it.name.as_str()) == context.bridge_holder).unwrap_or(gateways[0]))
 }
 
 /// The ranges of a Revoked bridge that neither the cluster nor another bridge uses.

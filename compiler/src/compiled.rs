@@ -10,6 +10,7 @@ use postern_policy::rules::{Allowlist, Group};
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
+use crate::transit::NeededPaths;
 use crate::{Context, Effect, ObjectHeader, ObjectId, Revision, SecretState, StatusField, WantedSecret};
 
 /// The result for one subject.
@@ -51,6 +52,8 @@ pub struct CompiledObject {
     pub problem: Option<Problem>,
     /// What it needs of each node. With `Gateway` it concerns only gateways.
     pub needs: &'static [Feature],
+    /// The paths between nodes that it depends on.
+    pub paths: Vec<NeededPaths>,
     /// For the kinds that have the condition `Active`.
     pub activity: Option<Activity>,
     /// When time alone will change any of this.
@@ -93,6 +96,7 @@ impl CompiledObject {
             contribution: Contribution::None,
             problem: None,
             needs: &[],
+            paths: Vec::new(),
             activity: None,
             changes_at: None,
             status_fields: Map::new(),

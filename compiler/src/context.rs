@@ -1,6 +1,6 @@
 //! All that compiling one subject can read.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
 use postern_crds::ROLE_LABEL;
@@ -13,6 +13,7 @@ use postern_policy::private::Role;
 use postern_policy::rules::Group;
 use postern_runtime::Key;
 
+use crate::transit::{NeededPaths, Origins};
 use crate::{
     Compiled, CompiledObject, Keys, Problem, Provisioned, Restriction, Settings, Snapshot, bridge, forwarding, tenant,
 };
@@ -26,6 +27,8 @@ pub struct Context<'a> {
     pub cluster: &'a ClusterContent,
     /// From [`cluster::bridges`](crate::cluster::bridges).
     pub bridges: &'a Bridges,
+    /// From [`transit::bridge_holder`](crate::transit::bridge_holder).
+    pub bridge_holder: Option<&'a str>,
     pub provisioned: &'a dyn Provisioned,
     /// Whether nodes may have an older `cluster`, because it could not be written.
     pub cluster_plan_failed: bool,
@@ -70,8 +73,7 @@ impl<'a> Context<'a> {
     /// The gateways that have an index, in the order of their names. There is at least one.
     pub(crate) fn gateways(&self) -> Result<Vec<&'a Member>, Problem> {
         let members = self.cluster.fabric.iter().flat_map(|fabric| &fabric.nodes);
-        let gateways: Vec<&Member> =
-            members.filter(|node| node.index.and_then(Role::of_index) == Some(Role::Gateway)).collect();
+        let gateways: Vec<&Member> = members.filter(|node| node.role() == Some(Role::Gateway)).collect();
         if !gateways.is_empty() {
             Ok(gateways)
         } else if self.snapshot.caches.nodes.iter().any(|(_, node)| node.role() == Some(Role::Gateway)) {
@@ -79,6 +81,19 @@ impl<'a> Context<'a> {
         } else {
             Err(Problem::new(Reason::NotEnforced, format!("there is no gateway: label a node {ROLE_LABEL}=gateway")))
         }
+    }
+
+    /// The paths to the nodes on which a Tenant has listed a service, if their role is wanted.
+    pub(crate) fn paths_to_services(&self, tenant: &str, from: Origins, is_wanted: fn(Role) -> bool) -> Vec<NeededPaths> {
+        let services = self.snapshot.tenant(tenant).into_iter().flat_map(|spec| &spec.services);
+        let nodes = services.filter_map(|service| self.cluster.fabric.as_ref()?.node(&service.node));
+        let names = BTreeSet::from_iter(nodes.filter(|node| node.role().is_some_and(is_wanted)).map(|node| &node.name));
+        names.into_iter().map(|name| NeededPaths { to: name.clone(), from }).collect()
+    }
+
+    /// The paths from the gateway that holds the bridges to wherever a pod may run.
+    pub(crate) fn paths_of_bridges(&self) -> Vec<NeededPaths> {
+        Vec::from_iter(self.bridge_holder.map(|name| NeededPaths { to: name.to_owned(), from: Origins::AllNodes }))
     }
 
     /// The ports of a Service that a bridge or a grant opens.

@@ -24,6 +24,7 @@ pub mod rosters;
 mod settings;
 mod snapshot;
 mod tenant;
+pub mod transit;
 
 pub use compiled::{Compiled, CompiledObject, Contribution, PlanContent, Problem};
 pub use context::Context;

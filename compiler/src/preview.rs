@@ -74,6 +74,7 @@ impl Preview {
         now: Timestamp,
     ) -> Self {
         let keys = keys();
+        let holder = cluster.fabric.as_ref().and_then(|fabric| crate::transit::bridge_holder(fabric, &snapshot.caches));
         let (mut plans, mut objects) = (BTreeMap::new(), BTreeMap::new());
         for subject in subjects(snapshot) {
             let compiled = loop {
@@ -83,6 +84,7 @@ impl Preview {
                     snapshot,
                     cluster: &cluster,
                     bridges: &bridges,
+                    bridge_holder: holder.map(|gateway| gateway.name.as_str()),
                     provisioned: &simulation,
                     cluster_plan_failed: false,
                     failed_rosters: &BTreeMap::new(),

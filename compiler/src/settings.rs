@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
 
 use postern_crds::Coverage;
+use postern_crds::internal::TransitMode;
 use postern_policy::federation::TokenKey;
 use postern_policy::gateway::GatewaySecret;
 use postern_policy::{Cidr, HostName, PublicKey, SecretKey};
@@ -34,6 +35,8 @@ pub struct Settings {
     pub gateway_ipv4_pool: Cidr,
     pub federation_endpoint: Option<String>,
     pub federation_port: u16,
+    pub transit: TransitMode,
+    pub transit_port: u16,
 
     pub max_peers_per_tenant: usize,
     pub max_grants_per_tenant: usize,
@@ -58,6 +61,8 @@ impl Default for Settings {
             gateway_ipv4_pool: Cidr::around(Ipv4Addr::new(10, 250, 0, 0).into(), 16).expect("16 bits fit in IPv4"),
             federation_endpoint: None,
             federation_port: 51821,
+            transit: TransitMode::Auto,
+            transit_port: 51822,
             max_peers_per_tenant: 1000,
             max_grants_per_tenant: 1000,
         }

@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
 use postern_crds::federation::{FederationGrant, NetworkBridge};
-use postern_crds::internal::{NodeReportSpec, Subject};
-use postern_crds::v1alpha1::{ForwardingPolicy, TenantEgressRule};
+use postern_crds::internal::Subject;
+use postern_crds::v1alpha1::{ForwardingPolicy, NodeReportSpec, TenantEgressRule};
 use postern_crds::{Tenant, TenantSpec, WireGuardPeer};
 use postern_policy::Cidr;
 use postern_policy::rules::{Labels, Mode, Policy};
@@ -107,6 +107,8 @@ pub struct Snapshot {
     names: BTreeMap<Subject, String>,
     /// The latest handshake that a gateway has reported, by public key.
     handshakes: BTreeMap<String, Timestamp>,
+    /// By public key, the nodes whose reports have it as their own, in the order in which they came.
+    key_claims: BTreeMap<String, Vec<String>>,
 }
 
 impl Snapshot {
@@ -177,6 +179,18 @@ impl Snapshot {
 
     pub(crate) fn name_of(&self, subject: &Subject) -> Option<&str> {
         self.names.get(subject).map(String::as_str)
+    }
+
+    pub(crate) fn first_to_publish(&self, public_key: &str) -> Option<&String> {
+        self.key_claims.get(public_key)?.first()
+    }
+
+    /// Whether its pods may be among the [`bridged_pods`](crate::transit::bridged_pods).
+    fn may_be_bridged(&self, namespace: &str) -> bool {
+        let mut tunnels = self.caches.bridges.iter().filter_map(|(_, bridge)| bridge.object.spec.tunnel.as_ref());
+        self.is_sender(namespace)
+            || tunnels.any(|tunnel| tunnel.ingress.iter().any(|service| service.namespace == namespace))
+            || self.caches.grants.in_namespace(namespace).next().is_some()
     }
 
     pub(crate) fn last_handshake(&self, public_key: &str) -> Option<Timestamp> {

@@ -6,8 +6,8 @@ use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
 use kube::CustomResourceExt;
 use serde_json::json;
 
-use crate::internal::{Allocation, FlowReport, NodeReport, Plan, Roster};
-use crate::v1alpha1::{FlowLog, ForwardingPolicy, TenantEgressRule};
+use crate::internal::{Allocation, FlowReport, Plan, Roster};
+use crate::v1alpha1::{FlowLog, ForwardingPolicy, NodeReport, TenantEgressRule};
 use crate::{Tenant, WireGuardPeer, federation};
 
 /// Every kind of Postern's, as the chart installs it.

@@ -11,6 +11,7 @@ mod group;
 mod release_0_2_0;
 mod report;
 mod subject;
+mod transit;
 
 pub use addresses::{CLUSTER_ROSTER, ClusterAddresses};
 pub use allocation::{Allocation, AllocationSpec};
@@ -30,3 +31,4 @@ pub use report::{
     Handshake, MAX_FAILURES, MAX_HANDSHAKES, MOST_FAILURES, MOST_HANDSHAKES, NodeReport, NodeReportSpec, PlanFailure,
 };
 pub use subject::{Feature, Subject, short_name};
+pub use transit::{BRIDGED_PODS_ROSTER, BridgedPods, Endpoints, TRANSIT_ROSTER, TransitMode, TransitRoster};

@@ -4,6 +4,7 @@
 pub mod egress;
 pub mod flows;
 mod forwarding;
+pub mod report;
 mod selector;
 mod target;
 
@@ -13,5 +14,6 @@ pub use forwarding::{
     Action, ExistingConnections, ForwardingPolicy, ForwardingPolicySpec, ForwardingPolicyStatus, ForwardingRule, Mode,
     ShadowedRule, Transport,
 };
+pub use report::{NodeReport, NodeReportSpec};
 pub use selector::{LabelOperator, LabelRequirement, LabelSelector, LabelValue};
 pub use target::{PodsTarget, Port, Protocol, ServiceTarget, Target};

@@ -5,6 +5,8 @@ set -euo pipefail
 HARNESS=$(cd "$(dirname "$0")" && pwd)
 export HARNESS STATE=$1
 host=visitor-$2
+if [[ -e $STATE/run/network ]]; then NETWORK=$(<"$STATE/run/network"); else NETWORK=ptp; fi
+export NETWORK
 
 mkdir -p "$STATE/run/$host" "$STATE/logs/$host"
 ready=$STATE/run/$host/unshared

@@ -4,6 +4,7 @@ pub mod cleanup;
 mod enforce;
 mod monitors;
 mod node_state;
+mod paths;
 mod readers;
 mod roster_waits;
 mod stand_down;
@@ -17,6 +18,7 @@ use anyhow::Context;
 use futures::{FutureExt, Stream, StreamExt};
 use jiff::{SignedDuration, Timestamp};
 use postern_crds::internal::Subject;
+use postern_crds::v1alpha1::NodeReportSpec;
 use postern_runtime::Readiness;
 use tokio::sync::watch::Sender;
 
@@ -32,6 +34,7 @@ use crate::report::{Report, Reporter, RetryQueue};
 use crate::rules::Firewall;
 use crate::rules::nft::Nftables;
 use crate::settings::Settings;
+use crate::transit::Paths;
 
 /// How many waiting events go into one transaction.
 const MAX_BATCH: usize = 2000;
@@ -50,6 +53,7 @@ pub struct Daemon<'a> {
     desired: DesiredState,
     host: HostState,
     monitors: Monitors,
+    paths: Paths,
 
     // What is in force.
     firewall: Firewall,
@@ -76,7 +80,9 @@ impl<'a> Daemon<'a> {
         let firewall = Firewall::open(kernel, settings, metrics.clone())?;
 
         let keys = TunnelKeys { file: settings.gateway_key.clone(), implementation: settings.wireguard };
-        let tunnels = Tunnels::new(keys).remembering_in(folders.last_endpoints());
+        let paths = Paths::open(&settings.node_name, folders).context("opening the routing table")?;
+        let mut tunnels = Tunnels::new(keys).remembering_in(folders.last_endpoints());
+        tunnels.transit.set_key(paths.key().clone());
         let mut network = Network::open(tunnels).context("opening the routing table")?.remembering_in(folders);
         let has_old_daemons = network.is_as_in_first_release().context("listing links")?;
         Ok(Self {
@@ -85,6 +91,7 @@ impl<'a> Daemon<'a> {
             desired: DesiredState::new(&settings.exempt_namespaces, has_old_daemons),
             host: HostState::open(settings, missing_kernel_options, can_filter_ports).context("listing links")?,
             monitors: monitors?,
+            paths,
             firewall,
             readers: PacketReaders::new(settings.netfilter_channel, metrics.clone(), tally),
             network,
@@ -180,6 +187,7 @@ impl<'a> Daemon<'a> {
         tokio::select! {
             event = self.monitors.next() => self.host_changed(event?),
             Some(event) = events.next() => self.desired.apply(event),
+            () = self.paths.changed() => {}
             () = tokio::time::sleep_until(deadline.into()) => {}
             () = self.firewall.learning().has_news.notified() => {}
             logged = self.readers.log_denials(&self.firewall) => logged?,
@@ -214,7 +222,7 @@ impl<'a> Daemon<'a> {
         }
         let unfiltered = &self.host.findings().unfiltered;
         let spec = self.reporter.build(&self.retries, unfiltered, |plan| self.desired.plans.version(plan));
-        Some(Report { node_uid: node.uid.clone(), spec })
+        Some(Report { node_uid: node.uid.clone(), spec: NodeReportSpec::new(spec, self.transit_report()) })
     }
 }
 

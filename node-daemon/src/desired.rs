@@ -17,7 +17,7 @@ use std::time::Instant;
 
 use jiff::Timestamp;
 use postern_crds::internal::{
-    BridgeContent, CLUSTER_ROSTER, ClusterAddresses, ClusterContent, Fabric, GroupRoster, PolicyPlan, RosterContent,
+    BRIDGED_PODS_ROSTER, BridgedPods, TRANSIT_ROSTER, TransitRoster, BridgeContent, CLUSTER_ROSTER, ClusterAddresses, ClusterContent, Fabric, GroupRoster, PolicyPlan, RosterContent,
     Subject,
 };
 use postern_policy::Cluster;
@@ -32,6 +32,7 @@ use self::tenant::PlannedTenant;
 pub use self::watches::{ApiNode, ApiPod, ENFORCEMENT_ANNOTATION, Event, watch_all};
 use crate::host::pods::PodAddresses;
 use crate::rules::applied::{BridgeState, NodeState, PolicyState, TenantState};
+use crate::transit::Inputs;
 
 /// The Plans, the Rosters, this Node and its Pods, as the watches have shown them. [`Self::apply`] is the one way in. It
 /// never forgets a restriction for want of information: a Plan that cannot be read leaves its last version standing.
@@ -64,6 +65,10 @@ pub struct DesiredState {
     policies: BTreeMap<String, Arc<PolicyState>>,
     /// `None` while the operator is of release 0.2.0.
     pub cluster_addresses: Option<ClusterAddresses>,
+    transit: Option<Arc<TransitRoster>>,
+    bridged_pods: Option<Arc<BridgedPods>>,
+    /// Whether the [`Inputs`] of the paths to other nodes may have changed.
+    transit_changed: bool,
     members: BTreeMap<String, BTreeSet<IpAddr>>,
     groups: GroupRosters,
     /// Empty until a policy has a `namespaceSelector`.
@@ -106,6 +111,16 @@ impl DesiredState {
     /// Whether the node or its pods have changed since the last call.
     pub fn take_pods_changed(&mut self) -> bool {
         take(&mut self.pods_changed)
+    }
+
+    /// `None` if they are as they were at the last call.
+    pub fn take_transit_inputs(&mut self) -> Option<Inputs> {
+        take(&mut self.transit_changed).then(|| Inputs {
+            fabric: self.cluster.as_ref().and_then(|cluster| cluster.private).zip(self.fabric.clone()),
+            roster: self.transit.clone(),
+            bridged_pods: self.bridged_pods.clone(),
+            has_bridges: !self.bridges.is_empty(),
+        })
     }
 
     pub fn has_old_daemons(&self) -> bool {
@@ -291,6 +306,11 @@ impl DesiredState {
             // If it is gone or cannot be read, its last version stands.
             let read = text.and_then(|text| serde_json::from_str(text).ok());
             self.cluster_addresses = read.or(self.cluster_addresses.take());
+        } else if name == TRANSIT_ROSTER {
+            let read = text.and_then(|text| serde_json::from_str(text).ok());
+            (self.transit, self.transit_changed) = (read.or(self.transit.take()), true);
+        } else if name == BRIDGED_PODS_ROSTER {
+            (self.bridged_pods, self.transit_changed) = (text.and_then(|text| serde_json::from_str(text).ok()), true);
         } else if GroupRoster::is_name(&name) {
             self.stale.extend(self.groups.read(name, text));
         } else {
@@ -307,6 +327,7 @@ impl DesiredState {
     }
 
     fn read(&mut self, subject: &Subject, text: Option<&str>) -> anyhow::Result<()> {
+        self.transit_changed |= matches!(subject, Subject::Cluster | Subject::Bridge(_));
         match (subject, text) {
             (Subject::Cluster, Some(text)) => {
                 let ClusterContent { cluster, fabric, retired } = serde_json::from_str(text)?;

@@ -26,3 +26,4 @@ pub mod report;
 pub mod rules;
 pub mod settings;
 mod state_file;
+pub mod transit;

@@ -1,4 +1,4 @@
-//! The node's devices, addresses and routes: for private addresses, the VPN and bridges.
+//! The node's devices, addresses and routes: for private addresses, the VPN, bridges, and the tunnel between nodes.
 
 mod addresses;
 mod endpoints;
@@ -7,6 +7,7 @@ pub mod links;
 pub mod monitor;
 mod routes;
 pub mod sysctls;
+mod transit;
 mod tunnels;
 mod upgrade;
 pub mod wireguard;
@@ -23,6 +24,7 @@ use postern_policy::private::AddressPlan;
 
 use self::links::{Links, Route};
 use self::routes::OwnRoutes;
+pub use self::transit::TransitTunnel;
 pub use self::tunnels::{TunnelKeys, Tunnels};
 use crate::rules::applied::AppliedState;
 use crate::rules::saved;
@@ -31,6 +33,12 @@ use crate::settings::Folders;
 pub const TENANT_DEVICE: &str = "tenant0";
 pub const VPN_DEVICE: &str = "wg0";
 pub const BRIDGE_DEVICE: &str = "fed0";
+pub const TRANSIT_DEVICE: &str = "transit0";
+
+/// The headers of IPv6, UDP and WireGuard.
+const TUNNEL_OVERHEAD: u32 = 80;
+/// Below this a link carries no IPv6.
+const MIN_MTU: u32 = 1280;
 
 /// What one feature needs of the routing table.
 type Routes = BTreeMap<Cidr, Route>;
@@ -77,15 +85,19 @@ impl Network {
     ///
     /// The applied state's rules must be in force already: a tunnel or a route is never open without its filter.
     pub fn sync(&mut self, applied: &AppliedState, thorough: bool) -> BTreeMap<Feature, anyhow::Result<()>> {
-        let site = applied.node.cluster.private.zip(applied.node.fabric.as_deref()).map(|(plan, fabric)| {
-            let primary =
-                applied.node.member().and_then(|member| member.addresses.iter().find_map(|&it| self.links.holding(it)));
-            Site { applied, plan, fabric, primary }
+        let mut site = applied.node.cluster.private.zip(applied.node.fabric.as_deref()).map(|(plan, fabric)| {
+            let primary = applied.node.member().and_then(|member| self.links.holding_any(&member.addresses));
+            Site { applied, plan, fabric, primary, transit_link: None }
         });
+        let transit_link = self.tunnels.transit.sync(&mut self.links, site.as_ref(), thorough);
+        if let Some(site) = &mut site {
+            site.transit_link = transit_link;
+        }
         let site = site.as_ref();
         let addresses = self.sync_addresses(site, thorough);
         let vpn = self.tunnels.sync_vpn(&mut self.links, site, thorough);
-        let bridges = self.tunnels.sync_bridges(&mut self.links, site, thorough);
+        let partners = self.tunnels.transit.route_partners(&mut self.links, site);
+        let bridges = partners.and(self.tunnels.sync_bridges(&mut self.links, site, thorough));
         let outcomes = [(Feature::Addresses, addresses), (Feature::Gateway, vpn), (Feature::Federation, bridges)];
         let with_routes = outcomes
             .map(|(feature, wanted)| (feature, wanted.and_then(|it| self.routes.sync(&mut self.links, feature, &it))));
@@ -134,11 +146,18 @@ struct Site<'a> {
     fabric: &'a Fabric,
     /// The link that has the node's first address.
     primary: Option<u32>,
+    /// The tunnel between nodes, while it is up.
+    transit_link: Option<u32>,
 }
 
 impl Site<'_> {
     fn primary(&self) -> anyhow::Result<u32> {
         self.primary.context("no link has any of the Node's addresses")
+    }
+
+    fn tunnel_mtu(&self, links: &mut Links) -> anyhow::Result<u32> {
+        let underlay = links.by_index(self.primary()?).context("the node's first link is gone")?;
+        Ok(underlay.mtu.saturating_sub(TUNNEL_OVERHEAD).max(MIN_MTU))
     }
 
     fn own_address(&self, ipv4: bool) -> Option<IpAddr> {

@@ -64,6 +64,14 @@ impl Folders {
         self.data_dir.join("applied.json")
     }
 
+    pub fn transit_key(&self) -> PathBuf {
+        self.data_dir.join("transit.key")
+    }
+
+    pub fn ways(&self) -> PathBuf {
+        self.data_dir.join("ways.jsonl")
+    }
+
     pub fn last_endpoints(&self) -> [PathBuf; 2] {
         ["peers.jsonl", "bridges.jsonl"].map(|name| self.state_dir.join(name))
     }
@@ -71,6 +79,7 @@ impl Folders {
     pub fn files(&self) -> impl Iterator<Item = PathBuf> {
         [self.attachments(), self.unclaimed(), self.routes(), self.former_names(), self.saved()]
             .into_iter()
+            .chain([self.transit_key(), self.ways()])
             .chain(self.last_endpoints())
     }
 }
@@ -119,7 +128,7 @@ pub struct Settings {
     /// The file with the gateway's key, which only a gateway node has
     #[arg(long, value_name = "FILE")]
     pub gateway_key: Option<PathBuf>,
-    /// Which WireGuard a gateway runs
+    /// Which WireGuard the node's tunnels use
     #[arg(long, default_value = "auto")]
     pub wireguard: Implementation,
     /// A writable mount of /proc/sys/net, through which to set the sysctls that features need

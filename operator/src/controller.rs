@@ -13,7 +13,7 @@ use std::time::Duration;
 use futures::{FutureExt, Stream, StreamExt};
 use kube::Client;
 use postern_compiler::{Effect, Event, Settings, Snapshot, Stale};
-use postern_crds::internal::{CLUSTER_ROSTER, GroupRoster, Plan, Subject};
+use postern_crds::internal::{BRIDGED_PODS_ROSTER, CLUSTER_ROSTER, GroupRoster, Plan, Subject, TRANSIT_ROSTER};
 use tokio::time::{Interval, interval};
 
 use self::cluster::ClusterPlan;
@@ -204,6 +204,10 @@ impl Controller<'_> {
             let with_rules = self.snapshot.caches.rules.iter().map(|(key, _)| key.namespace.clone());
             self.backlog.extend(with_rules.map(Subject::Tenant));
             self.stale.all_policies = true;
+        } else if name == BRIDGED_PODS_ROSTER {
+            self.stale.all_bridges = true;
+        } else if name == TRANSIT_ROSTER {
+            // A daemon that lacks another's key reports that path.
         } else if GroupRoster::is_name(&name) {
             self.backlog.extend(self.rosters.groups().subjects(&name));
         } else {

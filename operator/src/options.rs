@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use postern_compiler::Settings;
 use postern_crds::Coverage;
+use postern_crds::internal::TransitMode;
 use postern_policy::Cidr;
 use postern_runtime::{Key, STARTUP_TAINT, nameservers, search_domains};
 
@@ -61,6 +62,12 @@ pub struct Options {
     /// The UDP port of the bridges' tunnel on gateway nodes
     #[arg(long, default_value_t = 51821)]
     federation_port: u16,
+    /// How private addresses and bridges get from node to node: auto, direct or wireguard
+    #[arg(long, value_name = "MODE", default_value = "auto")]
+    transit: TransitMode,
+    /// The UDP port of the tunnel between nodes
+    #[arg(long, default_value_t = 51822)]
+    transit_port: u16,
     /// How many WireGuardPeers one tenant can have
     #[arg(long, value_name = "COUNT", default_value_t = 1000)]
     max_peers_per_tenant: usize,
@@ -94,6 +101,8 @@ impl Options {
             gateway_ipv4_pool: self.gateway_ipv4_pool,
             federation_endpoint: self.federation_endpoint.clone(),
             federation_port: self.federation_port,
+            transit: self.transit,
+            transit_port: self.transit_port,
             max_peers_per_tenant: self.max_peers_per_tenant,
             max_grants_per_tenant: self.max_grants_per_tenant,
         }

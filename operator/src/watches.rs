@@ -13,8 +13,7 @@ use postern_compiler::{
     service_ranges,
 };
 use postern_crds::federation::{FederationGrant, NetworkBridge};
-use postern_crds::internal::NodeReport;
-use postern_crds::v1alpha1::{ForwardingPolicy, TenantEgressRule};
+use postern_crds::v1alpha1::{ForwardingPolicy, NodeReport, TenantEgressRule};
 use postern_crds::{Tenant, WireGuardPeer};
 use postern_runtime::Change;
 use serde::de::DeserializeOwned;

@@ -1879,6 +1879,79 @@ spec:
                 default: false
                 description: Whether the kernel keeps other programs from changing Postern's tables.
                 type: boolean
+              transit:
+                description: How it reaches the other nodes. A daemon that enforces nothing leaves it out.
+                nullable: true
+                properties:
+                  bridgeEndpoints:
+                    description: On one of several gateways, where it last saw the far ends of bridges.
+                    items:
+                      properties:
+                        endpoint:
+                          description: "`ADDRESS:PORT`"
+                          maxLength: 64
+                          type: string
+                        publicKey:
+                          maxLength: 44
+                          type: string
+                      required:
+                      - endpoint
+                      - publicKey
+                      type: object
+                    maxItems: 512
+                    type: array
+                  moreUnanswered:
+                    description: Whether more paths do not answer than are listed.
+                    type: boolean
+                  peerEndpoints:
+                    description: The same for VPN peers.
+                    items:
+                      properties:
+                        endpoint:
+                          description: "`ADDRESS:PORT`"
+                          maxLength: 64
+                          type: string
+                        publicKey:
+                          maxLength: 44
+                          type: string
+                      required:
+                      - endpoint
+                      - publicKey
+                      type: object
+                    maxItems: 512
+                    type: array
+                  publicKey:
+                    description: That of its tunnel to other nodes.
+                    maxLength: 44
+                    type: string
+                  unanswered:
+                    description: The paths to Ready nodes that an object could need, and that do not answer.
+                    items:
+                      properties:
+                        message:
+                          description: "`CAUSE: REMEDY`. It is empty while the state is `Probing`."
+                          maxLength: 1024
+                          type: string
+                        node:
+                          description: The node at its other end.
+                          maxLength: 253
+                          type: string
+                        state:
+                          enum:
+                          - Probing
+                          - Unreachable
+                          - Lost
+                          type: string
+                      required:
+                      - message
+                      - node
+                      - state
+                      type: object
+                    maxItems: 64
+                    type: array
+                required:
+                - publicKey
+                type: object
               wireguard:
                 description: "On a gateway, the WireGuard that it runs: `kernel` or `userspace`."
                 nullable: true

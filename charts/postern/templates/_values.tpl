@@ -4,6 +4,8 @@ installed release's values in the place of that file, so these would be missing.
 */}}
 {{- define "postern.laterDefaults" -}}
 criticalPodsQuota: true
+transit: auto
+transitPort: 51822
 dns:
   extraResolvers: []
   maxAnswersPerSecond: 5000

@@ -86,8 +86,8 @@ spec:
             {{- end }}
             {{- if $gateway }}
             - --gateway-key=/etc/postern/gateway/key
-            - --wireguard={{ $.Values.gateway.wireguard }}
             {{- end }}
+            - --wireguard={{ $.Values.gateway.wireguard }}
           env:
             - name: POSTERN_NODE_NAME
               valueFrom: {fieldRef: {apiVersion: v1, fieldPath: spec.nodeName}}
@@ -120,9 +120,9 @@ spec:
             {{- end }}
             {{- if $gateway }}
             - {name: key, mountPath: /etc/postern/gateway, readOnly: true}
-            {{- if ne $.Values.gateway.wireguard "kernel" }}
-            - {name: tun, mountPath: /dev/net/tun}
             {{- end }}
+            {{- if ne $.Values.gateway.wireguard "kernel" }}
+            - {name: tun, mountPath: /dev/net, readOnly: true}
             {{- end }}
       volumes:
         - name: state
@@ -144,9 +144,10 @@ spec:
         {{- if $gateway }}
         - name: key
           secret: {secretName: postern-gateway, defaultMode: 256}
-        {{- if ne $.Values.gateway.wireguard "kernel" }}
-        - name: tun
-          hostPath: {path: /dev/net/tun, type: CharDevice}
         {{- end }}
+        {{- if ne $.Values.gateway.wireguard "kernel" }}
+        # The folder of /dev/net/tun, so that a node without that device still gets its daemon.
+        - name: tun
+          hostPath: {path: /dev/net, type: DirectoryOrCreate}
         {{- end }}
 {{- end }}

@@ -18,6 +18,14 @@ spec:
       {{- end }}
     spec:
       {{- include "postern.operatorPod" . | nindent 6 }}
+      # The leader moves the bridges off a gateway that is lost, and must not be lost with it.
+      affinity:
+        nodeAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              preference:
+                matchExpressions:
+                  - {key: postern.dev/role, operator: NotIn, values: [gateway]}
       topologySpreadConstraints:
         - maxSkew: 1
           topologyKey: kubernetes.io/hostname
@@ -49,6 +57,8 @@ spec:
             {{- range $name, $most := .Values.limits }}
             - --max-{{ trimSuffix "PerTenant" $name }}-per-tenant={{ int $most }}
             {{- end }}
+            - --transit={{ $values.transit }}
+            - --transit-port={{ int $values.transitPort }}
             - --gateway-ipv4-pool={{ .Values.gateway.ipv4Pool }}
             {{- range $name := list "gateway" "federation" }}
             - --{{ $name }}-port={{ (index $.Values $name).port }}

@@ -1,10 +1,12 @@
 //! What keeps a node from enforcing.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use k8s_openapi::api::core::v1::{Node, Pod};
 use kube::ResourceExt;
-use postern_crds::internal::{Feature, Gap, NodeReport, NodeReportSpec};
+use postern_crds::internal::{Feature, Gap};
+use postern_crds::v1alpha1::report::{PathFault, path_faults};
+use postern_crds::v1alpha1::{NodeReport, NodeReportSpec};
 use postern_crds::{Coverage, ROLE_LABEL};
 use postern_policy::private::Role;
 use serde::Serialize;
@@ -34,6 +36,7 @@ pub fn examine(
     let daemons = by_node(component(inventory, "node"));
     let coverage = coverage(inventory);
     let reports: HashMap<_, _> = reports.iter().map(|report| (report.name_any(), &report.spec)).collect();
+    let mut ready_nodes = BTreeMap::new();
     let summaries = nodes.iter().map(|node| {
         let name = node.name_any();
         let subject = format!("node/{name}");
@@ -52,6 +55,9 @@ pub fn examine(
             }
         };
         findings.extend(report.into_iter().flat_map(|report| of_report(&subject, report)));
+        if !["left out", "unreachable"].contains(&daemon) {
+            ready_nodes.insert(node.metadata.name.as_deref().unwrap_or_default(), report);
+        }
 
         let role = node.labels().get(ROLE_LABEL).cloned();
         if let Some(Err(choices)) = role.as_deref().map(str::parse::<Role>) {
@@ -67,7 +73,18 @@ pub fn examine(
             wireguard: report.and_then(|report| report.wireguard.clone()),
         }
     });
-    summaries.collect()
+    let summaries = summaries.collect();
+    for PathFault { ends: [node, _], message } in path_faults(&ready_nodes) {
+        let broken = "private addresses and bridges do not cross a path";
+        findings.extend(message.map(|message| of_gap(&format!("node/{node}"), broken, &message)));
+    }
+    summaries
+}
+
+/// `text` is `CAUSE: REMEDY`.
+fn of_gap(subject: &str, broken: &str, text: &str) -> Finding {
+    let gap = Gap::parse(text).unwrap_or_else(|| Gap::new(text, "see the daemon's log"));
+    Error.of(subject, format!("{broken}: {}", gap.cause), gap.remedy)
 }
 
 /// As the operator's arguments have it.
@@ -114,12 +131,8 @@ fn current_report<'a>(
 }
 
 fn of_report(subject: &str, report: &NodeReportSpec) -> Vec<Finding> {
-    let of_gap = |broken: &str, text: &str| {
-        let gap = Gap::parse(text).unwrap_or_else(|| Gap::new(text, "see the daemon's log"));
-        Error.of(subject, format!("{broken}: {}", gap.cause), gap.remedy)
-    };
     if let Some(gap) = report.gaps.get(&Feature::Pods).filter(|gap| report.gaps.get(&Feature::Names) == Some(gap)) {
-        return vec![of_gap("nothing is enforced there", gap)];
+        return vec![of_gap(subject, "nothing is enforced there", gap)];
     }
     let gaps = report.gaps.iter().map(|(feature, gap)| {
         let broken = match feature {
@@ -129,11 +142,11 @@ fn of_report(subject: &str, report: &NodeReportSpec) -> Vec<Finding> {
             Feature::Gateway => "the VPN does not work",
             Feature::Federation => "bridges do not work",
         };
-        of_gap(broken, gap)
+        of_gap(subject, broken, gap)
     });
     let failures = report.failures.chunk_by(|one, next| one.message == next.message).map(|alike| {
         if alike[0].is_unfiltered_pod() {
-            return of_gap("a pod is not filtered", &alike[0].message);
+            return of_gap(subject, "a pod is not filtered", &alike[0].message);
         }
         let others = if alike.len() > 1 { format!(" and {}", count(alike.len() - 1, "other")) } else { String::new() };
         let problem = format!("{}{others} cannot be applied: {}", alike[0].plan, alike[0].message);

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use postern_crds::federation::{FederationGrant, NetworkBridge};
-use postern_crds::internal::{NodeReportSpec, Subject};
-use postern_crds::v1alpha1::ForwardingPolicy;
+use postern_crds::internal::{BRIDGED_PODS_ROSTER, Subject, TRANSIT_ROSTER};
+use postern_crds::v1alpha1::{ForwardingPolicy, NodeReportSpec};
 use postern_crds::{Tenant, WireGuardPeer};
 use postern_policy::rules::Labels;
 use postern_runtime::{Change, Key, Transition};
@@ -53,6 +53,7 @@ impl Snapshot {
             Event::Grant(change) => {
                 for grant in new_revisions(caches.grants.apply(*change), stale, count) {
                     stale.plans.insert(Subject::Tenant(grant.key.namespace));
+                    stale.rosters.insert(BRIDGED_PODS_ROSTER.to_owned());
                 }
             }
             Event::Peer(change) => {
@@ -89,6 +90,7 @@ impl Snapshot {
             Event::Report(change) => {
                 for report in caches.reports.apply(*change) {
                     stale.fleet = true;
+                    self.transit_reported(&report, stale);
                     if let Some(report) = &report.new {
                         self.record_handshakes(report, stale);
                     }
@@ -153,6 +155,7 @@ impl Snapshot {
     fn bridge_changed(&mut self, bridge: &Transition<UserObject<NetworkBridge>>, stale: &mut Stale) {
         self.name_subject(Subject::bridge(&bridge.key.name), bridge, stale);
         stale.all_bridges = true;
+        stale.rosters.insert(BRIDGED_PODS_ROSTER.to_owned());
         let tunnels = Vec::from_iter(bridge.states().filter_map(|it| it.object.spec.tunnel.as_ref()));
         stale.rosters.extend(tunnels.iter().flat_map(|tunnel| tunnel.senders.iter().cloned()));
         // A tunnel has come or gone, and the cluster's Plan lists more nodes while there is any.
@@ -183,6 +186,27 @@ impl Snapshot {
         }
         self.peer_keys.extend(peer.new.iter().map(|new| (key(new), peer.key.clone())));
         stale.plans.insert(Subject::Tenant(peer.key.namespace.clone()));
+    }
+
+    fn transit_reported(&mut self, report: &Transition<NodeReportSpec>, stale: &mut Stale) {
+        let [old, new] = [&report.old, &report.new].map(|state| state.as_ref().and_then(|it| it.transit.as_ref()));
+        if old == new {
+            return;
+        }
+        stale.rosters.insert(TRANSIT_ROSTER.to_owned());
+        // Another gateway may have to take the bridges over.
+        stale.all_bridges |= old.map(|it| &it.unanswered) != new.map(|it| &it.unanswered);
+        let [old, new] = [old, new].map(|state| state.map(|it| &it.public_key));
+        if old == new {
+            return;
+        }
+        if let Some(claimants) = old.and_then(|key| self.key_claims.get_mut(key)) {
+            claimants.retain(|node| *node != report.key.name);
+        }
+        self.key_claims.retain(|_, claimants| !claimants.is_empty());
+        if let Some(key) = new {
+            self.key_claims.entry(key.clone()).or_default().push(report.key.name.clone());
+        }
     }
 
     fn record_handshakes(&mut self, report: &NodeReportSpec, stale: &mut Stale) {
@@ -303,6 +327,9 @@ impl Snapshot {
             stale.plans.insert(Subject::Tenant(namespace.clone()));
         }
         if addresses_moved {
+            if self.may_be_bridged(&namespace) {
+                stale.rosters.insert(BRIDGED_PODS_ROSTER.to_owned());
+            }
             stale.rosters.insert(namespace);
         }
     }

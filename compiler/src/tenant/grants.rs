@@ -112,6 +112,7 @@ fn direct_paths(
     for bridge in bridges.filter(|bridge| bridge.is_active() && grant.may_use(bridge)) {
         let Some(tunnel) = &bridge.tunnel else { continue };
         object.needs = &[Feature::Federation];
+        object.paths = context.paths_of_bridges();
         match context.service_ports(&Key::new(&grant.namespace, service)) {
             Ok(ports) => {
                 let sources = grant.sources_behind(tunnel);

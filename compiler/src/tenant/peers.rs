@@ -17,6 +17,7 @@ use super::Output;
 use super::client_config::{self, ClientConfig, Listing};
 use super::limit::Limit;
 use super::user::listener;
+use crate::transit::Origins;
 use crate::{
     Claim, CompiledObject, Context, Contribution, Effect, NumberRequest, Pool, Problem, StatusField, UserObject,
     WantedSecret, cluster,
@@ -30,6 +31,7 @@ pub(super) fn compile(namespace: &str, context: &Context<'_>, output: &mut Outpu
     let exposure_problem = expose_services(namespace, context, content).err();
     let uid = content.user.as_ref().map(|user| user.uid);
     let reach = digest(format!("{uid:?} {:?} {:?}", content.listeners, content.exposed));
+    let paths = context.paths_to_services(namespace, Origins::Gateways, |role| REACHABLE_ROLES.contains(&role));
     let headers = peers.in_namespace(namespace).map(|(_, peer)| &peer.header);
     let mut admission = Admission {
         context,
@@ -55,6 +57,7 @@ pub(super) fn compile(namespace: &str, context: &Context<'_>, output: &mut Outpu
                     object.add_problem(problem.clone());
                 }
                 object.contribution = Contribution::Peer { number: entry.number, reach: reach.clone() };
+                object.paths.clone_from(&paths);
                 content.peers.push(entry);
             }
             // A suspended or expired peer keeps its addresses and its Secret, and the gateway does not know it.

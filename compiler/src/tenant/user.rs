@@ -6,6 +6,7 @@ use postern_crds::{ROLE_LABEL, ServiceStatus, TenantService, TenantSpec};
 use postern_policy::private::Listener;
 
 use super::Output;
+use crate::transit::Origins;
 use crate::{CompiledObject, Context, Contribution, Effect, Problem, StatusField};
 
 pub(super) fn compile(name: &str, context: &Context<'_>, output: &mut Output) {
@@ -17,6 +18,7 @@ pub(super) fn compile(name: &str, context: &Context<'_>, output: &mut Output) {
         Ok(None) => {}
         Ok(Some(uid)) => {
             object.needs = &[Feature::Addresses];
+            object.paths = context.paths_to_services(name, Origins::NodesWithRole, |_| true);
             content.user = Some(host_user(uid, spec, &mut object));
             content.listeners = listeners(uid, spec, context, &mut object);
         }

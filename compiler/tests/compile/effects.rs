@@ -50,6 +50,7 @@ fn compile(cluster: &Cluster, provisioned: &Progress, compile: impl Fn(&Context<
         snapshot: &cluster.snapshot,
         cluster: &preview.cluster,
         bridges: &preview.bridges,
+        bridge_holder: None,
         provisioned,
         cluster_plan_failed: false,
         failed_rosters: &BTreeMap::new(),

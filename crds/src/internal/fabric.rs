@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use postern_policy::private::AddressPlan;
+use postern_policy::private::{AddressPlan, Role};
 use postern_policy::{Cidr, CidrList, PublicKey};
 use serde::{Deserialize, Serialize};
 
@@ -44,6 +44,10 @@ impl Fabric {
 }
 
 impl Member {
+    pub fn role(&self) -> Option<Role> {
+        Role::of_index(self.index?)
+    }
+
     pub fn address(&self, ipv4: bool) -> Option<IpAddr> {
         self.addresses.iter().copied().find(|address| address.is_ipv4() == ipv4)
     }

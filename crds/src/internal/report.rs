@@ -1,4 +1,4 @@
-//! `NodeReport`.
+//! `NodeReport` with the fields of release 0.2.0. Its successor is [`v1alpha1::NodeReport`](crate::v1alpha1::NodeReport).
 
 use std::collections::BTreeMap;
 

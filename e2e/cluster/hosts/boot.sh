@@ -44,22 +44,9 @@ join_network() {
   ip link set lo up
   # With a fixed hardware address, what the nodes remember of an earlier visitor of that number is still right.
   ip link set eth0 address "$(mac_address "$HOST")" up
-  ip address add "$(address4 "$HOST")/$HOST_PREFIX4" dev eth0
-  ip address add "$(address6 "$HOST")/64" dev eth0
-  if [[ $HOST != outside ]]; then
-    ip route add default via "$(address4 outside)"
-    ip route add default via "$(address6 outside)"
-  fi
-  if $HAS_STATIC_ROUTES || [[ -z ${ROLE[$HOST]:-} ]]; then add_routes_to_pods; fi
-}
-
-add_routes_to_pods() {
-  local node
-  for node in "${NODES[@]}"; do
-    [[ $node != "$HOST" ]] || continue
-    ip route add "$(pod_range4 "$node")" via "$(address4 "$node")"
-    ip route add "$(pod_range6 "$node")" via "$(address6 "$node")"
-  done
+  ip address add "$(address4 "$HOST")/24" dev eth0
+  if $HAS_IPV6; then ip address add "$(address6 "$HOST")/64" dev eth0; fi
+  add_routes
 }
 
 boot() {

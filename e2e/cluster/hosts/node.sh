@@ -32,7 +32,7 @@ wait_for 300 test -e "$STATE/run/nodes-exist"
 supervise kubelet kubelet \
   --config /run/kubelet.yaml \
   --kubeconfig "$pki/$HOST.kubeconfig" \
-  --node-ip "$(address4 "$HOST"),$(address6 "$HOST")"
+  --node-ip "$(in_each_family "$(address4 "$HOST")" "$(address6 "$HOST")")"
 
 if $HAS_KUBE_PROXY; then
   # A zero keeps kube-proxy from changing the setting, some of which are the whole machine's.

@@ -45,7 +45,9 @@ install_nodes() {
 }
 
 install_dns() {
-  render "$HARNESS/manifests/coredns.yaml" cache-1 | kubectl create -f - >/dev/null
+  local single_stack=
+  $HAS_IPV6 || single_stack='/ipFamilyPolicy:/d; /clusterIPs:/d'
+  render "$HARNESS/manifests/coredns.yaml" cache-1 | sed "$single_stack" | kubectl create -f - >/dev/null
   wait_for_dns
 }
 

@@ -3,7 +3,7 @@
 # The pod network that $NETWORK names. Each is a file in networks/, which replaces some of the defaults below.
 
 NETWORK=${NETWORK:-ptp}
-NETWORKS=(ptp bridge cloud redirect flannel cilium cilium-bpf)
+NETWORKS=(ptp bridge cloud cloud-ipv4 redirect flannel cilium cilium-bpf)
 
 # Whether the Node objects have podCIDRs.
 HAS_POD_CIDRS=true
@@ -13,6 +13,27 @@ HAS_KUBE_PROXY=true
 
 # Runs on the machine before the cluster starts, to build or check what the network needs.
 prepare_network() { :; }
+
+# Runs in the outer namespaces, before any host is plugged in.
+set_up_switch() { :; }
+
+# plug_in HOST: runs there too, and connects the outer end of a host's link.
+plug_in() { ip link set "$1" master switch; }
+
+# Runs on each host once it has its addresses.
+add_routes() {
+  local node
+  if [[ $HOST != outside ]]; then
+    ip route add default via "$(address4 outside)"
+    ip route add default via "$(address6 outside)"
+  fi
+  $HAS_STATIC_ROUTES || [[ -z ${ROLE[$HOST]:-} ]] || return 0
+  for node in "${NODES[@]}"; do
+    [[ $node != "$HOST" ]] || continue
+    ip route add "$(pod_range4 "$node")" via "$(address4 "$node")"
+    ip route add "$(pod_range6 "$node")" via "$(address6 "$node")"
+  done
+}
 
 # Runs on each node before containerd starts.
 set_up_node_network() { :; }

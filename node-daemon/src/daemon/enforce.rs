@@ -34,7 +34,14 @@ impl Daemon<'_> {
             self.retries.still_fails(Subject::Cluster, error.into(), now);
         }
 
-        let node = node_state::of(&self.desired, &self.host, self.settings);
+        if let Some(inputs) = self.desired.take_transit_inputs() {
+            self.paths.set_inputs(inputs);
+        }
+        // Without the cluster's Plan every neighbour would seem to be gone, and the way to it would be forgotten.
+        if self.desired.cluster.is_some() {
+            self.paths.refresh();
+        }
+        let node = node_state::of(&self.desired, &self.host, self.paths.transit(), self.settings);
         let mut stale = self.take_stale_subjects(node.as_ref(), now);
         // Any change may be a retry that someone asked for, and a feature has no Plan that could bring it.
         let retries_features = !stale.is_empty() && self.retries.has_feature();
@@ -201,6 +208,9 @@ impl Daemon<'_> {
             self.retries.retry_now(&Subject::Bridge(key), now);
         }
 
+        self.metrics.transit_peers.set(applied.node.transit.peers().count() as i64);
+        let changes = &self.metrics.transit_peer_changes;
+        changes.inc_by(self.network.tunnels.transit.peer_changes() - changes.get());
         self.reporter.set_gaps(gaps);
         self.reporter.set_wireguard(self.network.tunnels.implementation());
         if is_thorough {

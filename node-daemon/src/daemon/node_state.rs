@@ -1,14 +1,18 @@
 //! What holds for the whole node, from the Plans, the host and the flags together.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
 use postern_policy::CidrList;
 
 use crate::desired::DesiredState;
 use crate::host::HostState;
 use crate::rules::applied::NodeState;
+use crate::rules::applied::transit::{Transit, Way};
 use crate::settings::Settings;
 
 /// `None` until the cluster's Plan has been read.
-pub fn of(desired: &DesiredState, host: &HostState, settings: &Settings) -> Option<NodeState> {
+pub fn of(desired: &DesiredState, host: &HostState, transit: &Arc<Transit>, settings: &Settings) -> Option<NodeState> {
     let mut cluster = desired.cluster.clone()?;
     cluster.resolvers.extend(host.resolvers());
     let addresses = desired.cluster_addresses.as_ref();
@@ -17,7 +21,15 @@ pub fn of(desired: &DesiredState, host: &HostState, settings: &Settings) -> Opti
     let of_services = addresses.into_iter().flat_map(|it| &it.services).chain(own).copied();
     let pods = host.pods();
     let holds = settings.hold_unclassified_pods && desired.any_restriction();
+    let mut untrusted_links = BTreeSet::new();
+    if desired.fabric.is_some() && transit.reached(Way::Direct).next().is_none() {
+        // Pods that share the node's bridge to the network cannot be told from the rest of that network.
+        let has_pods = |link: u32| pods.addresses().iter().any(|(_, pod)| pod.link == link);
+        untrusted_links.extend(pods.uplinks().iter().filter(|&&link| !has_pods(link)));
+    }
     Some(NodeState {
+        transit: Arc::clone(transit),
+        untrusted_links,
         name: settings.node_name.clone(),
         service_addresses: of_services.filter(|&it| !cluster.service_ranges.contains(it)).collect(),
         names: host.name_scope(desired),

@@ -58,6 +58,7 @@ impl Daemon<'_> {
         self.has_stood_down = true;
         self.desired.forget_old_daemons();
         self.firewall.reset();
+        self.paths.reset();
         // Such a kernel has never had anything of ours, and could not even list its tables.
         if self.host.missing_kernel_options().contains(&NF_TABLES_OPTION) {
             return;

@@ -7,7 +7,7 @@ use futures::{Stream, StreamExt, stream};
 use k8s_openapi::api::core::v1::Pod;
 use kube::api::ListParams;
 use kube::{Api, Client, ResourceExt};
-use postern_crds::internal::NodeReport;
+use postern_crds::v1alpha1::NodeReport;
 use tokio::sync::Notify;
 use tokio::sync::mpsc::{self, Sender};
 

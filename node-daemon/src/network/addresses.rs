@@ -10,13 +10,15 @@ use nix::errno::Errno;
 
 use super::links::{Address, Links, Route};
 use super::{Routes, Site, TENANT_DEVICE, upgrade};
+use crate::rules::applied::transit::{Way, probe_address, probe_range};
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Wanted {
     /// The links that may have a stale address of ours.
     uplinks: BTreeSet<u32>,
-    /// With its link. `None` for a node without an index, which has no `tenant0` either.
+    /// With its link. `None` on a node that uses its uplink for no neighbour.
     link_local: Option<(u32, Address)>,
+    /// Empty on a node without an index, which has no `tenant0`.
     on_device: BTreeSet<Address>,
     /// The transit address that release 0.2.0 put on an uplink, while that must stay.
     kept_on_uplink: Option<IpAddr>,
@@ -24,23 +26,28 @@ pub struct Wanted {
 
 pub fn wanted(site: Option<&Site<'_>>, keeps_former_transit: bool) -> anyhow::Result<Wanted> {
     let Some(site) = site else { return Ok(Wanted::default()) };
-    let uplinks = site.applied.node.uplinks.clone();
-    let Some(index) = site.applied.node.index() else { return Ok(Wanted { uplinks, ..Wanted::default() }) };
+    let (node, uplinks) = (&site.applied.node, site.applied.node.uplinks.clone());
     let lone = |address: IpAddr| Address { address, prefix_len: 128 };
+    let mut link_local = None;
+    if node.transit.uses_uplink() {
+        let own = node.index().map_or_else(|| probe_address(&node.name), |index| site.plan.link_local_address(index));
+        link_local = Some((site.primary()?, lone(own)));
+    }
+    let Some(index) = node.index() else { return Ok(Wanted { uplinks, link_local, ..Wanted::default() }) };
     let transit = site.plan.transit_address(index);
     let tenants = site.applied.tenants.values().filter_map(|tenant| tenant.address);
     Ok(Wanted {
         uplinks,
-        link_local: Some((site.primary()?, lone(site.plan.link_local_address(index)))),
+        link_local,
         on_device: tenants.chain([transit]).map(lone).collect(),
         kept_on_uplink: keeps_former_transit.then_some(transit),
     })
 }
 
-/// `fe80::fd00:HASH:0:INDEX/128`, of any hash: the cluster's id may have changed.
+/// `fe80::fd00:HASH:0:INDEX/128`, of any hash: the cluster's id may have changed. Or a probe address.
 fn is_our_link_local(address: &Address) -> bool {
     let Address { address: IpAddr::V6(address), prefix_len: 128 } = address else { return false };
-    matches!(address.segments(), [0xfe80, 0, 0, 0, 0xfd00, _, 0, 1..1024])
+    matches!(address.segments(), [0xfe80, 0, 0, 0, 0xfd00, _, 0, 1..1024]) || probe_range().contains((*address).into())
 }
 
 pub fn sync(links: &mut Links, wanted: &Wanted, before: Option<&Wanted>) -> anyhow::Result<()> {
@@ -54,7 +61,7 @@ pub fn sync(links: &mut Links, wanted: &Wanted, before: Option<&Wanted>) -> anyh
     {
         links.set_address(link, former, false).with_context(|| format!("removing the address {}", former.address))?;
     }
-    if wanted.link_local.is_none() {
+    if wanted.on_device.is_empty() {
         return links.remove_ours(TENANT_DEVICE).with_context(|| format!("removing {TENANT_DEVICE}"));
     }
     let device = tenant_device(links).with_context(|| format!("setting up {TENANT_DEVICE}"))?;
@@ -92,17 +99,23 @@ pub fn make_equal(
     })
 }
 
-/// To each other node's range, and to its transit address.
+/// To each neighbour's transit address and, from a node that has a role, to its range.
 pub fn routes(site: &Site<'_>) -> anyhow::Result<Routes> {
     let node = &site.applied.node;
-    let Some(own) = node.index() else { return Ok(Routes::new()) };
-    let (link, source) = (site.primary()?, Some(site.plan.transit_address(own)));
+    let source = node.index().map(|own| site.plan.transit_address(own));
     let mut routes = Routes::new();
-    for index in site.fabric.nodes.iter().filter_map(|node| node.index).filter(|&index| index != own) {
-        let route = Route { link, gateway: Some(node.next_hop(site.plan, index)), source };
-        routes.insert(site.plan.node_range(index), route);
-        if !node.has_old_neighbours {
-            routes.insert(site.plan.transit_address(index).into(), route);
+    for (index, way) in node.transit.neighbours.values().filter_map(|it| Some((it.index?, it.way))) {
+        let route = match (way, site.transit_link) {
+            (Some(Way::Tunnel), Some(link)) if source.is_some() => Route { link, gateway: None, source },
+            (Some(Way::Tunnel), _) => continue,
+            _ => Route { link: site.primary()?, gateway: Some(node.next_hop(site.plan, index)), source },
+        };
+        if source.is_some() {
+            routes.insert(site.plan.node_range(index), route);
+        }
+        let transit = site.plan.transit_address(index);
+        if route.gateway != Some(transit) {
+            routes.insert(transit.into(), route);
         }
     }
     Ok(routes)

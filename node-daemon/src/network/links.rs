@@ -10,6 +10,7 @@ use netlink_packet_route::link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, L
 use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteScope, RouteType,
 };
+use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage};
 use postern_policy::Cidr;
 
 use crate::netlink::{NETLINK_ROUTE, Socket};
@@ -25,6 +26,7 @@ const OUR_GROUP: u32 = 9642;
 const LINK: u16 = 16;
 const ADDRESS: u16 = 20;
 const ROUTE: u16 = 24;
+const RULE: u16 = 32;
 const DELETE: u16 = 1;
 const GET: u16 = 2;
 
@@ -45,6 +47,24 @@ pub struct Route {
     pub gateway: Option<IpAddr>,
     /// The source for a socket that has not bound one.
     pub source: Option<IpAddr>,
+}
+
+/// The table that a route is in, and its protocol number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RouteMark {
+    pub table: u32,
+    pub protocol: u8,
+}
+
+impl RouteMark {
+    pub fn in_main_table(protocol: u8) -> Self {
+        Self { table: RouteHeader::RT_TABLE_MAIN.into(), protocol }
+    }
+
+    fn put_on(self, message: &mut RouteMessage) {
+        message.header.protocol = self.protocol.into();
+        message.attributes.push(RouteAttribute::Table(self.table));
+    }
 }
 
 /// An address that is never chosen as a source by itself, so that it cannot displace the node's own.
@@ -158,6 +178,11 @@ impl Links {
         self.resolve(address, RouteFlags::FibMatch, RouteType::Local).map(|route| route.link)
     }
 
+    /// The link of the first of these addresses that any has.
+    pub fn holding_any(&mut self, addresses: &[IpAddr]) -> Option<u32> {
+        addresses.iter().find_map(|&address| self.holding(address))
+    }
+
     fn resolve(&mut self, address: IpAddr, flags: RouteFlags, kind: RouteType) -> Option<Route> {
         let mut request = route_message(address.into());
         request.header.flags = flags;
@@ -167,34 +192,57 @@ impl Links {
             .map(|(_, it)| it)
     }
 
-    /// The routes of the main table that carry this protocol number, and have the default metric as all of ours do.
-    pub fn routes(&mut self, protocol: u8) -> io::Result<Vec<(Cidr, Route)>> {
+    /// The routes that carry this mark, and have the default metric as all of ours do.
+    pub fn routes(&mut self, mark: RouteMark) -> io::Result<Vec<(Cidr, Route)>> {
         let mut all = Vec::new();
         for family in [AddressFamily::Inet, AddressFamily::Inet6] {
             let mut filter = RouteMessage::default();
-            (filter.header.address_family, filter.header.table) = (family, RouteHeader::RT_TABLE_MAIN);
-            filter.header.protocol = protocol.into();
-            let ours = self
-                .list(ROUTE, &filter)?
-                .into_iter()
-                .filter(|found| found.header.protocol == filter.header.protocol && has_default_metric(found));
+            filter.header.address_family = family;
+            mark.put_on(&mut filter);
+            let found = match self.list(ROUTE, &filter) {
+                // A table exists only from its first route on.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
+                found => found?,
+            };
+            let ours = found.into_iter().filter(|it| it.header.protocol == filter.header.protocol && has_default_metric(it));
             all.extend(ours.filter_map(|found| route(&found)));
         }
         Ok(all)
     }
 
     /// Unless it `replaces` a route to the same range, it fails if there is one.
-    pub fn add_route(&mut self, protocol: u8, range: Cidr, route: Route, replaces: bool) -> io::Result<()> {
-        let mut request = route_request(protocol, range, route);
+    pub fn add_route(&mut self, mark: RouteMark, range: Cidr, route: Route, replaces: bool) -> io::Result<()> {
+        let mut request = route_request(mark, range, route);
         request.header.kind = RouteType::Unicast;
         request.attributes.extend(route.source.map(|source| RouteAttribute::PrefSource(source.into())));
         self.change(ROUTE, NLM_F_CREATE | if replaces { NLM_F_REPLACE } else { NLM_F_EXCL }, &request)
     }
 
-    pub fn remove_route(&mut self, protocol: u8, range: Cidr, route: Route) -> io::Result<()> {
-        let mut request = route_request(protocol, range, route);
+    pub fn remove_route(&mut self, mark: RouteMark, range: Cidr, route: Route) -> io::Result<()> {
+        let mut request = route_request(mark, range, route);
         request.header.scope = RouteScope::NoWhere;
         self.change(ROUTE + DELETE, 0, &request)
+    }
+
+    /// Adds or removes `ip rule priority PRIORITY iif DEVICE table TABLE protocol PROTOCOL`, in both families.
+    pub fn set_rule(&mut self, priority: u32, device: &str, mark: RouteMark, present: bool) -> io::Result<()> {
+        for family in [AddressFamily::Inet, AddressFamily::Inet6] {
+            let mut request = RuleMessage::default();
+            (request.header.family, request.header.action) = (family, RuleAction::ToTable);
+            request.attributes = vec![
+                RuleAttribute::Priority(priority),
+                RuleAttribute::Iifname(device.into()),
+                RuleAttribute::Table(mark.table),
+                RuleAttribute::Protocol(mark.protocol.into()),
+            ];
+            let (message, flags) = if present { (RULE, NLM_F_CREATE | NLM_F_EXCL) } else { (RULE + DELETE, 0) };
+            match self.change(message, flags, &request) {
+                Err(error) if present && error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
+                // There is nothing to remove on a kernel that has no such rule, or no rules at all.
+                _ => {}
+            }
+        }
+        Ok(())
     }
 }
 
@@ -241,9 +289,9 @@ fn has_default_metric(route: &RouteMessage) -> bool {
     route.attributes.iter().all(|it| !matches!(it, RouteAttribute::Priority(metric) if *metric != default))
 }
 
-fn route_request(protocol: u8, range: Cidr, route: Route) -> RouteMessage {
+fn route_request(mark: RouteMark, range: Cidr, route: Route) -> RouteMessage {
     let mut request = route_message(range);
-    (request.header.table, request.header.protocol) = (RouteHeader::RT_TABLE_MAIN, protocol.into());
+    mark.put_on(&mut request);
     request.attributes.push(RouteAttribute::Oif(route.link));
     request.attributes.extend(route.gateway.map(|gateway| RouteAttribute::Gateway(gateway.into())));
     request

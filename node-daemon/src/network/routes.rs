@@ -1,20 +1,24 @@
 //! Each feature's routes. A protocol number marks them, but any program may use any number. So a route is changed only
 //! if it is also in the list of those that Postern has added since the boot.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use anyhow::Context;
 use postern_crds::internal::Feature;
 use postern_policy::Cidr;
 
-use super::links::{Links, Route};
+use super::links::{Links, Route, RouteMark};
 use super::{Routes, upgrade};
 use crate::state_file;
 
 /// `ip route show proto 214` lists those of private addresses, 215 the VPN's and 216 the bridges'.
-fn protocol(feature: Feature) -> u8 {
+pub fn protocol(feature: Feature) -> u8 {
     213 + feature as u8
+}
+
+fn mark(feature: Feature) -> RouteMark {
+    RouteMark::in_main_table(protocol(feature))
 }
 
 pub fn has_our_protocol(number: u8) -> bool {
@@ -43,7 +47,7 @@ impl OwnRoutes {
 
     /// Whether a route to another node leads to a link-local address, as none of release 0.2.0 does.
     pub fn has_link_local_next_hops(&self, links: &mut Links) -> bool {
-        let routes = links.routes(protocol(Feature::Addresses)).unwrap_or_default();
+        let routes = links.routes(mark(Feature::Addresses)).unwrap_or_default();
         routes
             .iter()
             .any(|(_, route)| matches!(route.gateway, Some(std::net::IpAddr::V6(it)) if it.is_unicast_link_local()))
@@ -51,29 +55,9 @@ impl OwnRoutes {
 
     pub fn sync(&mut self, links: &mut Links, feature: Feature, wanted: &Routes) -> anyhow::Result<()> {
         let present = self.present(links, feature, wanted)?;
-        let stale = present.iter().filter(|(_, range, _)| !wanted.contains_key(range));
-        stale.into_iter().try_for_each(|&(protocol, range, route)| remove(links, protocol, range, route))?;
+        remove_stale(links, &present, wanted)?;
         self.note(feature, wanted.keys().copied());
-
-        // One route that the kernel refuses does not keep the others out.
-        let mut outcome = Ok(());
-        for (&range, &route) in wanted {
-            let found = present.iter().find(|(_, found, _)| *found == range);
-            if found == Some(&(protocol(feature), range, route)) {
-                continue;
-            }
-            // A route of ours is replaced in one step, so that no packet misses it.
-            let added = links.add_route(protocol(feature), range, route, found.is_some()).with_context(|| match route
-                .gateway
-            {
-                Some(gateway) => {
-                    format!("adding a route to {range} via {gateway}, which must be on this node's own network")
-                }
-                None => format!("adding a route to {range}"),
-            });
-            outcome = outcome.and(added);
-        }
-        outcome?;
+        add_missing(links, mark(feature), &present, wanted)?;
         self.upgraded.insert(feature);
         Ok(())
     }
@@ -81,19 +65,19 @@ impl OwnRoutes {
     pub fn remove_unless(&mut self, links: &mut Links, feature: Feature, kept: &BTreeSet<Cidr>) -> anyhow::Result<()> {
         let present = self.present(links, feature, &Routes::new())?;
         let mut stale = present.into_iter().filter(|(_, range, _)| !kept.contains(range));
-        stale.try_for_each(|(protocol, range, route)| remove(links, protocol, range, route))
+        stale.try_for_each(|(mark, range, route)| remove(links, mark, range, route))
     }
 
-    /// The feature's routes, each after its protocol. One that is exactly as wanted is ours even if the list was lost.
-    fn present(&self, links: &mut Links, feature: Feature, wanted: &Routes) -> anyhow::Result<Vec<(u8, Cidr, Route)>> {
+    /// The feature's routes, each after its mark. One that is exactly as wanted is ours even if the list was lost.
+    fn present(&self, links: &mut Links, feature: Feature, wanted: &Routes) -> anyhow::Result<Vec<(RouteMark, Cidr, Route)>> {
         let mut present = Vec::new();
-        for (range, route) in links.routes(protocol(feature)).context("listing routes")? {
+        for (range, route) in links.routes(mark(feature)).context("listing routes")? {
             if self.added.contains(&(feature, range)) || wanted.get(&range) == Some(&route) {
-                present.push((protocol(feature), range, route));
+                present.push((mark(feature), range, route));
             }
         }
         if !self.upgraded.contains(&feature) {
-            let former = upgrade::former_protocol(feature);
+            let former = RouteMark::in_main_table(upgrade::former_protocol(feature));
             for (range, route) in links.routes(former).context("listing routes")? {
                 let is_a_bridges = feature == Feature::Federation && self.former_bridges.contains(&range);
                 if is_a_bridges || wanted.get(&range) == Some(&route) || upgrade::is_former_route(links, range, route) {
@@ -117,6 +101,39 @@ impl OwnRoutes {
     }
 }
 
-fn remove(links: &mut Links, protocol: u8, range: Cidr, route: Route) -> anyhow::Result<()> {
-    links.remove_route(protocol, range, route).with_context(|| format!("removing the route to {range}"))
+/// Makes the routes with this mark equal to `wanted`. It is for a table that nobody else uses.
+pub fn sync_table(links: &mut Links, mark: RouteMark, wanted: &Routes) -> anyhow::Result<()> {
+    let found = links.routes(mark).context("listing routes")?;
+    let present = Vec::from_iter(found.into_iter().map(|(range, route)| (mark, range, route)));
+    remove_stale(links, &present, wanted)?;
+    add_missing(links, mark, &present, wanted)
+}
+
+fn remove_stale(links: &mut Links, present: &[(RouteMark, Cidr, Route)], wanted: &Routes) -> anyhow::Result<()> {
+    let mut stale = present.iter().filter(|(_, range, _)| !wanted.contains_key(range));
+    stale.try_for_each(|&(mark, range, route)| remove(links, mark, range, route))
+}
+
+/// One route that the kernel refuses does not keep the others out.
+fn add_missing(
+    links: &mut Links,
+    mark: RouteMark,
+    present: &[(RouteMark, Cidr, Route)],
+    wanted: &Routes,
+) -> anyhow::Result<()> {
+    let present = BTreeMap::from_iter(present.iter().map(|&(mark, range, route)| (range, (mark, route))));
+    let mut outcome = Ok(());
+    for (&range, &route) in wanted.iter().filter(|&(range, &route)| present.get(range) != Some(&(mark, route))) {
+        // A route of ours is replaced in one step, so that no packet misses it.
+        let added = links.add_route(mark, range, route, present.contains_key(&range));
+        outcome = outcome.and(added.with_context(|| match route.gateway {
+            Some(gateway) => format!("adding a route to {range} via {gateway}, which must be on this node's own network"),
+            None => format!("adding a route to {range}"),
+        }));
+    }
+    outcome
+}
+
+fn remove(links: &mut Links, mark: RouteMark, range: Cidr, route: Route) -> anyhow::Result<()> {
+    links.remove_route(mark, range, route).with_context(|| format!("removing the route to {range}"))
 }

@@ -21,6 +21,14 @@ fn name(path: &str) -> String {
     format!("net.{}", path.replace('/', "."))
 }
 
+fn ipv6_switch(link: &str) -> String {
+    format!("ipv6/conf/{link}/disable_ipv6")
+}
+
+pub fn has_ipv6(link: &str) -> bool {
+    is(&ipv6_switch(link), "0")
+}
+
 /// The sysctl that keeps bridged packets of this address's family from the filter, if one does.
 pub fn bridge_bypass(address: IpAddr) -> Option<String> {
     let path = if address.is_ipv4() { "bridge/bridge-nf-call-iptables" } else { "bridge/bridge-nf-call-ip6tables" };
@@ -31,11 +39,17 @@ pub fn bridge_bypass(address: IpAddr) -> Option<String> {
 /// they are put right first. `uplinks` are names of links.
 pub fn gaps(node: &NodeState, uplinks: &[String], writable: Option<&Path>) -> BTreeMap<Feature, Gap> {
     let mut needs: Vec<(&[Feature], String, &str)> = Vec::new();
-    if node.index().is_some() {
-        for link in ["default"].into_iter().chain(uplinks.iter().map(String::as_str)) {
-            needs.push((&[Feature::Addresses, Feature::Gateway], format!("ipv6/conf/{link}/disable_ipv6"), "0"));
-        }
+    // A node without a role needs IPv6 only to probe the gateways.
+    let features: &[Feature] =
+        if node.index().is_some() { &[Feature::Addresses, Feature::Gateway] } else { &[Feature::Federation] };
+    let mut links = Vec::new();
+    if node.index().is_some() || node.transit.peers().next().is_some() {
+        links.push("default");
     }
+    if node.transit.uses_uplink() {
+        links.extend(uplinks.iter().map(String::as_str));
+    }
+    needs.extend(links.into_iter().map(|link| (features, ipv6_switch(link), "0")));
     if node.is_gateway() {
         for path in ["ipv6/conf/all/forwarding", "ipv4/ip_forward"] {
             needs.push((&[Feature::Gateway, Feature::Federation], path.into(), "1"));

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
@@ -12,12 +13,8 @@ use postern_policy::{Cidr, PublicKey};
 use super::endpoints::Endpoints;
 use super::links::{Address, Links, Route};
 use super::wireguard::{Implementation, Peer, Tunnel, Wanted};
-use super::{BRIDGE_DEVICE, Routes, Site, VPN_DEVICE, addresses};
-
-/// The headers of IPv6, UDP and WireGuard.
-const OVERHEAD: u32 = 80;
-/// Below this a link carries no IPv6.
-const MIN_MTU: u32 = 1280;
+use super::{BRIDGE_DEVICE, Routes, Site, TransitTunnel, VPN_DEVICE, addresses};
+use crate::rules::applied::Course;
 
 /// Where a gateway gets its keys.
 pub struct TunnelKeys {
@@ -32,6 +29,7 @@ pub struct Tunnels {
     secret: Option<(GatewaySecret, PublicKey)>,
     vpn: Tunnel,
     bridges: Tunnel,
+    pub transit: TransitTunnel,
     endpoints: Endpoints,
     /// The bridges whose far end has no address, by their keys, each with the reason. They fail alone.
     pub unresolved: BTreeMap<String, String>,
@@ -40,7 +38,8 @@ pub struct Tunnels {
 impl Tunnels {
     pub fn new(TunnelKeys { file, implementation }: TunnelKeys) -> Self {
         let [vpn, bridges] = [VPN_DEVICE, BRIDGE_DEVICE].map(|name| Tunnel::new(name, implementation));
-        Self { file, secret: None, vpn, bridges, endpoints: Endpoints::default(), unresolved: BTreeMap::new() }
+        let transit = TransitTunnel::new(implementation);
+        Self { file, secret: None, vpn, bridges, transit, endpoints: Endpoints::default(), unresolved: BTreeMap::new() }
     }
 
     /// Takes a file for the VPN, and one for the bridges.
@@ -58,6 +57,11 @@ impl Tunnels {
     /// As of the last thorough look.
     pub fn handshakes(&self) -> impl Iterator<Item = (PublicKey, SystemTime)> {
         self.vpn.handshakes().chain(self.bridges.handshakes())
+    }
+
+    /// Where the VPN's peers were last seen, and where the bridges' far ends were.
+    pub fn last_endpoints(&self) -> [impl Iterator<Item = (PublicKey, SocketAddr)>; 2] {
+        [&self.vpn, &self.bridges].map(Tunnel::last_endpoints)
     }
 
     /// The kubelet updates the file some time after the Secret has changed.
@@ -91,12 +95,13 @@ impl Tunnels {
         let wanted = Wanted {
             key: secret.vpn_key(),
             port: site.fabric.vpn_port,
-            mtu: mtu(links, site)?,
+            mtu: site.tunnel_mtu(links)?,
             peers: peers
                 .map(|peer| (peer.key, Peer::at(peer.addresses.map(Cidr::from).into_iter().collect())))
                 .collect(),
             preshared: Some(secret),
         };
+        self.vpn.take_over(&site.applied.node.transit.orphaned_peers);
         let link = self.vpn.sync(links, wanted, thorough)?;
         // A client drops an ICMP error, such as a rejection, unless it comes from within its AllowedIPs.
         let own = Address { address: site.fabric.vpn_pool.first(), prefix_len: 32 };
@@ -122,16 +127,15 @@ impl Tunnels {
             site.iter().flat_map(|site| site.applied.bridges.values().map(move |bridge| (site, bridge)))
         {
             for range in bridge.tunnel.remote.iter() {
-                let gateway = site.applied.node.way_to(bridge, range.is_ipv4());
+                let (link, gateway) = match site.applied.node.course_to(bridge, range.is_ipv4()) {
+                    _ if site.applied.node.holds(bridge) => (device, None),
+                    Some(Course::NextHop(gateway)) => (Some(site.primary()?), Some(gateway)),
+                    Some(Course::Tunnel) => (site.transit_link, None),
+                    // The rules drop what has no route.
+                    None => (None, None),
+                };
                 let source = site.own_address(range.is_ipv4()).filter(|&own| links.holding(own).is_some());
-                match device {
-                    Some(link) if site.applied.node.holds(bridge) => {
-                        routes.extend([(range, Route { link, gateway: None, source })])
-                    }
-                    // Nodes without the family send nothing of it.
-                    _ if gateway.is_none() => {}
-                    _ => routes.extend([(range, Route { link: site.primary()?, gateway, source })]),
-                }
+                routes.extend(link.map(|link| (range, Route { link, gateway, source })));
             }
         }
         Ok(routes)
@@ -152,12 +156,8 @@ impl Tunnels {
         }
         self.unresolved = unresolved;
         let key = self.secret(site)?.bridge_key();
-        let wanted = Wanted { key, port: site.fabric.bridge_port, mtu: mtu(links, site)?, peers, preshared: None };
+        let wanted = Wanted { key, port: site.fabric.bridge_port, mtu: site.tunnel_mtu(links)?, peers, preshared: None };
+        self.bridges.note_seen_elsewhere(&site.applied.node.transit.bridge_endpoints);
         self.bridges.sync(links, wanted, thorough)
     }
-}
-
-fn mtu(links: &mut Links, site: &Site<'_>) -> anyhow::Result<u32> {
-    let underlay = links.by_index(site.primary()?).context("the node's first link is gone")?;
-    Ok(underlay.mtu.saturating_sub(OVERHEAD).max(MIN_MTU))
 }

@@ -12,6 +12,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, bail};
 use netlink_packet_route::link::InfoKind;
 use nix::errno::Errno;
+use postern_crds::internal::Endpoints;
 use postern_policy::gateway::GatewaySecret;
 use postern_policy::{CidrList, PublicKey, SecretKey};
 
@@ -22,6 +23,8 @@ use super::links::Links;
 const KEEPALIVE: u16 = 25;
 /// After this long without a handshake a session is dead, and where it was last seen means nothing.
 const SESSION: Duration = Duration::from_secs(180);
+/// A peer that has shaken hands this recently has found its way here by itself.
+const JUST_NOW: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Implementation {
@@ -66,6 +69,12 @@ struct DevicePeer {
     handshake: Option<SystemTime>,
 }
 
+impl DevicePeer {
+    fn has_shaken_hands_within(&self, period: Duration) -> bool {
+        self.handshake.is_some_and(|time| time.elapsed().unwrap_or_default() < period)
+    }
+}
+
 #[derive(Debug, Default)]
 struct Observed {
     public_key: Option<PublicKey>,
@@ -88,6 +97,10 @@ pub struct Tunnel {
     applied: Option<Wanted>,
     handshakes: Vec<(PublicKey, SystemTime)>,
     last_endpoints: LastEndpoints,
+    /// The peers of gateways that are lost, and those of them that are still to be called.
+    orphans: Endpoints,
+    uncalled_orphans: Endpoints,
+    peer_changes: u64,
 }
 
 impl Tunnel {
@@ -99,6 +112,9 @@ impl Tunnel {
             applied: None,
             handshakes: Vec::new(),
             last_endpoints: LastEndpoints::default(),
+            orphans: Endpoints::new(),
+            uncalled_orphans: Endpoints::new(),
+            peer_changes: 0,
         }
     }
 
@@ -113,6 +129,26 @@ impl Tunnel {
 
     pub fn handshakes(&self) -> impl Iterator<Item = (PublicKey, SystemTime)> {
         self.handshakes.iter().copied()
+    }
+
+    pub fn last_endpoints(&self) -> impl Iterator<Item = (PublicKey, SocketAddr)> {
+        self.last_endpoints.iter()
+    }
+
+    /// How often a peer was added, changed or removed.
+    pub fn peer_changes(&self) -> u64 {
+        self.peer_changes
+    }
+
+    /// Where to call peers that this device has never seen.
+    pub fn note_seen_elsewhere(&mut self, endpoints: &Endpoints) {
+        self.last_endpoints.set_seen_elsewhere(endpoints);
+    }
+
+    /// Has the next sync call those of these peers that are new. Each would need 15 seconds to notice that its gateway is lost.
+    pub fn take_over(&mut self, orphans: &Endpoints) {
+        let known = std::mem::replace(&mut self.orphans, orphans.clone());
+        self.uncalled_orphans.extend(orphans.iter().filter(|(key, _)| !known.contains_key(key)));
     }
 
     pub fn remove(&mut self, links: &mut Links) -> anyhow::Result<()> {
@@ -134,7 +170,9 @@ impl Tunnel {
             Some(device) => device,
             None => self.open(links, wanted.mtu).inspect(|_| before = None)?,
         };
-        let result = self.converge(device.as_mut(), &wanted, before.as_ref(), thorough);
+        let result = self
+            .drop_orphans(device.as_mut(), before.is_none())
+            .and_then(|has_dropped| self.converge(device.as_mut(), &wanted, before.as_ref(), thorough || has_dropped));
         self.device = Some(device);
         result?;
         let link = links.by_name(self.name).context("it is gone again")?;
@@ -159,6 +197,25 @@ impl Tunnel {
             }
             Err(error) => Err(error).context("creating a device of the kernel's WireGuard"),
         }
+    }
+
+    /// Takes the orphans off the device, with any old session that it has with them, so that they are added again and called
+    /// back. A new daemon cannot tell how long they have been orphans, and leaves every live session alone.
+    fn drop_orphans(&mut self, device: &mut dyn Device, is_first_sync: bool) -> anyhow::Result<bool> {
+        if self.uncalled_orphans.is_empty() {
+            return Ok(false);
+        }
+        let recently = if is_first_sync { SESSION } else { JUST_NOW };
+        let (mut orphans, mut dropped) = (std::mem::take(&mut self.uncalled_orphans), Vec::new());
+        for peer in device.observe()?.peers {
+            if peer.has_shaken_hands_within(recently) {
+                orphans.remove(&peer.key);
+            } else if orphans.contains_key(&peer.key) {
+                dropped.push(peer.key);
+            }
+        }
+        self.last_endpoints.adopt(orphans);
+        device.update(&dropped, Vec::new()).map(|()| true)
     }
 
     fn converge(
@@ -209,6 +266,7 @@ impl Tunnel {
         if !removed.is_empty() && !thorough {
             self.last_endpoints.note(&device.observe()?.peers);
         }
+        self.peer_changes += (removed.len() + set.len()) as u64;
         tracing::info!(device = self.name, removed = removed.len(), set = set.len(), "changing peers");
         device.update(&removed, set)
     }
@@ -231,7 +289,7 @@ impl Wanted {
 /// replaced only with `redial`.
 fn correction(mut wanted: DevicePeer, present: Option<DevicePeer>, redial: bool) -> Option<DevicePeer> {
     let Some(present) = present else { return Some(wanted) };
-    let alive = present.handshake.is_some_and(|time| time.elapsed().unwrap_or_default() < SESSION);
+    let alive = present.has_shaken_hands_within(SESSION);
     wanted.peer.endpoint.take_if(|endpoint| present.peer.endpoint == Some(*endpoint) || (alive && !redial));
     let same = (&wanted.peer.allowed, &wanted.preshared, wanted.keepalive)
         == (&present.peer.allowed, &present.preshared, present.keepalive);

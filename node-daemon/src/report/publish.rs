@@ -8,7 +8,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::api::{Patch, PatchParams};
 use kube::runtime::watcher::Config;
 use kube::{Api, Client};
-use postern_crds::internal::{NodeReport, NodeReportSpec};
+use postern_crds::v1alpha1::{NodeReport, NodeReportSpec};
 use postern_runtime::{Change, jittered_backoff, version, watch};
 use tokio::sync::watch::Receiver;
 

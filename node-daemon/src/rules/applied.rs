@@ -5,6 +5,7 @@ mod hosts;
 mod node;
 mod policy;
 mod tenant;
+pub mod transit;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -16,7 +17,7 @@ use postern_policy::{Caller, Crossing, HostName};
 
 pub use self::caller::KnownCaller;
 pub use self::hosts::{HostLists, HostRules};
-pub use self::node::{DEFAULT_ANSWERS_PER_SECOND, NodeState};
+pub use self::node::{Course, DEFAULT_ANSWERS_PER_SECOND, NodeState};
 pub use self::policy::{Audience, PolicyState, list_id};
 pub use self::tenant::{Identity, LocalPeer, LocalPod, PodMetadata, TenantState};
 

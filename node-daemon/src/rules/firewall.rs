@@ -109,6 +109,9 @@ impl Firewall {
     }
 
     pub fn apply(&mut self, updates: Vec<Update>) -> Failures {
+        if !self.has_adopted() {
+            self.metrics.resyncs.inc();
+        }
         let failures = self.enforcer.apply(updates);
         if self.has_adopted() {
             self.inherited = None;

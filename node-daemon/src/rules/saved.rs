@@ -84,6 +84,8 @@ impl Saved {
             node: NodeState {
                 uplinks: BTreeSet::new(),
                 other_links: BTreeSet::new(),
+                transit: Arc::default(),
+                untrusted_links: BTreeSet::new(),
                 ..NodeState::clone(&applied.node)
             },
             tenants: tenants.collect(),

@@ -22,6 +22,7 @@ mod private;
 pub mod recording;
 mod reject;
 mod targets;
+mod transit;
 
 use postern_policy::rules::Groups;
 

@@ -2,7 +2,7 @@
 
 use std::mem::replace;
 
-use postern_compiler::{ClusterDependencies, Settings, Snapshot, cluster};
+use postern_compiler::{ClusterDependencies, Settings, Snapshot, cluster, transit};
 use postern_crds::internal::{ClusterContent, Subject};
 use postern_policy::federation::Bridges;
 
@@ -12,6 +12,7 @@ use postern_policy::federation::Bridges;
 pub struct ClusterPlan {
     content: ClusterContent,
     bridges: Bridges,
+    bridge_holder: Option<String>,
     dependencies: ClusterDependencies,
     /// Those of earlier versions, which nodes may still have or yet get while the newest is being written.
     earlier_dependencies: Vec<ClusterDependencies>,
@@ -25,6 +26,10 @@ impl ClusterPlan {
 
     pub fn bridges(&self) -> &Bridges {
         &self.bridges
+    }
+
+    pub fn bridge_holder(&self) -> Option<&str> {
+        self.bridge_holder.as_deref()
     }
 
     pub fn write_failed(&self) -> bool {
@@ -47,10 +52,12 @@ impl ClusterPlan {
         concerned
     }
 
-    /// Looks for conflicts between bridges again. Returns whether anything about any bridge has changed.
+    /// Looks for conflicts between bridges again, and chooses their gateway. Returns whether any of that has changed.
     pub fn refresh_bridges(&mut self, snapshot: &Snapshot, settings: &Settings) -> bool {
         let bridges = cluster::bridges(&snapshot.caches, settings, &self.content.cluster);
-        replace(&mut self.bridges, bridges) != self.bridges
+        let holder = self.content.fabric.as_ref().and_then(|fabric| transit::bridge_holder(fabric, &snapshot.caches));
+        let has_moved = replace(&mut self.bridge_holder, holder.map(|it| it.name.clone())) != self.bridge_holder;
+        replace(&mut self.bridges, bridges) != self.bridges || has_moved
     }
 
     /// Whether this subject has to wait until [`Self::release_waiting`] is called.

@@ -4,8 +4,8 @@
 use std::mem::take;
 
 use jiff::Timestamp;
-use postern_compiler::{Compiled, Context, PlanContent, Restriction, cluster, rosters};
-use postern_crds::internal::{CLUSTER_ROSTER, GroupRoster, Subject};
+use postern_compiler::{Compiled, Context, PlanContent, Restriction, cluster, rosters, transit};
+use postern_crds::internal::{BRIDGED_PODS_ROSTER, CLUSTER_ROSTER, GroupRoster, Subject, TRANSIT_ROSTER};
 use tokio::time::Instant;
 
 use super::{Controller, labels};
@@ -46,6 +46,7 @@ impl Controller<'_> {
             cluster::compile(&self.snapshot.caches, self.settings, self.keys.current(), &self.provisioner);
         self.provisioner.perform(effects);
         self.plans.want(Subject::Cluster.to_string(), Some(Draft::new(&content)));
+        self.stale.rosters.insert(TRANSIT_ROSTER.to_owned());
         self.stale.all_bridges |= content != *self.cluster.content();
         self.backlog.extend(self.cluster.replace(content, &self.snapshot));
     }
@@ -94,6 +95,7 @@ impl Controller<'_> {
             snapshot: &self.snapshot,
             cluster: self.cluster.content(),
             bridges: self.cluster.bridges(),
+            bridge_holder: self.cluster.bridge_holder(),
             provisioned: &self.provisioner,
             cluster_plan_failed: self.cluster.write_failed(),
             failed_rosters: self.rosters.failed(),
@@ -116,6 +118,13 @@ impl Controller<'_> {
     fn compile_rosters(&mut self, is_writing_cluster_plan: bool) {
         let (stale, restricted) = (&mut self.stale, self.termination.restricted());
         stale.cluster_roster |= stale.rosters.remove(CLUSTER_ROSTER);
+        if stale.rosters.remove(TRANSIT_ROSTER) {
+            let content = transit::roster(&self.snapshot, self.settings, self.cluster.content().fabric.as_ref());
+            self.rosters.want(TRANSIT_ROSTER.to_owned(), Some(content));
+        }
+        if stale.rosters.remove(BRIDGED_PODS_ROSTER) {
+            self.rosters.want(BRIDGED_PODS_ROSTER.to_owned(), transit::bridged_pods(&self.snapshot.caches));
+        }
         // A subject that waits to be compiled may turn out to name a group, and then its Roster must not have been deleted.
         let is_settled = |name: &String| stale.plans.is_empty() || self.rosters.groups().has(name);
         let groups = Vec::from_iter(stale.rosters.extract_if(.., |it| GroupRoster::is_name(it) && is_settled(it)));
@@ -124,7 +133,7 @@ impl Controller<'_> {
         let waits = |name: &String| is_writing_cluster_plan && stale.plans.contains(&Subject::Tenant(name.clone()));
         for namespace in stale.rosters.extract_if(.., |name| !GroupRoster::is_name(name) && !waits(name)) {
             let content = rosters::of_tenant(&namespace, &self.snapshot, restricted.contains(&namespace));
-            self.rosters.want_for_tenant(namespace, content);
+            self.rosters.want(namespace, content);
         }
         if self.rosters.may_write_for_cluster() && take(&mut stale.cluster_roster) {
             let cluster = &self.cluster.content().cluster;

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use kube::Client;
 use postern_compiler::{Caches, Churn, GroupIndex};
-use postern_crds::internal::{CLUSTER_ROSTER, ClusterAddresses, Roster, RosterContent, Subject};
+use postern_crds::internal::{CLUSTER_ROSTER, ClusterAddresses, Roster, Subject};
 use postern_policy::rules::Group;
+use serde::Serialize;
 use tokio::time::{Instant, sleep_until};
 
 use crate::backlog::Backlog;
@@ -58,8 +59,8 @@ impl Rosters {
         &self.failed
     }
 
-    pub fn want_for_tenant(&mut self, namespace: String, content: Option<RosterContent>) {
-        self.publisher.want(namespace, content.as_ref().map(Draft::new));
+    pub fn want(&mut self, name: String, content: Option<impl Serialize>) {
+        self.publisher.want(name, content.as_ref().map(Draft::new));
     }
 
     pub fn groups(&self) -> &GroupIndex {

@@ -6,7 +6,7 @@ use postern_compiler::{AnyStatus, CompiledObject};
 use postern_crds::internal::{Feature, Subject};
 use postern_crds::status::{ACTIVE, Activity, NodeCounts, NodeFailure, READY, RECONCILING, Reason, STALLED, Status};
 
-use super::fleet::{Fleet, FleetNode, Health};
+use super::fleet::{FaultyPath, Fleet, FleetNode, Health};
 
 const MAX_LISTED_NODES: usize = 5;
 
@@ -28,6 +28,7 @@ struct Tally<'a> {
     failures: Vec<NodeFailure>,
     not_enforcing: Option<(&'a str, &'a str)>,
     silent: Vec<&'a str>,
+    broken_path: Option<&'a str>,
     behind: usize,
 }
 
@@ -37,7 +38,7 @@ impl<'a> Tally<'a> {
         let plans = Vec::from_iter(subjects.map(|subject| subject.to_string()));
         let gateways_only = compiled.needs.contains(&Feature::Gateway);
         let mut tally = Self::default();
-        for FleetNode { name: node, health, .. } in fleet.0.iter().filter(|node| node.gateway || !gateways_only) {
+        for FleetNode { name: node, role, health, faults, .. } in fleet.0.iter().filter(|node| node.gateway || !gateways_only) {
             tally.counts.desired += 1;
             let report = match health {
                 Health::Reporting(report) => report,
@@ -56,6 +57,13 @@ impl<'a> Tally<'a> {
             let failures = || report.failures.iter().filter(|failure| plans.contains(&failure.plan));
             let unfiltered = failures().find(|it| it.is_unfiltered_pod() && compiled.needs.contains(&Feature::Pods));
             let gap = compiled.needs.iter().find_map(|feature| report.gaps.get(feature));
+            let is_needed = |path: &&FaultyPath| {
+                compiled.paths.iter().any(|needed| needed.include([(node, *role), (&path.to, path.role)]))
+            };
+            let broken_path = faults.iter().filter(is_needed).find_map(|path| path.message.as_deref());
+            // A path that the report had no room for may be one of those that are needed.
+            let awaits_path = faults.iter().any(|path| is_needed(&path))
+                || (report.has_more_unanswered_paths() && !compiled.paths.is_empty());
             if let Some(failure) = failures().find(|failure| !failure.is_unfiltered_pod()) {
                 tally.counts.failed += 1;
                 tally.failures.push(NodeFailure {
@@ -67,7 +75,10 @@ impl<'a> Tally<'a> {
             } else if let Some(cause) = gap.or(unfiltered.map(|failure| &failure.message)) {
                 tally.counts.failed += 1;
                 tally.not_enforcing.get_or_insert((node, cause));
-            } else if has_applied && (!gateways_only || report.wireguard.is_some()) {
+            } else if let Some(message) = broken_path {
+                tally.counts.failed += 1;
+                tally.broken_path.get_or_insert(message);
+            } else if has_applied && !awaits_path && (!gateways_only || report.wireguard.is_some()) {
                 tally.counts.applied += 1;
             } else {
                 tally.behind += 1;
@@ -87,6 +98,8 @@ impl<'a> Tally<'a> {
             let more = if self.silent.len() > MAX_LISTED_NODES { " and more" } else { "" };
             let nodes = self.silent[..self.silent.len().min(MAX_LISTED_NODES)].join(", ");
             (Reason::NodeNotReporting, format!("no running daemon has reported on {nodes}{more}"))
+        } else if let Some(message) = self.broken_path {
+            (Reason::ApplyFailed, message.to_owned())
         } else if let (None, Some(error)) = (rollout.since, &rollout.error) {
             (Reason::Progressing, format!("writing the Plan failed, and is being retried: {error}"))
         } else if rollout.since.is_none() || self.behind > 0 {
@@ -100,7 +113,8 @@ impl<'a> Tally<'a> {
 }
 
 /// Whether one object is in force. It is Ready if it has no problem of its own, and every reachable node that it concerns
-/// has applied the first version of its Plan that contains its current spec, with no failure and no missing feature.
+/// has applied the first version of its Plan that contains its current spec, with no failure and no missing feature,
+/// and every path between nodes that it needs answers.
 pub struct Assessment<'a> {
     pub reason: Reason,
     message: String,
@@ -171,6 +185,7 @@ impl<'a> Assessment<'a> {
 
 #[cfg(test)]
 mod tests {
+    use postern_compiler::transit::{NeededPaths, Origins};
     use postern_compiler::{Contribution, Kind, ObjectId, Problem, Revision};
     use postern_runtime::Key;
     use serde_json::{Value, from_value, json};
@@ -201,17 +216,14 @@ mod tests {
             contribution: Contribution::None,
             problem,
             needs: &[Feature::Pods],
+            paths: vec![NeededPaths { to: "n0".into(), from: Origins::AllNodes }],
             activity: None,
             changes_at: None,
             status_fields: Default::default(),
         };
-        let fleet = Fleet(
-            nodes
-                .into_iter()
-                .enumerate()
-                .map(|(index, node)| FleetNode { name: format!("n{index}"), gateway: false, health: node })
-                .collect(),
-        );
+        let node =
+            |(index, health)| FleetNode { name: format!("n{index}"), gateway: false, role: None, health, faults: Vec::new() };
+        let fleet = Fleet::with_paths(nodes.into_iter().enumerate().map(node).collect());
         let rollout = Rollout { since: Some(10), latest: Some(20), error: None };
         Assessment::new(&compiled, &Subject::Tenant("acme".into()), &rollout, &fleet)
             .into_status(stored, Timestamp::from_second(now).unwrap())
@@ -239,6 +251,21 @@ mod tests {
             assert_eq!(status.reason().map(Reason::name), Some(reason));
             assert_eq!(conditions[0].status == "True", beside.is_none(), "{reason}");
             assert_eq!(conditions[1..].iter().map(|c| c.type_.as_str()).collect::<Vec<_>>(), Vec::from_iter(beside));
+        }
+    }
+
+    #[test]
+    fn only_a_path_that_the_object_needs_takes_its_ready_away() {
+        for (far, state, reason) in
+            [("n0", "Unreachable", "ApplyFailed"), ("n0", "Probing", "Progressing"), ("n1", "Unreachable", "Applied")]
+        {
+            let path = json!({"node": far, "state": state, "message": "n0 is silent: open the port"});
+            let last = reporting(20, json!({"transit": {"publicKey": "", "unanswered": [path]}}));
+            let nodes = vec![reporting(20, json!({})), reporting(20, json!({})), last];
+            let status = status(None, nodes, &AnyStatus::default(), 0);
+            assert_eq!(status.reason().map(Reason::name), Some(reason));
+            let message = &status.common.conditions[0].message;
+            assert_eq!(message == "node n2: n0 is silent: open the port", reason == "ApplyFailed", "{message}");
         }
     }
 

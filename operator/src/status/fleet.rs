@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use postern_compiler::Caches;
-use postern_crds::internal::{Feature, NodeReportSpec, Subject};
+use postern_crds::internal::{self, Feature, Subject};
+use postern_crds::v1alpha1::NodeReportSpec;
+use postern_crds::v1alpha1::report::{PathFault, path_faults};
 use postern_policy::private::Role;
 use postern_runtime::{NodeView, PodView};
 
@@ -51,12 +53,14 @@ impl Health {
         match (self, before) {
             (Self::Unreachable, Self::Unreachable) | (Self::Silent, Self::Silent) => true,
             (Self::Reporting(new), Self::Reporting(old)) => {
-                let advanced = || NodeReportSpec {
+                let advanced = || internal::NodeReportSpec {
                     applied_through: new.applied_through,
                     handshakes: new.handshakes.clone(),
-                    ..NodeReportSpec::clone(old)
+                    ..old.plans.clone()
                 };
-                Arc::ptr_eq(new, old) || (new.applied_through >= old.applied_through && **new == advanced())
+                let has_same_paths = new.has_more_unanswered_paths() == old.has_more_unanswered_paths();
+                Arc::ptr_eq(new, old)
+                    || (new.applied_through >= old.applied_through && new.plans == advanced() && has_same_paths)
             }
             _ => false,
         }
@@ -68,7 +72,18 @@ pub struct FleetNode {
     pub name: String,
     /// Whether it has the role, or has yet to report that its tunnels have gone with it.
     pub gateway: bool,
+    pub role: Option<Role>,
     pub health: Health,
+    /// The paths from this node that nothing may rely on.
+    pub faults: Vec<FaultyPath>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct FaultyPath {
+    pub to: String,
+    pub role: Option<Role>,
+    /// It names both ends. `None` while the path is still being probed.
+    pub message: Option<String>,
 }
 
 /// Every node that should run a daemon, in the order of their names.
@@ -86,16 +101,36 @@ impl Fleet {
             name: key.name.clone(),
             gateway: node.role() == Some(Role::Gateway)
                 || caches.reports.get(key).is_some_and(|it| it.wireguard.is_some()),
+            role: node.role(),
             health: Health::of(node, caches.reports.get(key), &daemons),
+            faults: Vec::new(),
         });
-        Self(nodes.collect())
+        Self::with_paths(nodes.collect())
+    }
+
+    /// Gives each fault of a path to both its ends.
+    pub fn with_paths(mut nodes: Vec<FleetNode>) -> Self {
+        let ready = nodes.iter().filter_map(|node| match &node.health {
+            Health::Unreachable => None,
+            Health::Silent => Some((node.name.as_str(), None)),
+            Health::Reporting(report) => Some((node.name.as_str(), Some(report.as_ref()))),
+        });
+        for PathFault { ends, message } in path_faults(&ready.collect()) {
+            let message = message.map(|message| format!("node {}: {message}", ends[0]));
+            let [Ok(one), Ok(other)] = ends.map(|name| nodes.binary_search_by(|node| node.name.cmp(&name))) else { continue };
+            for (near, far) in [(one, other), (other, one)] {
+                let path = FaultyPath { to: nodes[far].name.clone(), role: nodes[far].role, message: message.clone() };
+                nodes[near].faults.push(path);
+            }
+        }
+        Self(nodes)
     }
 
     /// Whether nodes have at most applied more, which changes nothing for an object that they all had.
     pub fn only_advanced_from(&self, before: &Self) -> bool {
         self.0.len() == before.0.len()
             && self.0.iter().zip(&before.0).all(|(new, old)| {
-                (&new.name, new.gateway) == (&old.name, old.gateway) && new.health.only_advanced_from(&old.health)
+                (&new.name, new.gateway, &new.faults) == (&old.name, old.gateway, &old.faults) && new.health.only_advanced_from(&old.health)
             })
     }
 }

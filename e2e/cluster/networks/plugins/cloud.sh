@@ -19,35 +19,34 @@ add() {
   ip -batch - <<HOST
 link add $primary address $(mac 02) up type veth peer name $CNI_IFNAME address $(mac 06) netns $CNI_NETNS
 link add $secondary address $(mac 0a) up type veth peer name eth1 address $(mac 0e) netns $CNI_NETNS
-address add fe80::1/64 dev $primary nodad
 route replace $address4 dev $primary table 100
-route replace $address6 dev $primary table 100
 route replace $hidden_address dev $secondary table 100
+${address6:+address add fe80::1/64 dev $primary nodad
+route replace $address6 dev $primary table 100}
 HOST
 
   # No link has the IPv4 gateways' addresses, so the pod is told their hardware addresses.
   nsenter --net="$CNI_NETNS" ip -batch - <<POD
 link set $CNI_IFNAME up
 address add $address4/32 dev $CNI_IFNAME
-address add $address6/128 dev $CNI_IFNAME nodad
 neighbour add 169.254.1.1 lladdr $(mac 02) dev $CNI_IFNAME
-neighbour add fe80::1 lladdr $(mac 02) dev $CNI_IFNAME
 route add 0.0.0.0/0 via 169.254.1.1 dev $CNI_IFNAME onlink
-route add ::/0 via fe80::1 dev $CNI_IFNAME
 link set eth1 up
 address add $hidden_address/32 dev eth1
 neighbour add 169.254.172.1 lladdr $(mac 0a) dev eth1
 route add 10.2.0.0/16 via 169.254.172.1 dev eth1 onlink
+${address6:+address add $address6/128 dev $CNI_IFNAME nodad
+neighbour add fe80::1 lladdr $(mac 02) dev $CNI_IFNAME
+route add ::/0 via fe80::1 dev $CNI_IFNAME}
 POD
 
+  local ips='{"version": "4", "interface": 1, "address": "'$address4'/32"}'
+  [[ -z $address6 ]] || ips+=', {"version": "6", "interface": 1, "address": "'$address6'/128"}'
   cat <<RESULT
 {
   "cniVersion": "0.4.0",
   "interfaces": [{"name": "$primary"}, {"name": "$CNI_IFNAME", "mac": "$(mac 06)", "sandbox": "$CNI_NETNS"}],
-  "ips": [
-    {"version": "4", "interface": 1, "address": "$address4/32"},
-    {"version": "6", "interface": 1, "address": "$address6/128"}
-  ]
+  "ips": [$ips]
 }
 RESULT
 }

@@ -49,6 +49,9 @@ const CTRL_CMD_GETFAMILY: u8 = 3;
 const CTRL_ATTR_FAMILY_ID: u16 = 1;
 const CTRL_ATTR_FAMILY_NAME: u16 = 2;
 
+/// An attribute holds 64 KiB, and a range takes up to 40 bytes.
+const MAX_RANGES_IN_A_MESSAGE: usize = 1500;
+
 const AF_INET: u16 = 2;
 const AF_INET6: u16 = 10;
 
@@ -123,8 +126,16 @@ impl Device for KernelDevice {
 
     fn update(&mut self, removed: &[PublicKey], set: Vec<DevicePeer>) -> anyhow::Result<()> {
         removed.iter().try_for_each(|key| self.set_peer(key, peer::REMOVE, |_| {}))?;
-        set.iter()
-            .try_for_each(|entry| self.set_peer(&entry.key, peer::REPLACE_ALLOWED, |body| write_entry(body, entry)))
+        for entry in &set {
+            let ranges = Vec::from_iter(entry.peer.allowed.iter());
+            let mut chunks = ranges.chunks(MAX_RANGES_IN_A_MESSAGE);
+            self.set_peer(&entry.key, peer::REPLACE_ALLOWED, |body| {
+                write_entry(body, entry);
+                write_allowed(body, chunks.next().unwrap_or_default());
+            })?;
+            chunks.try_for_each(|more| self.set_peer(&entry.key, 0, |body| write_allowed(body, more)))?;
+        }
+        Ok(())
     }
 
     fn implementation(&self) -> &'static str {
@@ -145,8 +156,11 @@ fn write_entry(body: &mut Writer, entry: &DevicePeer) {
         let (family, port) = (family(endpoint.ip()), endpoint.port().to_be_bytes());
         body.put(peer::ENDPOINT, &[&family, &port, before, &octets(endpoint.ip()), after].concat());
     }
+}
+
+fn write_allowed(body: &mut Writer, ranges: &[Cidr]) {
     body.nest(peer::ALLOWED, |list| {
-        for range in entry.peer.allowed.iter() {
+        for range in ranges {
             list.nest(0, |item| {
                 item.put(allowed::FAMILY, &family(range.first()));
                 item.put(allowed::ADDRESS, &octets(range.first()));

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
+use postern_crds::internal::Endpoints;
 use postern_policy::PublicKey;
 
 use super::{DevicePeer, KEEPALIVE};
@@ -19,6 +20,8 @@ pub struct LastEndpoints {
     file: Option<PathBuf>,
     /// With the time of the handshake.
     last: BTreeMap<PublicKey, (SocketAddr, SystemTime)>,
+    /// What other gateways have seen.
+    elsewhere: Endpoints,
 }
 
 fn is_recent(handshake: SystemTime) -> bool {
@@ -27,7 +30,20 @@ fn is_recent(handshake: SystemTime) -> bool {
 
 impl LastEndpoints {
     pub fn load(file: PathBuf) -> Self {
-        Self { last: state_file::read(&file).into_iter().collect(), file: Some(file) }
+        Self { last: state_file::read(&file).into_iter().collect(), file: Some(file), elsewhere: Endpoints::new() }
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (PublicKey, SocketAddr)> {
+        self.last.iter().map(|(&key, &(endpoint, _))| (key, endpoint))
+    }
+
+    pub(super) fn set_seen_elsewhere(&mut self, endpoints: &Endpoints) {
+        self.elsewhere.clone_from(endpoints);
+    }
+
+    /// Takes these peers for having been seen here just now.
+    pub(super) fn adopt(&mut self, endpoints: Endpoints) {
+        self.last.extend(endpoints.into_iter().map(|(key, endpoint)| (key, (endpoint, SystemTime::now()))));
     }
 
     pub(super) fn note(&mut self, observed: &[DevicePeer]) {
@@ -49,7 +65,8 @@ impl LastEndpoints {
     /// For a peer that the device has not shaken hands with. The keepalive starts a handshake, and then goes again.
     pub(super) fn call_back(&self, mut entry: DevicePeer) -> DevicePeer {
         let seen = self.last.get(&entry.key).filter(|(_, handshake)| is_recent(*handshake));
-        if let (None, Some(&(endpoint, _))) = (entry.peer.endpoint, seen) {
+        let seen = seen.map(|(endpoint, _)| endpoint).or(self.elsewhere.get(&entry.key));
+        if let (None, Some(&endpoint)) = (entry.peer.endpoint, seen) {
             (entry.peer.endpoint, entry.keepalive) = (Some(endpoint), Some(KEEPALIVE));
         }
         entry

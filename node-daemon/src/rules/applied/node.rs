@@ -11,6 +11,7 @@ use postern_policy::{CidrList, Cluster, NameScope};
 use serde::{Deserialize, Serialize};
 
 use super::BridgeState;
+use super::transit::{Transit, Way};
 
 pub const DEFAULT_ANSWERS_PER_SECOND: u32 = 5000;
 
@@ -55,6 +56,19 @@ pub struct NodeState {
     /// The addresses on the node's links, except link-local and private ones. `None` in what release 0.2.0 saved.
     #[serde(default)]
     pub own_addresses: Option<BTreeSet<IpAddr>>,
+    #[serde(skip)]
+    pub transit: Arc<Transit>,
+    /// The uplinks, on a node that reaches no other directly. Nothing that arrives there is believed to be a pod's, a
+    /// node's or a partner's, as far as private addresses and bridges go.
+    #[serde(skip)]
+    pub untrusted_links: BTreeSet<u32>,
+}
+
+/// How a node's packets get to the gateway that holds a bridge.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Course {
+    NextHop(IpAddr),
+    Tunnel,
 }
 
 impl NodeState {
@@ -67,24 +81,27 @@ impl NodeState {
     }
 
     pub fn is_gateway(&self) -> bool {
-        self.index().and_then(Role::of_index) == Some(Role::Gateway)
+        self.member().and_then(Member::role) == Some(Role::Gateway)
     }
 
     pub fn holds(&self, bridge: &BridgeState) -> bool {
         bridge.tunnel.holder.as_ref() == Some(&self.name)
     }
 
-    /// The address by which this node reaches the gateway that holds a bridge, if it has one in that family.
-    pub fn way_to(&self, bridge: &BridgeState, ipv4: bool) -> Option<IpAddr> {
+    /// `None` if there is no way to that gateway yet, or none in that family.
+    pub fn course_to(&self, bridge: &BridgeState, ipv4: bool) -> Option<Course> {
         let holder = self.fabric.as_ref()?.node(bridge.tunnel.holder.as_ref()?)?;
+        if self.transit.neighbours.get(&holder.name)?.way? == Way::Tunnel {
+            return Some(Course::Tunnel);
+        }
         if let Some(address) = holder.address(ipv4) {
-            return Some(address);
+            return Some(Course::NextHop(address));
         }
         // Nodes with a role also reach each other by their transit addresses, which are IPv6.
         if ipv4 || self.index().is_none() {
             return None;
         }
-        Some(self.next_hop(self.cluster.private?, holder.index?))
+        Some(Course::NextHop(self.next_hop(self.cluster.private?, holder.index?)))
     }
 
     /// The address by which this node reaches the one with that index.

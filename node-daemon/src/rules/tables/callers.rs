@@ -14,7 +14,7 @@ use std::sync::Arc;
 use postern_policy::rules::Mode;
 
 pub use self::dns::{QUERY_LIFETIME, Snooping, listen};
-use super::bridge_ports;
+use super::{bridge_ports, transit};
 use super::layer::{CallerKind, dialled_dns_port, fill_resolvers, state};
 use super::reject::reject_after_nat;
 use crate::rules::applied::{Identity, NodeState, PolicyBinding, TenantState};
@@ -64,7 +64,10 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
                 CallerKind::Pods => vec![Rule::new().not_labelled(SETTLED | CUT, SETTLED).goto(&last)],
                 // What the node sends untracked matches no test of labels, and must get there too.
                 CallerKind::Users => {
-                    vec![Rule::new().labelled(SETTLED | CUT, SETTLED).accept(), Rule::new().goto(&last)]
+                    let mut rules = vec![Rule::new().labelled(SETTLED | CUT, SETTLED).accept()];
+                    rules.extend(transit::own_datagrams(out, TABLE, node).into_iter().map(Rule::accept));
+                    rules.push(Rule::new().goto(&last));
+                    rules
                 }
             };
             out.rules(&last_hook(name, hook), 0, unsettled);

@@ -20,9 +20,11 @@ use super::callers::guard;
 use super::layer::{BEFORE_MASQUERADE, CallerKind, caller_set, closed_sockets, state};
 use super::reject::{reject, reject_after_nat};
 use super::targets::in_ranges;
+use super::transit::{from_tunnel, on_untrusted_link};
 use crate::netlink::octets;
-use crate::network::BRIDGE_DEVICE;
-use crate::rules::applied::{AppliedState, BridgeState, NodeState, TenantState};
+use crate::network::{BRIDGE_DEVICE, TRANSIT_DEVICE};
+use crate::rules::applied::transit::Way;
+use crate::rules::applied::{AppliedState, BridgeState, Course, NodeState, TenantState};
 use crate::rules::nft::{Chain, Family, Field, Fragment, Hook, Rule, Set, SetKind, Table};
 
 const TABLE: Table = Table::Federation;
@@ -59,23 +61,49 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
     if !node.is_gateway() {
         return;
     }
-    let (arriving, from_tunnel) = (TABLE.chain("arriving"), Rule::new().named(Field::InputName, BRIDGE_DEVICE));
-    let into_tunnel = Rule::new().named(Field::OutputName, BRIDGE_DEVICE);
-    out.rule(&base("input", Hook::Input), 0, from_tunnel.clone().goto(&arriving));
+    let (arriving, from_partner) = (TABLE.chain("arriving"), Rule::new().named(Field::InputName, BRIDGE_DEVICE));
+    let to_partner = Rule::new().named(Field::OutputName, BRIDGE_DEVICE);
+    out.rule(&base("input", Hook::Input), 0, from_partner.clone().goto(&arriving));
     out.rules(
         &base("forward", Hook::Forward),
         0,
-        [from_tunnel.clone().clamp_segments(), from_tunnel.clone().goto(&arriving)],
+        [from_partner.clone().clamp_segments(), from_partner.clone().goto(&arriving)],
     );
-    out.rule(&base("forward", Hook::Forward), LAST, into_tunnel.clone().drop());
-    out.rule(&base("output", Hook::Output), LAST, into_tunnel.drop());
+    out.rule(&base("forward", Hook::Forward), LAST, to_partner.clone().drop());
+    out.rule(&base("output", Hook::Output), LAST, to_partner.drop());
     out.rule(&arriving, LAST, Rule::new().drop());
-    out.rules(&translate(), 0, keep_source(&from_tunnel));
+    out.rules(&translate(), 0, keep_source(&from_partner));
+    if node.transit.reached(Way::Tunnel).next().is_some() {
+        keep_to_the_tunnel(out, &from_partner, node);
+    }
+}
+
+/// What a partner has sent must not go on in the clear, for want of a route or because its pod is not known yet. This has a
+/// chain of its own and comes second, so that what is not allowed is still rejected.
+///
+/// ```text
+/// chain onward { iifname "fed0" ip daddr @behind_tunnel_ipv4 oifname != "transit0" drop; iifname "fed0" oif UNTRUSTED drop }
+/// ```
+fn keep_to_the_tunnel(out: &mut Fragment, from_partner: &Rule, node: &NodeState) {
+    let behind_tunnel = |family: Family| caller_set(TABLE, "behind_tunnel", SetKind::Keys, Field::Source(family));
+    for &address in node.transit.neighbours.values().flat_map(|neighbour| &neighbour.bridged) {
+        out.key(&behind_tunnel(Family::of(address)), octets(address));
+    }
+    let past_the_tunnel = Family::BOTH.map(|family| {
+        let to_such_a_node = Rule::new().lookup([Field::Destination(family)], &behind_tunnel(family));
+        to_such_a_node.not_named(Field::OutputName, TRANSIT_DEVICE)
+    });
+    let astray = past_the_tunnel.into_iter().chain(on_untrusted_link(node, Field::OutputLink));
+    let rules = astray.filter_map(|rule| from_partner.and(&rule.drop()));
+    out.rules(&TABLE.base_chain("onward", Hook::Forward, 1), 0, rules);
 }
 
 pub fn bridge(out: &mut Fragment, key: &str, bridge: &BridgeState, node: &NodeState) {
     let remote = &bridge.tunnel.remote;
     guard::reserve(out, remote);
+    let refuse = TABLE.chain("refuse");
+    let unanswered = [Rule::new().reply().drop(), Rule::new().in_state(state::INVALID).drop()];
+    out.rules(&refuse, 0, unanswered.into_iter().chain(reject_after_nat()));
     for (kind, name, hook) in
         [(CallerKind::Pods, "forward", Hook::Forward), (CallerKind::Users, "output", Hook::Output)]
     {
@@ -84,17 +112,33 @@ pub fn bridge(out: &mut Fragment, key: &str, bridge: &BridgeState, node: &NodeSt
             out.rules(&translate(), 2, keep_source(&rule));
             out.rule(&base(name, hook), 2, rule.goto(&leaving));
         }
-        let admitted = if bridge.tunnel.holder.is_some() { sending(out, key, bridge, kind, node) } else { Vec::new() };
-        let unanswered = [Rule::new().reply().drop(), Rule::new().in_state(state::INVALID).drop()];
-        out.rules(&leaving, 0, admitted.into_iter().chain(unanswered).chain(reject_after_nat()));
+        let mut rules = Vec::new();
+        if kind == CallerKind::Pods {
+            // Another machine could otherwise send from the address of one of this node's pods.
+            rules.extend(on_untrusted_link(node, Field::InputLink).map(|rule| rule.goto(&refuse)));
+        }
+        if bridge.tunnel.holder.is_some() {
+            rules.extend(sending(out, key, bridge, kind, node));
+        }
+        out.rules(&leaving, 0, rules.into_iter().chain([Rule::new().goto(&refuse)]));
+    }
+    // Or it could pose as the partner.
+    for arriving in on_untrusted_link(node, Field::InputLink) {
+        for rule in in_ranges(out, TABLE, &arriving, Field::Source, remote) {
+            out.rule(&base("input", Hook::Input), 0, rule.clone().drop());
+            out.rule(&base("forward", Hook::Forward), 0, rule.drop());
+        }
     }
     if node.holds(bridge) {
         let entering = TABLE.chain(format!("from_{key}"));
         for rule in in_ranges(out, TABLE, &Rule::new(), Field::Source, remote) {
             out.rule(&TABLE.chain("arriving"), 1, rule.goto(&entering));
         }
-        let rules =
-            [Rule::new().reply().accept(), Rule::new().jump(&opened(key)), Rule::new().in_state(state::INVALID).drop()];
+        let rules = [
+            Rule::new().reply().accept(),
+            Rule::new().jump(&opened(key)),
+            Rule::new().in_state(state::INVALID).drop(),
+        ];
         out.rules(&entering, 0, rules.into_iter().chain(reject()));
         open(out, key, &Rule::new(), remote, &bridge.tunnel.ingress);
     }
@@ -109,15 +153,23 @@ fn sending(out: &mut Fragment, key: &str, bridge: &BridgeState, kind: CallerKind
         rules.extend([Rule::new().reply().in_state(state::RELATED).accept(), Rule::new().reply().jump(&opened(key))]);
         rules.push(Rule::new().reply().drop());
     } else {
+        if node.course_to(bridge, true) == Some(Course::Tunnel) {
+            rules.push(Rule::new().clamp_segments());
+        }
         rules.push(Rule::new().reply().accept());
     }
     rules.extend(kind.fields().iter().map(|&field| Rule::new().lookup([field], &senders(key, field)).accept()));
     match (kind, &node.fabric) {
-        (CallerKind::Users, _) => rules.extend(closed_sockets(out, TABLE)),
+        (CallerKind::Users, _) => {
+            let [other_user, closed_socket] = closed_sockets(out, TABLE);
+            rules.extend([other_user, closed_socket.accept()]);
+        }
         (CallerKind::Pods, Some(fabric)) if node.holds(bridge) => {
+            // The tunnel takes from each node only that node's own addresses.
+            rules.push(from_tunnel().as_dialled().accept());
             let nodes = fabric.nodes.iter().flat_map(|node| node.addresses.iter().copied().map(Cidr::from));
             let cluster: CidrList = fabric.pod_ranges.iter().chain(nodes).collect();
-            for link in &node.uplinks {
+            for link in node.uplinks.difference(&node.untrusted_links) {
                 // What is translated here, such as a node port, was judged there by another destination.
                 let from_a_node = Rule::new().is(Field::InputLink, link.to_ne_bytes()).as_dialled();
                 rules
@@ -138,8 +190,9 @@ fn off_course(bridge: &BridgeState, node: &NodeState) -> Vec<Rule> {
     if node.holds(bridge) {
         return vec![Rule::new().not_named(Field::OutputName, BRIDGE_DEVICE)];
     }
-    let elsewhere = |family: Family| match node.way_to(bridge, family == Family::V4) {
-        Some(gateway) => Rule::new().is_not(Field::NextHop(family), octets(gateway)),
+    let elsewhere = |family: Family| match node.course_to(bridge, family == Family::V4) {
+        Some(Course::NextHop(gateway)) => Rule::new().is_not(Field::NextHop(family), octets(gateway)),
+        Some(Course::Tunnel) => Rule::of_family(family).not_named(Field::OutputName, TRANSIT_DEVICE),
         None => Rule::new().between(Field::Destination(family), (0, u128::MAX)),
     };
     Family::BOTH.map(elsewhere).into()

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use postern_policy::{DNS_PORT, Protocol};
 
 use super::reject::reject;
+use super::transit;
 use crate::netlink::octets;
 use crate::network::links::LOOPBACK;
 use crate::rules::applied::{Identity, NodeState};
@@ -147,11 +148,11 @@ impl Rule {
 }
 
 /// Ends a list of the UIDs that may send: any other is rejected, and a closed socket, which has none, may finish what
-/// it was allowed. A sweep cuts it if that is withdrawn.
+/// it was allowed. A sweep cuts it if that is withdrawn. The second rule is only the condition for that.
 pub fn closed_sockets(out: &mut Fragment, table: Table) -> [Rule; 2] {
     let other_user = table.chain("other_user");
     out.rules(&other_user, 0, reject());
-    [Rule::new().is_not(Field::Uid, u32::MAX.to_ne_bytes()).goto(&other_user), Rule::new().has_label(ADMITTED).accept()]
+    [Rule::new().is_not(Field::Uid, u32::MAX.to_ne_bytes()).goto(&other_user), Rule::new().has_label(ADMITTED)]
 }
 
 pub fn resolvers(table: Table, family: Family) -> Arc<Set> {
@@ -203,6 +204,13 @@ pub fn fill_shared_sets(out: &mut Fragment, table: Table, node: &NodeState) {
     for &address in &node.service_addresses {
         out.key(&service_addresses(table, Family::of(address)), octets(address));
     }
+    for datagram in transit::own_datagrams(out, table, node) {
+        out.rule(&judge(table, CallerKind::Users), 0, datagram.accept());
+    }
+}
+
+fn judge(table: Table, kind: CallerKind) -> Arc<Chain> {
+    table.chain(format!("judge_{}", kind.name()))
 }
 
 pub fn fill_resolvers(out: &mut Fragment, table: Table, node: &NodeState) {
@@ -233,7 +241,7 @@ pub fn entry(out: &mut Fragment, table: Table, kind: CallerKind) -> Arc<Chain> {
     let by_port = to_dns_port.map(|rule| rule.goto(&dns));
     out.rules(&exempt, 0, [Rule::new().reply().accept()].into_iter().chain(by_protocol).chain(by_port));
 
-    let judge = table.chain(format!("judge_{}", kind.name()));
+    let judge = judge(table, kind);
     out.rule(&judge, 0, Rule::new().jump(&exempt));
     for &(name, hook) in kind.hooks() {
         let admitted = Rule::new().labelled(ADMITTED | SHARED, ADMITTED).accept();

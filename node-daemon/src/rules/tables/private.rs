@@ -5,6 +5,7 @@
 
 mod binding;
 mod ingress;
+mod paths;
 
 use std::sync::Arc;
 
@@ -20,7 +21,7 @@ const DESTINATION: Field = Field::Destination(Family::V6);
 pub fn node(out: &mut Fragment, node: &NodeState) {
     if let Some(plan) = node.cluster.private {
         binding::node(out, plan, node);
-        ingress::node(out, plan);
+        ingress::node(out, plan, node);
     }
 }
 

@@ -10,14 +10,16 @@ use std::sync::Arc;
 
 use postern_policy::private::AddressPlan;
 
-use super::{DESTINATION, SOURCE, add_owner, owns};
+use super::{DESTINATION, SOURCE, add_owner, owns, paths};
 use crate::netlink::octets;
 use crate::network::VPN_DEVICE;
+use crate::rules::applied::transit::probe_range;
 use crate::rules::applied::{Identity, NodeState};
 use crate::rules::nft::{Field, Fragment, Hook, Rule, Set, SetKind, Table};
 use crate::rules::tables::callers::guard::{arrives_on, links};
 use crate::rules::tables::layer::{BEFORE_MASQUERADE, caller_set};
 use crate::rules::tables::reject::reject;
+use crate::rules::tables::transit::from_tunnel;
 
 const TABLE: Table = Table::Binding;
 /// Before connection tracking.
@@ -45,7 +47,8 @@ pub fn node(out: &mut Fragment, plan: AddressPlan, node: &NodeState) {
         Rule::new().over_loopback().accept(),
         from_a_peer().named(Field::InputName, VPN_DEVICE).accept(),
         from_a_peer().drop(),
-        arrives_on(&uplinks).accept(),
+        from_tunnel().accept(),
+        arrives_on(&uplinks).goto(&paths::from_network(out, TABLE, plan, node)),
         Rule::new().drop(),
     ];
     out.rules(&arriving, 0, rules);
@@ -64,7 +67,8 @@ pub fn node(out: &mut Fragment, plan: AddressPlan, node: &NodeState) {
     let translations = [SOURCE, Field::Uid].map(|caller| to_tenant().translate(caller, Some(&addresses(caller))));
     // Some CNIs masquerade the node's own traffic too, and a system user is known by the transit address.
     let from_the_node = Rule::new().in_range(DESTINATION, plan.whole()).in_range(SOURCE, plan.transit_range());
-    let translations = translations.into_iter().chain([from_the_node.translate(SOURCE, None)]);
+    let probing = paths::probe().in_range(DESTINATION, probe_range());
+    let translations = translations.into_iter().chain([from_the_node, probing].map(|it| it.translate(SOURCE, None)));
     out.rules(&TABLE.base_chain("translate", Hook::SourceNat, BEFORE_MASQUERADE), 0, translations);
 }
 

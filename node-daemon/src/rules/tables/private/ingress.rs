@@ -2,14 +2,15 @@
 //! echo and the listed ports.
 //!
 //! ```text
-//! chain forward { ip6 daddr fd00:6d16::/32 ip6 daddr != fd00:6d16::/64 goto ports_forward }
+//! chain forward { ip6 daddr fd00:6d16::/32 goto ports_forward }
 //! chain ports_forward {
-//!     ct direction reply accept
+//!     ip6 daddr fd00:6d16::/64 goto leaving
+//!     ct direction reply goto leaving
 //!     icmpv6 type echo-request goto callers_forward
 //!     tcp dport . ip6 daddr @listeners goto callers_forward
 //!     reject
 //! }
-//! chain callers_forward { ip6 saddr . ip6 daddr & ANY_NODE @own_ipv6 accept; reject }
+//! chain callers_forward { ip6 saddr . ip6 daddr & ANY_NODE @own_ipv6 goto leaving; reject }
 //! ```
 
 use std::sync::Arc;
@@ -17,12 +18,14 @@ use std::sync::Arc;
 use postern_policy::private::{AddressPlan, Tenancy};
 use postern_policy::{Protocol, TENANT_UIDS};
 
-use super::{DESTINATION, SOURCE, add_owner, owns, tenant_of};
+use super::{DESTINATION, SOURCE, add_owner, owns, paths, tenant_of};
 use crate::netlink::octets;
-use crate::rules::applied::Identity;
-use crate::rules::nft::{Field, Fragment, Hook, Rule, Set, SetKind, Table};
+use crate::rules::applied::transit::probe_range;
+use crate::rules::applied::{Identity, NodeState};
+use crate::rules::nft::{Chain, Field, Fragment, Hook, Rule, Set, SetKind, Table};
 use crate::rules::tables::layer::{ICMPV6, closed_sockets, state};
 use crate::rules::tables::reject::reject;
+use crate::rules::tables::transit::on_untrusted_link;
 
 const TABLE: Table = Table::Ingress;
 const ECHO_REQUEST: u8 = 128;
@@ -44,33 +47,62 @@ fn system_users() -> impl Iterator<Item = Rule> {
     })
 }
 
-pub fn node(out: &mut Fragment, plan: AddressPlan) {
-    let pods_and_peers = || owns(TABLE, SOURCE, DESTINATION).accept();
-    let from_here = [owns(TABLE, Field::Uid, DESTINATION)].into_iter().chain(system_users()).map(Rule::accept);
-    let arriving = [
+pub fn node(out: &mut Fragment, plan: AddressPlan, node: &NodeState) {
+    let (leaving, probed) = (paths::leaving(out, TABLE, plan, node), paths::probed(out, TABLE, plan, node));
+    let pods_and_peers = || owns(TABLE, SOURCE, DESTINATION);
+    let from_here = [owns(TABLE, Field::Uid, DESTINATION)].into_iter().chain(system_users());
+    let arriving = vec![
         // Both were judged on their way out. Of all that a node sends, only its system users keep the transit address.
-        Rule::new().over_loopback().accept(),
-        Rule::new().in_range(SOURCE, plan.transit_range()).accept(),
-        Rule::new().lookup([tenant_of(SOURCE), tenant_of(DESTINATION)], &same_tenant()).accept(),
+        Rule::new().over_loopback(),
+        Rule::new().in_range(SOURCE, plan.transit_range()),
+        Rule::new().lookup([tenant_of(SOURCE), tenant_of(DESTINATION)], &same_tenant()),
         pods_and_peers(),
     ];
+    let refuse = TABLE.chain("refuse");
+    out.rules(&refuse, 0, reject());
     for (name, hook, admitted) in [
-        ("input", Hook::Input, arriving.to_vec()),
+        ("input", Hook::Input, arriving),
         ("forward", Hook::Forward, vec![pods_and_peers()]),
-        ("output", Hook::Output, from_here.chain(closed_sockets(out, TABLE)).collect()),
+        ("output", Hook::Output, from_here.collect()),
     ] {
         let (ports, callers) = (TABLE.chain(format!("ports_{name}")), TABLE.chain(format!("callers_{name}")));
-        let private = Rule::new().in_range(DESTINATION, plan.whole()).outside_range(DESTINATION, plan.transit_range());
-        out.rule(&TABLE.base_chain(name, hook, 0), 0, private.goto(&ports));
+        let pass = |rule: Rule| if hook == Hook::Input { rule.accept() } else { rule.goto(&leaving) };
+        out.rule(&TABLE.base_chain(name, hook, 0), 0, Rule::new().in_range(DESTINATION, plan.whole()).goto(&ports));
 
+        // A transit address is one more address of its node.
+        let to_a_node = Rule::new().in_range(DESTINATION, plan.transit_range());
+        let mut rules = Vec::new();
+        if hook == Hook::Input {
+            rules.extend(to_a_node.and(&paths::probe()).map(|rule| rule.goto(&probed)));
+        }
+        rules.push(pass(to_a_node));
+        // Another machine could otherwise send from the address of one of this node's pods.
+        if hook != Hook::Output {
+            rules.extend(on_untrusted_link(node, Field::InputLink).map(|rule| rule.goto(&refuse)));
+        }
         let errors = Rule::new().in_state(state::RELATED).is(Field::Protocol, [ICMPV6]);
+        rules.extend([pass(Rule::new().reply()), pass(errors), Rule::new().in_state(state::INVALID).drop()]);
         let echo = Rule::new().icmpv6(ECHO_REQUEST, ECHO_REQUEST).between(DESTINATION, plan.tenant_bounds());
         let listed = Protocol::ALL.map(|it| Rule::new().protocol(it).lookup([DESTINATION, Field::Port], &listeners()));
-        let open = [echo].into_iter().chain(listed).map(|rule| rule.goto(&callers));
-        let settled = [Rule::new().reply().accept(), errors.accept(), Rule::new().in_state(state::INVALID).drop()];
-        out.rules(&ports, 0, settled.into_iter().chain(open).chain(reject()));
-        out.rules(&callers, 0, admitted.into_iter().chain(reject()));
+        rules.extend([echo].into_iter().chain(listed).map(|rule| rule.goto(&callers)));
+        out.rules(&ports, 0, rules.into_iter().chain(reject()));
+
+        let mut rules = Vec::from_iter(admitted.into_iter().map(pass));
+        if hook == Hook::Output {
+            let [other_user, closed_socket] = closed_sockets(out, TABLE);
+            rules.extend([other_user, pass(closed_socket)]);
+        }
+        out.rules(&callers, 0, rules.into_iter().chain(reject()));
     }
+    guard_probe_address(out, &probed);
+}
+
+/// A probe address takes probes, their answers and neighbour discovery, and leads to none of the node's servers.
+fn guard_probe_address(out: &mut Fragment, probed: &Arc<Chain>) {
+    let chain = TABLE.chain("to_probe_address");
+    out.rule(&TABLE.base_chain("input", Hook::Input, 0), 1, Rule::new().in_range(DESTINATION, probe_range()).goto(&chain));
+    let needed = [Rule::new().reply(), Rule::new().is(Field::Protocol, [ICMPV6])].map(Rule::accept);
+    out.rules(&chain, 0, [paths::probe().goto(probed)].into_iter().chain(needed).chain([Rule::new().drop()]));
 }
 
 pub fn tenant(out: &mut Fragment, plan: AddressPlan, tenancy: &Tenancy, callers: &[Identity]) {
