@@ -1,20 +1,20 @@
 # Cargo profile of the programs and the image.
 PROFILE ?= release
-generate lint check test test-platforms test-upgrade test-flux e2e e2e-kind demo: PROFILE = dev
+generate lint check test test-platforms test-cloud test-upgrade test-flux e2e e2e-kind demo: PROFILE = dev
 export PROFILE
 
 # State folder of the local cluster. Clusters in different folders run side by side.
 CLUSTER_DIR ?= .cluster
 export CLUSTER_DIR
 
-# The pods' network of `cluster-up` and `demo`: ptp, bridge, cloud, redirect, flannel, cilium or cilium-bpf.
+# The pods' network of `cluster-up` and `demo`: ptp, bridge, cloud, cloud-ipv4, redirect, flannel, cilium or cilium-bpf.
 export NETWORK
 test test-upgrade test-flux chaos bench bench-vpn: override NETWORK = ptp
 
 CLUSTER := e2e/cluster/cluster.sh
 
 .NOTPARALLEL:
-.PHONY: help deps build generate lint check test test-platforms test-upgrade test-flux test-quickstart test-debian-13 e2e e2e-kind chaos fuzz deny image dist demo bench bench-vpn cluster-up cluster-down
+.PHONY: help deps build generate lint check test test-platforms test-cloud test-upgrade test-flux test-quickstart test-debian-13 e2e e2e-kind chaos fuzz deny image dist demo bench bench-vpn cluster-up cluster-down
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -54,6 +54,9 @@ test: guest-kernels deps lint build ## Run everything: lint, the crates' tests, 
 
 test-platforms: deps build ## Run the conformance suite on every network, and on kind (ONLY=network)
 	@e2e/conformance.sh $(or $(ONLY),ptp bridge cloud redirect flannel cilium cilium-bpf kind)
+
+test-cloud: deps build ## Test private addresses, the VPN and bridges on a network that drops foreign addresses
+	@e2e/cloud.sh
 
 test-upgrade: deps build ## Check the Rust API against release 0.2.0, and upgrade from that release under traffic
 	@scripts/semver.sh
@@ -98,8 +101,9 @@ demo: ## Show an egress rule at work on a cluster that lasts as long as the demo
 	cargo build --workspace --locked --profile $(PROFILE) --bins
 	@CLUSTER_DRIVER=$(or $(CLUSTER_DRIVER),auto) CLUSTER_DIR=$(CLUSTER_DIR)/demo $(CLUSTER) run scripts/demo.sh
 
-bench-vpn: deps build ## Compare the userspace gateway and `postern proxy` with wireguard-go, on a fresh cluster
+bench-vpn: deps build ## Compare the userspace tunnels and `postern proxy` with wireguard-go, and let a node join 500 others
 	@CLUSTER_DIR=$(CLUSTER_DIR)/bench $(CLUSTER) run e2e/bench-vpn.sh
+	@NETWORK=cloud CLUSTER_DIR=$(CLUSTER_DIR)/bench $(CLUSTER) run cargo bench --workspace --locked --profile $(PROFILE) --bench scale -- mesh
 
 cluster-up: deps build ## Start the local cluster with Postern; if it is up, load the new build into it
 	@$(CLUSTER) up

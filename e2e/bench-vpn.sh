@@ -5,6 +5,11 @@
 #   gateway     wireguard-go on the laptop, Postern's userspace gateway
 #   proxy       postern proxy on the laptop, Postern's userspace gateway
 #
+# Then it measures from the web node to the database node by two more.
+#
+#   pair        wireguard-go on both nodes
+#   transit     Postern's userspace tunnel between nodes
+#
 # The paths take turns, so that a busy moment of the machine hits them alike, and each figure is a median.
 set -euo pipefail
 source "$(dirname "$0")/../scripts/common.sh"
@@ -33,7 +38,7 @@ use_userspace_gateway() {
   is_userspace() { [[ $(kubectl get nodereport gateway-1 --output 'jsonpath={.spec.wireguard}') == userspace ]]; }
   helm upgrade postern "$ROOT/charts/postern" --namespace postern-system --reuse-values --force-conflicts \
     --set gateway.wireguard=userspace >/dev/null
-  kubectl --namespace postern-system rollout status --timeout=120s daemonset/postern-gateway >/dev/null
+  kubectl --namespace postern-system rollout status --timeout=120s daemonsets >/dev/null
   wait_for 60 is_userspace || die "the gateway does not run userspace WireGuard"
 }
 
@@ -92,16 +97,40 @@ connect_proxy() {
   in_background $LAPTOP env XDG_CONFIG_HOME=/run postern proxy
 }
 
+connect_pair() {
+  local nodes=(web-1 db-1) keys=("$(wg genkey)" "$(wg genkey)") own far
+  for own in 0 1; do
+    far=$((1 - own))
+    wireguard "${nodes[own]}" pair <<CONF
+[Interface]
+PrivateKey = ${keys[own]}
+ListenPort = 51901
+[Peer]
+PublicKey = $(wg pubkey <<<"${keys[far]}")
+Endpoint = $(address4 "${nodes[far]}"):51901
+AllowedIPs = fd00:bf::1$far
+CONF
+    on "${nodes[own]}" ip address add "fd00:bf::1$own/64" dev pair
+  done
+}
+
+use_tunnel_between_nodes() {
+  is_tunnelled() { [[ $(on web-1 ip route get "$DATABASE") == *transit0* ]] && on web-1 busybox ping -c1 -W1 "$DATABASE"; }
+  helm upgrade postern "$ROOT/charts/postern" --namespace postern-system --reuse-values --force-conflicts \
+    --set transit=wireguard >/dev/null
+  wait_for 90 is_tunnelled || die "the nodes do not use the tunnel"
+}
+
 listens() { [[ -n $(on "$1" ss -Hltn sport $PORT) ]]; }
 
-# measure PATH ADDRESS up|down: prints one sample as JSON. A server of its own is never busy with the last client.
+# measure PATH ADDRESS up|down [CLIENT]: prints one sample as JSON. A server of its own is never busy with the last client.
 measure() {
   local reverse=() server
   [[ $3 == up ]] || reverse=(--reverse)
   in_background db-1 iperf3 --server --port $PORT
   server=$!
   wait_for 20 listens db-1 || die "iperf3 did not start"
-  on $LAPTOP timeout $((DURATION + 30)) iperf3 --json --time "$DURATION" --port $PORT --client "$2" "${reverse[@]}" |
+  on "${4:-$LAPTOP}" timeout $((DURATION + 30)) iperf3 --json --time "$DURATION" --port $PORT --client "$2" "${reverse[@]}" |
     jq -c --arg path "$1" --arg direction "$3" \
       '{$path, $direction, mbits: ((.end.sum_received.bits_per_second // error(.error)) / 1e6)}'
   kill "$server"
@@ -131,15 +160,29 @@ samples=$(
   done
 )
 
+step "Measuring between two nodes"
+use_tunnel_between_nodes
+connect_pair
+samples+=$(
+  for _ in $(seq "$ROUNDS"); do
+    for direction in up down; do
+      measure pair fd00:bf::11 $direction web-1 || exit
+      measure transit "$DATABASE" $direction web-1 || exit
+    done
+  done
+)
+
 jq -rs --arg profile "$PROFILE" --argjson cores "$(nproc)" '
   def median: sort | .[length / 2 | floor];
   def ratio(a; b): a / b * 100 | round / 100;
   def figures($direction):
     map(select(.direction == $direction)) | group_by(.path)
     | map({key: "\(.[0].path)_mbits", value: (map(.mbits) | median | . * 10 | round / 10)}) | from_entries
-    | .gateway_ratio = ratio(.gateway_mbits; .reference_mbits) | .proxy_ratio = ratio(.proxy_mbits; .gateway_mbits);
+    | .gateway_ratio = ratio(.gateway_mbits; .reference_mbits) | .proxy_ratio = ratio(.proxy_mbits; .gateway_mbits)
+    | .transit_ratio = ratio(.transit_mbits; .pair_mbits);
   {benchmark: "vpn", $profile, $cores, up: figures("up"), down: figures("down")}
   | (("up", "down") as $direction | .[$direction]
     | "\($direction): gateway \(.gateway_mbits) Mbit/s, \(.gateway_ratio) times a wireguard-go gateway (target 1.0);"
-      + " proxy \(.proxy_mbits) Mbit/s, \(.proxy_ratio) times a wireguard-go client (target 0.5)"),
+      + " proxy \(.proxy_mbits) Mbit/s, \(.proxy_ratio) times a wireguard-go client (target 0.5);"
+      + " transit \(.transit_mbits) Mbit/s, \(.transit_ratio) times wireguard-go between the nodes (target 1.0)"),
     tojson' <<<"$samples"

@@ -41,8 +41,8 @@ if [[ $network != ptp ]]; then
   exit
 fi
 
-# These have targets of their own. One starts from an older release, and the other needs Flux built.
-skipped+=(--skip upgrade:: --skip flux::)
+# These have targets of their own. They start from an older release, or need Flux built, or a cloud's network.
+skipped+=(--skip upgrade:: --skip flux:: --skip transit::cloud:: --skip transit::ipv4::)
 
 # A test's module says which cluster it needs. e2e/tests/cluster/disruptive/mod.rs describes them.
 second=
@@ -59,7 +59,7 @@ suite ::smoke::
 
 status=0
 step "Tests that share the cluster"
-suite --test-threads 5 --skip disruptive:: --skip conformance:: --skip ::smoke:: || status=$?
+suite --test-threads 5 --skip disruptive:: --skip transit:: --skip conformance:: --skip ::smoke:: || status=$?
 if [[ $second ]]; then
   suite --test-threads 1 conformance:: ::untimed:: || status=$?
   skipped+=(--skip conformance:: --skip ::untimed::)
@@ -69,5 +69,5 @@ if [[ $second ]]; then
   [[ ! -e $CLUSTER_DIR/second/logs/suite.log ]] || cat "$CLUSTER_DIR/second/logs/suite.log" >>"$log"
 fi
 step "Tests that need the cluster to themselves"
-suite --test-threads 1 conformance:: disruptive:: || status=$?
+suite --test-threads 1 conformance:: disruptive:: transit:: || status=$?
 exit $status

@@ -28,7 +28,7 @@ run_on() {
 "$tests" --ignored snapshots::
 [[ ${1:-} != --snapshots ]] || exit 0
 
-run_on 6.12 guest::with_wireguard lookups:: &
+run_on 6.12 ::with_wireguard lookups:: &
 newer=$!
 status=0
 (run_on 6.1 guest::without_locks) || status=$?

@@ -84,7 +84,12 @@ impl<'a> Context<'a> {
     }
 
     /// The paths to the nodes on which a Tenant has listed a service, if their role is wanted.
-    pub(crate) fn paths_to_services(&self, tenant: &str, from: Origins, is_wanted: fn(Role) -> bool) -> Vec<NeededPaths> {
+    pub(crate) fn paths_to_services(
+        &self,
+        tenant: &str,
+        from: Origins,
+        is_wanted: fn(Role) -> bool,
+    ) -> Vec<NeededPaths> {
         let services = self.snapshot.tenant(tenant).into_iter().flat_map(|spec| &spec.services);
         let nodes = services.filter_map(|service| self.cluster.fabric.as_ref()?.node(&service.node));
         let names = BTreeSet::from_iter(nodes.filter(|node| node.role().is_some_and(is_wanted)).map(|node| &node.name));

@@ -78,7 +78,9 @@ pub fn roster(snapshot: &Snapshot, settings: &Settings, fabric: Option<&Fabric>)
         }
         let published = report_of(node, caches).map(|report| &report.public_key);
         // A node that repeats another's key would otherwise take that node's place among a tunnel's peers.
-        if let Some(Ok(key)) = published.filter(|key| snapshot.first_to_publish(key) == Some(&node.name)).map(|it| it.parse()) {
+        if let Some(Ok(key)) =
+            published.filter(|key| snapshot.first_to_publish(key) == Some(&node.name)).map(|it| it.parse())
+        {
             roster.keys.insert(node.name.clone(), key);
         }
     }
@@ -123,7 +125,8 @@ pub fn bridged_pods(caches: &Caches) -> Option<BridgedPods> {
     if namespaces.is_empty() {
         return None;
     }
-    let mut pods = Vec::from_iter(namespaces.into_iter().flat_map(|it| caches.pods.in_namespace(it)).map(|(_, pod)| pod));
+    let mut pods =
+        Vec::from_iter(namespaces.into_iter().flat_map(|it| caches.pods.in_namespace(it)).map(|(_, pod)| pod));
     // A pod that is going may still list the address that a newer one has been given.
     pods.sort_by_key(|pod| pod.created);
     let mut nodes: BTreeMap<IpAddr, &String> = BTreeMap::new();

@@ -8,10 +8,10 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::{Resource, ResourceExt};
 use postern_crds::WireGuardPeer;
 use postern_crds::federation::{AUTHZ_SECRET, AUTHZ_SECRET_KEY, FederationGrant, TOKEN_KEY};
-use postern_crds::v1alpha1::NodeReport;
 use postern_crds::internal::{
     Allocation, BridgeContent, ClusterContent, Plan, PolicyPlan, Roster, RosterContent, Subject, TenantPlan,
 };
+use postern_crds::v1alpha1::NodeReport;
 use postern_policy::PublicKey;
 use postern_policy::federation::TokenKey;
 use postern_policy::gateway::GatewaySecret;

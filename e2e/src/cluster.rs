@@ -46,6 +46,11 @@ pub fn network() -> Result<String> {
     Ok(fs::read_to_string(run.join("network")).context("the cluster does not name its network")?.trim().into())
 }
 
+/// Whether the nodes' network drops the addresses that it did not assign.
+pub fn is_cloud() -> Result<bool> {
+    Ok(network()?.starts_with("cloud"))
+}
+
 /// Holds promtool, and in `crds` those of Argo CD, Flux and the Prometheus Operator.
 pub fn integrations() -> Result<PathBuf> {
     Ok(run(&mut Command::new(repository().join("scripts/integrations.sh")), "")?.trim().into())

@@ -1,7 +1,7 @@
 //! A machine on the nodes' network that is no part of the cluster: a developer's laptop, or the far side of a bridge.
 
 use std::fs;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::process::Command;
 use std::sync::atomic::{AtomicU8, Ordering};
 
@@ -47,6 +47,10 @@ impl Visitor {
         Ok(Self { name, number, address, _keeper: keeper })
     }
 
+    pub fn ipv6_address(&self) -> Result<IpAddr> {
+        Ok(format!("fc00:30::{}", self.number).parse()?)
+    }
+
     pub fn caller(&self) -> Result<Caller> {
         Caller::on_host(&self.name, 0)
     }
@@ -65,6 +69,12 @@ impl Visitor {
         self.write("/run/wg0.conf", config)?;
         // Through a file, because wireguard-go stays behind and could hold a pipe open.
         self.shell("wg-quick up /run/wg0.conf &>/run/wg0.log || { cat /run/wg0.log >&2; false; }").map(drop)
+    }
+
+    /// Sends these into the tunnel too, as a user can who edits the configuration.
+    pub fn route_into_tunnel(&self, addresses: impl IntoIterator<Item = IpAddr>) -> Result<()> {
+        let routes = String::from_iter(addresses.into_iter().map(|to| format!("; ip route replace {to} dev wg0")));
+        self.shell(&format!("wg set wg0 peer $(wg show wg0 peers) allowed-ips 0.0.0.0/0,::/0{routes}")).map(drop)
     }
 
     /// Takes another address, as a laptop does on another network.

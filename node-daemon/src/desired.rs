@@ -17,8 +17,8 @@ use std::time::Instant;
 
 use jiff::Timestamp;
 use postern_crds::internal::{
-    BRIDGED_PODS_ROSTER, BridgedPods, TRANSIT_ROSTER, TransitRoster, BridgeContent, CLUSTER_ROSTER, ClusterAddresses, ClusterContent, Fabric, GroupRoster, PolicyPlan, RosterContent,
-    Subject,
+    BRIDGED_PODS_ROSTER, BridgeContent, BridgedPods, CLUSTER_ROSTER, ClusterAddresses, ClusterContent, Fabric,
+    GroupRoster, PolicyPlan, RosterContent, Subject, TRANSIT_ROSTER, TransitRoster,
 };
 use postern_policy::Cluster;
 use postern_policy::rules::Labels;

@@ -43,9 +43,24 @@ impl Metrics {
             failing_plans: add(r, "node_failing_plans", "Plans that are not in force", Gauge::default()),
             repairs: add(r, "node_repairs", "Times that another process changed an unlocked table", Counter::default()),
             resyncs: add(r, "node_resyncs", "Times that all rules were built anew", Counter::default()),
-            transit_peers: add(r, "node_transit_peers", "Nodes that the tunnel between nodes leads to", Gauge::default()),
-            transit_peer_changes: add(r, "node_transit_peer_changes", "Peers of that tunnel that were added, changed or removed", Counter::default()),
-            unanswered_paths: add(r, "node_unanswered_paths", "Paths to Ready nodes that do not answer", Gauge::default()),
+            transit_peers: add(
+                r,
+                "node_transit_peers",
+                "Nodes that the tunnel between nodes leads to",
+                Gauge::default(),
+            ),
+            transit_peer_changes: add(
+                r,
+                "node_transit_peer_changes",
+                "Peers of that tunnel that were added, changed or removed",
+                Counter::default(),
+            ),
+            unanswered_paths: add(
+                r,
+                "node_unanswered_paths",
+                "Paths to Ready nodes that do not answer",
+                Gauge::default(),
+            ),
             sweeps: add(r, "node_sweeps", "Times that open connections were judged again", Counter::default()),
             cut_connections: add(
                 r,

@@ -13,8 +13,8 @@ use std::sync::Arc;
 
 use postern_crds::internal::{BridgedPods, Fabric, TransitMode, TransitRoster};
 use postern_crds::v1alpha1::report::{PathState, UnansweredPath};
-use postern_policy::{PublicKey, SecretKey};
 use postern_policy::private::{AddressPlan, Role};
+use postern_policy::{PublicKey, SecretKey};
 use tokio::sync::Notify;
 
 use self::memory::Memory;
@@ -118,7 +118,8 @@ impl Paths {
             let uplink = self.links.holding_any(&own.addresses);
             let mut bridged = BridgedAddresses::new(&inputs, fabric, own);
             for far in fabric.nodes.iter().filter(|far| must_reach(own, far, inputs.has_bridges)) {
-                let target = self.memory.mode().map(|mode| Target { plan, own: own.clone(), far: far.clone(), uplink, mode });
+                let target =
+                    self.memory.mode().map(|mode| Target { plan, own: own.clone(), far: far.clone(), uplink, mode });
                 let prober = target.map(|target| match before.remove(&far.name) {
                     Some(prober) if *prober.target() == target => prober,
                     _ => self.start_probing(target),
@@ -182,7 +183,8 @@ impl Paths {
         for (node, path) in &self.paths {
             let Some(state) = path.state() else { continue };
             if is_ready(node) && (is_destination(&self.node) || is_destination(node)) {
-                let message = if state == PathState::Probing { String::new() } else { self.explain(node, path, tunnel_error) };
+                let message =
+                    if state == PathState::Probing { String::new() } else { self.explain(node, path, tunnel_error) };
                 unanswered.push(UnansweredPath { node: node.clone(), state, message });
             }
         }
@@ -195,14 +197,18 @@ impl Paths {
         let tunnel = format!("WireGuard on UDP port {}", self.transit.port);
         let has_peer = self.transit.neighbours.get(node).is_some_and(|neighbour| neighbour.peer.is_some());
         if !path.needs_tunnel() {
-            format!("{node} does not answer directly: mend the network, or set the chart's transit to auto for {tunnel}")
+            format!(
+                "{node} does not answer directly: mend the network, or set the chart's transit to auto for {tunnel}"
+            )
         } else if !has_peer {
             format!("{node} needs {tunnel}, and has no address or no key of its own: see its daemon's log")
         } else if let Some(error) = tunnel_error {
             format!("{node} needs {tunnel}, which is down here ({error}): see the daemon's log")
         } else {
             let directly = if path.way() == Some(Way::Tunnel) { "" } else { "directly or " };
-            format!("{node} does not answer {directly}through {tunnel}: let the two nodes reach each other on that port")
+            format!(
+                "{node} does not answer {directly}through {tunnel}: let the two nodes reach each other on that port"
+            )
         }
     }
 }

@@ -34,28 +34,33 @@ struct Fleet<'a> {
     ended: AtomicBool,
 }
 
+/// A Ready Node that has yet to be created, and the UID of its daemon's pod, which has been.
+pub fn prepare_node(api: &Api, number: usize, role: Option<&str>) -> Result<(Value, String)> {
+    let name = format!("simulated-{number}");
+    let mut metadata = json!({"name": name, "labels": {"kubernetes.io/os": "linux"}});
+    if let Some(role) = role {
+        metadata["labels"]["postern.dev/role"] = json!(role);
+    }
+    let status = json!({"conditions": [{"type": "Ready", "status": "True"}], "nodeInfo": {"bootID": "boot"}});
+    let spec = json!({"podCIDRs": [format!("100.{}.{}.0/24", 64 + number / 256, number % 256)]});
+    let node = json!({"apiVersion": "v1", "kind": "Node", "metadata": metadata, "spec": spec, "status": status});
+    let pod = json!({
+        "apiVersion": "v1", "kind": "Pod",
+        "metadata": {"name": name, "namespace": NAMESPACE, "labels": {"app.kubernetes.io/component": "node"}},
+        "spec": {"nodeName": name},
+        "status": {"containerStatuses": [{"name": "node", "state": {"running": {"startedAt": STARTED}}}]},
+    });
+    let mut whole = pod.clone();
+    whole["spec"]["containers"] = json!([{"name": "node", "image": "none"}]);
+    api.send(Call::create(&whole))?;
+    Ok((node, text(&api.send(Call::patch_status(&pod))?["metadata"]["uid"])?.to_owned()))
+}
+
 impl Fleet<'_> {
     fn join(&self, number: usize, role: Option<&str>) -> Result<()> {
-        let name = format!("simulated-{number}");
-        let mut metadata = json!({"name": name, "labels": {"kubernetes.io/os": "linux"}});
-        if let Some(role) = role {
-            metadata["labels"]["postern.dev/role"] = json!(role);
-        }
-        let status = json!({"conditions": [{"type": "Ready", "status": "True"}], "nodeInfo": {"bootID": "boot"}});
-        let spec = json!({"podCIDRs": [format!("100.{}.{}.0/24", 64 + number / 256, number % 256)]});
-        let node = json!({"apiVersion": "v1", "kind": "Node", "metadata": metadata, "spec": spec, "status": status});
-        let pod = json!({
-            "apiVersion": "v1", "kind": "Pod",
-            "metadata": {"name": name, "namespace": NAMESPACE, "labels": {"app.kubernetes.io/component": "node"}},
-            "spec": {"nodeName": name},
-            "status": {"containerStatuses": [{"name": "node", "state": {"running": {"startedAt": STARTED}}}]},
-        });
-        let mut whole = pod.clone();
-        whole["spec"]["containers"] = json!([{"name": "node", "image": "none"}]);
-        self.api.send(Call::create(&whole))?;
-        let uid = text(&self.api.send(Call::patch_status(&pod))?["metadata"]["uid"])?.to_owned();
+        let (node, uid) = prepare_node(self.api, number, role)?;
         // Until the next change it has not reported, so every Ready must be retracted.
-        self.nodes.lock().expect("no holder panics").push((name, uid));
+        self.nodes.lock().expect("no holder panics").push((text(&node["metadata"]["name"])?.to_owned(), uid));
         self.api.send(Call::create(&node)).map(drop)
     }
 
@@ -70,14 +75,18 @@ impl Fleet<'_> {
             };
             applied = version;
             let nodes = self.nodes.lock().expect("no holder panics").clone();
-            self.api.send_all(nodes.iter().map(|(node, pod_uid)| report(node, pod_uid, applied)), WRITERS)?;
+            self.api
+                .send_all(nodes.iter().map(|(node, pod_uid)| report(node, pod_uid, applied, Value::Null)), WRITERS)?;
         }
         Ok(())
     }
 }
 
-fn report(node: &str, pod_uid: &str, applied: i64) -> Call {
-    let spec = json!({"bootId": "boot", "podUid": pod_uid, "startedAt": STARTED, "appliedThrough": applied});
+pub fn report(node: &str, pod_uid: &str, applied: i64, transit: Value) -> Call {
+    let mut spec = json!({"bootId": "boot", "podUid": pod_uid, "startedAt": STARTED, "appliedThrough": applied});
+    if !transit.is_null() {
+        spec["transit"] = transit;
+    }
     Call::apply(&tenants::object("NodeReport", None, node, spec))
         .with_header("impersonate-user", &format!("system:serviceaccount:{NAMESPACE}:postern-node"))
         .with_header("impersonate-extra-authentication.kubernetes.io%2fnode-name", node)

@@ -5,6 +5,7 @@ mod fleet;
 mod footprint;
 mod latency;
 mod lookups;
+mod mesh;
 mod neighbour;
 mod new_pods;
 mod peers;
@@ -30,6 +31,7 @@ const TENANTS_OF_THE_FLEET: u32 = 1000;
 enum Scenario {
     Tenants,
     Fleet,
+    Mesh,
     Peers,
     Neighbour,
     Lookups,
@@ -64,6 +66,7 @@ fn main() -> Result<()> {
             tenants::add(&api, 0..TENANTS_OF_THE_FLEET)?;
             json!({"fleet": fleet::measure(&api, TENANTS_OF_THE_FLEET, fleet::Backlog::Awaited)?})
         }
+        Scenario::Mesh => json!({"mesh": mesh::measure(&api)?}),
         Scenario::Peers => json!({"peers": peers::measure(&api)?}),
         Scenario::Neighbour => json!({"neighbour": neighbour::measure(&api)?}),
         Scenario::Lookups => json!({"lookups": lookups::measure(&api)?}),

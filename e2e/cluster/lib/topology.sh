@@ -21,8 +21,8 @@ SERVICE_RANGES=10.$SERVICES.0.0/16,fd00:10:$SERVICES::/112
 API_SERVICE=10.$SERVICES.0.1
 DNS_SERVICE=10.$SERVICES.0.10
 
-# Beyond the documentation ranges: two parts of 10.0.0.0/8 for nested rules, and the last unicast address.
-OUTSIDE_RANGES=(192.0.2.0/24 198.51.100.0/24 2001:db8::/64 10.1.0.0/16 10.2.0.0/16 255.255.255.254/32)
+# Beyond the documentation ranges: parts of 10.0.0.0/8 for nested rules and for bridges, and the last unicast address.
+OUTSIDE_RANGES=(192.0.2.0/24 198.51.100.0/24 2001:db8::/64 10.1.0.0/16 10.2.0.0/16 10.3.0.0/16 255.255.255.254/32)
 OUTSIDE_DNS=198.51.100.53
 
 # A host that is not named here is in subnet 0.

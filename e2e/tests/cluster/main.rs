@@ -11,6 +11,7 @@ mod gitops;
 mod hosts;
 mod private;
 mod release;
+mod transit;
 mod upgrade;
 mod vpn;
 

@@ -204,7 +204,8 @@ impl Links {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
                 found => found?,
             };
-            let ours = found.into_iter().filter(|it| it.header.protocol == filter.header.protocol && has_default_metric(it));
+            let ours =
+                found.into_iter().filter(|it| it.header.protocol == filter.header.protocol && has_default_metric(it));
             all.extend(ours.filter_map(|found| route(&found)));
         }
         Ok(all)

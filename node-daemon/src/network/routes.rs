@@ -69,7 +69,12 @@ impl OwnRoutes {
     }
 
     /// The feature's routes, each after its mark. One that is exactly as wanted is ours even if the list was lost.
-    fn present(&self, links: &mut Links, feature: Feature, wanted: &Routes) -> anyhow::Result<Vec<(RouteMark, Cidr, Route)>> {
+    fn present(
+        &self,
+        links: &mut Links,
+        feature: Feature,
+        wanted: &Routes,
+    ) -> anyhow::Result<Vec<(RouteMark, Cidr, Route)>> {
         let mut present = Vec::new();
         for (range, route) in links.routes(mark(feature)).context("listing routes")? {
             if self.added.contains(&(feature, range)) || wanted.get(&range) == Some(&route) {
@@ -127,7 +132,9 @@ fn add_missing(
         // A route of ours is replaced in one step, so that no packet misses it.
         let added = links.add_route(mark, range, route, present.contains_key(&range));
         outcome = outcome.and(added.with_context(|| match route.gateway {
-            Some(gateway) => format!("adding a route to {range} via {gateway}, which must be on this node's own network"),
+            Some(gateway) => {
+                format!("adding a route to {range} via {gateway}, which must be on this node's own network")
+            }
             None => format!("adding a route to {range}"),
         }));
     }

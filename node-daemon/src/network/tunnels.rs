@@ -156,7 +156,8 @@ impl Tunnels {
         }
         self.unresolved = unresolved;
         let key = self.secret(site)?.bridge_key();
-        let wanted = Wanted { key, port: site.fabric.bridge_port, mtu: site.tunnel_mtu(links)?, peers, preshared: None };
+        let wanted =
+            Wanted { key, port: site.fabric.bridge_port, mtu: site.tunnel_mtu(links)?, peers, preshared: None };
         self.bridges.note_seen_elsewhere(&site.applied.node.transit.bridge_endpoints);
         self.bridges.sync(links, wanted, thorough)
     }

@@ -43,7 +43,8 @@ impl Memory {
 
     /// A tunnel that the chart had asked for says nothing of the network, so it is forgotten with that mode.
     pub fn set_mode(&mut self, mode: Option<TransitMode>) {
-        if mode.is_some_and(|mode| mode != TransitMode::WireGuard) && self.current.mode == Some(TransitMode::WireGuard) {
+        if mode.is_some_and(|mode| mode != TransitMode::WireGuard) && self.current.mode == Some(TransitMode::WireGuard)
+        {
             self.current.ways.clear();
         }
         self.current.mode = mode.or(self.current.mode);
@@ -60,7 +61,8 @@ impl Memory {
     /// Replaces all that is remembered.
     pub fn remember(&mut self, ways: Vec<(&Member, Way)>) {
         self.was_all_direct = false;
-        self.current.ways = ways.into_iter().map(|(node, way)| (node.name.clone(), (node.addresses.clone(), way))).collect();
+        self.current.ways =
+            ways.into_iter().map(|(node, way)| (node.name.clone(), (node.addresses.clone(), way))).collect();
         if self.written.as_ref() != Some(&self.current) {
             state_file::write(&self.file, [&self.current]);
             self.written = Some(self.current.clone());

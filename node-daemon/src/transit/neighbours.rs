@@ -60,9 +60,10 @@ mod tests {
 
     #[test]
     fn a_node_without_a_role_reaches_only_gateways_and_only_for_a_bridge() {
-        let [plain, other, db, gateway] =
-            [("a", None), ("b", None), ("c", Some(257)), ("d", Some(769))].map(|(name, index)| member(name, index, "::1"));
-        let reached = |own: &Member, has_bridges| [&plain, &other, &db, &gateway].map(|far| must_reach(own, far, has_bridges));
+        let [plain, other, db, gateway] = [("a", None), ("b", None), ("c", Some(257)), ("d", Some(769))]
+            .map(|(name, index)| member(name, index, "::1"));
+        let reached =
+            |own: &Member, has_bridges| [&plain, &other, &db, &gateway].map(|far| must_reach(own, far, has_bridges));
         assert_eq!(reached(&plain, false), [false; 4]);
         assert_eq!(reached(&plain, true), [false, false, false, true]);
         assert_eq!(reached(&db, true), [false, false, false, true]);
@@ -71,11 +72,16 @@ mod tests {
 
     #[test]
     fn a_node_is_not_believed_for_another_nodes_address_or_a_private_one_that_its_pods_claim() {
-        let nodes = vec![member("gateway", Some(769), "10.0.0.1"), member("liar", None, "10.0.0.2"), member("web", None, "10.0.0.3")];
+        let nodes = vec![
+            member("gateway", Some(769), "10.0.0.1"),
+            member("liar", None, "10.0.0.2"),
+            member("web", None, "10.0.0.3"),
+        ];
         let pods = json!({"nodes": {"liar": ["10.244.0.7", "10.0.0.1", "10.0.0.3", "fd00:6d16:101::1388", "fe80::fd01:0:0:1"]}});
         let inputs = Inputs { bridged_pods: Some(Arc::new(from_value(pods).unwrap())), ..Inputs::default() };
         let fabric = Fabric { nodes, ..Fabric::default() };
-        let believed = BridgedAddresses::new(&inputs, &fabric, &fabric.nodes[0]).of(&fabric.nodes[1], AddressPlan::new("dev"));
+        let believed =
+            BridgedAddresses::new(&inputs, &fabric, &fabric.nodes[0]).of(&fabric.nodes[1], AddressPlan::new("dev"));
         assert_eq!(json!(believed), json!(["10.0.0.2", "10.244.0.7"]));
     }
 }

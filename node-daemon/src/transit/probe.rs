@@ -78,10 +78,10 @@ async fn follow(target: Target, published: watch::Sender<Path>, news: Arc<Notify
     let summary = |path: &Path| (path.way(), path.state(), path.needs_tunnel());
     loop {
         let turn = ROUNDS.acquire().await;
-        let (directly, through_tunnel) = tokio::join!(
-            async { path.way() != Some(Way::Tunnel) && answers(direct, || target.uplink).await },
-            async { path.needs_tunnel() && answers(tunnelled, || if_nametoindex(TRANSIT_DEVICE).ok()).await },
-        );
+        let (directly, through_tunnel) =
+            tokio::join!(async { path.way() != Some(Way::Tunnel) && answers(direct, || target.uplink).await }, async {
+                path.needs_tunnel() && answers(tunnelled, || if_nametoindex(TRANSIT_DEVICE).ok()).await
+            },);
         drop(turn);
         let has_answered = path.record(directly, through_tunnel);
         if summary(&published.send_replace(path)) != summary(&path) {

@@ -7,7 +7,7 @@ use postern_policy::Protocol::Udp;
 use postern_policy::SecretKey;
 use serde_json::{from_value, json};
 
-use crate::lab::{Client, Daemon, Lab, fresh_port, node_state};
+use crate::lab::{Client, Daemon, Lab, direct_transit, fresh_port, node_state};
 use crate::scenario::Scenario;
 
 fn held_by(holder: &str) -> Update {
@@ -31,7 +31,8 @@ fn nothing_for_a_bridge_leaves_by_the_default_route() {
         ],
         "podRanges": [], "vpnPort": 1, "vpnPool": "10.250.0.0/16", "vpnKey": null, "bridgePort": 2,
     });
-    let node = NodeState { name: "here".into(), fabric: from_value(fabric).unwrap(), ..node_state() };
+    let transit = direct_transit([("gateway".into(), 769)]);
+    let node = NodeState { name: "here".into(), fabric: from_value(fabric).unwrap(), transit, ..node_state() };
     let clients = || {
         let each = ["192.0.2.1:80", "[2001:db8::9]:80"].map(|to| [(&lab.node, 5000, to), (&lab.pods[0], 0, to)]);
         let each = each.into_iter().flatten();

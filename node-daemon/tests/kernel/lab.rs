@@ -5,9 +5,10 @@ mod host;
 mod traffic;
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use postern_node::rules::applied::transit::{Neighbour, Transit, Way};
 use postern_node::rules::applied::{LocalPod, NodeState};
 use serde_json::{from_value, json};
 
@@ -65,6 +66,13 @@ pub fn node_state() -> NodeState {
         lasting_link_names: [format!("link{UPLINK}")].into(),
         ..NodeState::default()
     }
+}
+
+/// With these neighbours, each by its name and index, all reached directly.
+pub fn direct_transit(neighbours: impl IntoIterator<Item = (String, u16)>) -> Arc<Transit> {
+    let direct = |index| Neighbour { index: Some(index), way: Some(Way::Direct), ..Neighbour::default() };
+    let neighbours = neighbours.into_iter().map(|(name, index)| (name, direct(index))).collect();
+    Arc::new(Transit { neighbours, ..Transit::default() })
 }
 
 /// For what the kernel does in its own time, such as bringing a bridge's port up.

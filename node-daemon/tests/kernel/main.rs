@@ -17,5 +17,6 @@ mod reboot;
 mod recording;
 mod scenario;
 mod snapshots;
+mod transit;
 mod tunnel;
 mod untracked;

@@ -11,7 +11,7 @@ use postern_policy::private::AddressPlan;
 use serde_json::{from_value, json};
 
 use crate::failures::restricted;
-use crate::lab::{Client, Daemon, Lab, fresh_port, node_state};
+use crate::lab::{Client, Daemon, Lab, direct_transit, fresh_port, node_state};
 use crate::scenario::Scenario;
 
 #[test]
@@ -36,12 +36,18 @@ fn a_sweep_leaves_other_conntrack_zones_alone() {
 
 /// The first web node, beside the nodes with these indices.
 fn node(others: &[u16], has_old_neighbours: bool) -> Update {
+    let transit = direct_transit(others.iter().map(|&index| (format!("other-{index}"), index)));
     let others = others.iter().map(|index| json!({"name": format!("other-{index}"), "index": index, "addresses": []}));
     let nodes =
         Vec::from_iter([json!({"name": "here", "index": 1, "addresses": ["172.30.0.2"]})].into_iter().chain(others));
     let fabric = json!({"nodes": nodes, "podRanges": [], "vpnPort": 1, "vpnPool": "10.250.0.0/16", "vpnKey": null, "bridgePort": 2});
-    let mut node =
-        NodeState { name: "here".into(), fabric: from_value(fabric).unwrap(), has_old_neighbours, ..node_state() };
+    let mut node = NodeState {
+        name: "here".into(),
+        fabric: from_value(fabric).unwrap(),
+        has_old_neighbours,
+        transit,
+        ..node_state()
+    };
     node.cluster.private = Some(AddressPlan::new("dev"));
     Update::Node(Arc::new(node))
 }

@@ -38,7 +38,9 @@ impl<'a> Tally<'a> {
         let plans = Vec::from_iter(subjects.map(|subject| subject.to_string()));
         let gateways_only = compiled.needs.contains(&Feature::Gateway);
         let mut tally = Self::default();
-        for FleetNode { name: node, role, health, faults, .. } in fleet.0.iter().filter(|node| node.gateway || !gateways_only) {
+        for FleetNode { name: node, role, health, faults, .. } in
+            fleet.0.iter().filter(|node| node.gateway || !gateways_only)
+        {
             tally.counts.desired += 1;
             let report = match health {
                 Health::Reporting(report) => report,
@@ -221,8 +223,13 @@ mod tests {
             changes_at: None,
             status_fields: Default::default(),
         };
-        let node =
-            |(index, health)| FleetNode { name: format!("n{index}"), gateway: false, role: None, health, faults: Vec::new() };
+        let node = |(index, health)| FleetNode {
+            name: format!("n{index}"),
+            gateway: false,
+            role: None,
+            health,
+            faults: Vec::new(),
+        };
         let fleet = Fleet::with_paths(nodes.into_iter().enumerate().map(node).collect());
         let rollout = Rollout { since: Some(10), latest: Some(20), error: None };
         Assessment::new(&compiled, &Subject::Tenant("acme".into()), &rollout, &fleet)

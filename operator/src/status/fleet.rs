@@ -117,7 +117,9 @@ impl Fleet {
         });
         for PathFault { ends, message } in path_faults(&ready.collect()) {
             let message = message.map(|message| format!("node {}: {message}", ends[0]));
-            let [Ok(one), Ok(other)] = ends.map(|name| nodes.binary_search_by(|node| node.name.cmp(&name))) else { continue };
+            let [Ok(one), Ok(other)] = ends.map(|name| nodes.binary_search_by(|node| node.name.cmp(&name))) else {
+                continue;
+            };
             for (near, far) in [(one, other), (other, one)] {
                 let path = FaultyPath { to: nodes[far].name.clone(), role: nodes[far].role, message: message.clone() };
                 nodes[near].faults.push(path);
@@ -130,7 +132,8 @@ impl Fleet {
     pub fn only_advanced_from(&self, before: &Self) -> bool {
         self.0.len() == before.0.len()
             && self.0.iter().zip(&before.0).all(|(new, old)| {
-                (&new.name, new.gateway, &new.faults) == (&old.name, old.gateway, &old.faults) && new.health.only_advanced_from(&old.health)
+                (&new.name, new.gateway, &new.faults) == (&old.name, old.gateway, &old.faults)
+                    && new.health.only_advanced_from(&old.health)
             })
     }
 }

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use jiff::{Timestamp, Unit};
-use postern_e2e::protocol::{Outcome, Protocol, Received, Style};
-use postern_e2e::{Server, Tenant, Visitor, cluster, eventually, postern};
+use postern_e2e::protocol::{Protocol, Received, Style};
+use postern_e2e::{Server, Tenant, Visitor, cluster, postern};
 use serde_json::json;
 
 use super::{Dialler, Partner, grant};
@@ -76,11 +76,11 @@ mod untimed {
         pod.comes_to_reach(for_pod.at([remote]))?;
 
         // The gateway does forward for the stranger, to anywhere but the bridge.
-        let (caller, in_pod) = (stranger.caller()?, pod.serve()?);
+        let (caller, near) = (stranger.caller()?, tenant.pod("near", "gateway-1")?);
+        let in_pod = near.serve()?;
         stranger
-            .shell(&format!("ip route add {remote} via {gateway}; ip route add {} via {gateway}", pod.addresses[0]))?;
-        // The answer takes a shorter way, so only a datagram passes a gateway that drops what it saw half of.
-        eventually(|| caller.expect(Outcome::Connected, Protocol::Udp, in_pod.at(pod.addresses)[0]))?;
+            .shell(&format!("ip route add {remote} via {gateway}; ip route add {} via {gateway}", near.addresses[0]))?;
+        caller.comes_to_reach([in_pod.at(near.addresses)[0]])?;
         caller.is_refused(for_stranger.at([remote]))?;
         for_stranger.has_heard_nothing_since(Received::default())
     }

@@ -28,10 +28,15 @@ fn a_partner_reaches_the_ingress_from_its_own_address_and_nothing_else() -> Resu
 
     partner.bridge.enforce(partner.spec("Active", json!({"ingress": [ingress("far")]})))?;
     let (on_web, on_gateway) = (server_on("web-1")?, server_on("gateway-1")?);
-    // A node is the first hop of its pods.
+    // Not the gateway's IPv4 address, which carries the tunnel itself. A node with podCIDRs is the first hop of its pods.
+    let mut of_gateway = vec![cluster::node_addresses("gateway-1")?[1]];
+    partner.host.route_into_tunnel(of_gateway.clone())?;
     let range = cluster::kubectl(&["get", "node", "gateway-1", "--output=jsonpath={.spec.podCIDR}"])?;
-    let first_hop = range.replace(".0/24", ".1").parse()?;
-    let nodes = [on_web.at(cluster::node_addresses("web-1")?), on_gateway.at([first_hop; 2])].concat();
+    if !range.is_empty() {
+        of_gateway.push(range.replace(".0/24", ".1").parse()?);
+    }
+    let mut nodes = on_web.at(cluster::node_addresses("web-1")?).to_vec();
+    nodes.extend(of_gateway.into_iter().flat_map(|address| on_gateway.at([address])));
     let direct = [far.1.at(far.0.addresses), near.1.at(near.0.addresses)].concat();
     far.0.reaches(nodes.iter().chain(&direct))?;
     let servers = [&far.1, &near.1, &on_web, &on_gateway];

@@ -14,11 +14,18 @@ use postern_e2e::cluster::{self, text};
 use postern_e2e::{Caller, KeyPair, Object, Tenant, Visitor};
 use serde_json::{Value, json};
 
-const POD_RANGES: [&str; 2] = ["10.244.0.0/16", "fd00:10:244::/56"];
-const SERVICE_RANGES: [&str; 2] = ["10.96.0.0/16", "fd00:10:96::/112"];
+pub const SERVICE_RANGES: [&str; 2] = ["10.96.0.0/16", "fd00:10:96::/112"];
 /// Whose users send into bridges.
 const WEB_NODE: &str = "web-1";
 const PORT: u16 = 51820;
+
+pub fn pod_ranges() -> Result<[&'static str; 2]> {
+    Ok(if cluster::is_cloud()? {
+        ["172.30.8.0/21", "fc00:30::10:0/108"]
+    } else {
+        ["10.244.0.0/16", "fd00:10:244::/56"]
+    })
+}
 
 /// Another organisation's WireGuard host, and the bridge to it. Its ranges lie within those of `outside`, which
 /// therefore gets whatever is sent to them in the clear.
@@ -52,7 +59,7 @@ impl Partner {
     }
 
     /// With an Active bridge that it dials. `tunnel` adds to the spec's.
-    fn connected(tenant: &Tenant, tunnel: Value) -> Result<Self> {
+    pub fn connected(tenant: &Tenant, tunnel: Value) -> Result<Self> {
         let partner = Self::new(tenant)?;
         partner.bridge.enforce(partner.spec("Active", tunnel))?;
         partner.start(Dialler::Partner)?;
@@ -60,13 +67,13 @@ impl Partner {
     }
 
     fn ranges(&self) -> [String; 2] {
-        [format!("10.2.{}.0/24", self.host.number), format!("2001:db8::{}:0/112", self.host.number)]
+        [format!("10.3.{}.0/24", self.host.number), format!("2001:db8::{}:0/112", self.host.number)]
     }
 
     /// It has the addresses 1 and 2 of its ranges.
     pub fn addresses(&self, last: u8) -> [IpAddr; 2] {
         let number = self.host.number;
-        [format!("10.2.{number}.{last}"), format!("2001:db8::{number}:{last}")]
+        [format!("10.3.{number}.{last}"), format!("2001:db8::{number}:{last}")]
             .map(|it| it.parse().expect("an address"))
     }
 
@@ -83,7 +90,7 @@ impl Partner {
     /// Brings its end up, from what the bridge's status tells it.
     pub fn start(&self, dialler: Dialler) -> Result<()> {
         let web_node = cluster::node_addresses(WEB_NODE)?.map(|it| it.to_string());
-        self.start_for(dialler, &[POD_RANGES, SERVICE_RANGES, web_node.each_ref().map(String::as_str)].concat())?;
+        self.start_for(dialler, &[pod_ranges()?, SERVICE_RANGES, web_node.each_ref().map(String::as_str)].concat())?;
         self.speak_from(1)
     }
 
@@ -105,7 +112,7 @@ impl Partner {
     }
 
     /// Chooses the source of what it sends to Services.
-    fn speak_from(&self, last: u8) -> Result<()> {
+    pub fn speak_from(&self, last: u8) -> Result<()> {
         let routes = SERVICE_RANGES.into_iter().zip(self.addresses(last));
         let script = routes.map(|(range, source)| format!("ip route replace {range} dev wg0 src {source}\n"));
         self.host.shell(&String::from_iter(script)).map(drop)

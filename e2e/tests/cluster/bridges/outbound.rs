@@ -8,7 +8,7 @@ use postern_e2e::protocol::{Outcome, Protocol, Style};
 use postern_e2e::{Caller, Server, Tenant, dns};
 use serde_json::json;
 
-use super::{Dialler, POD_RANGES, PORT, Partner};
+use super::{Dialler, PORT, Partner, pod_ranges};
 use crate::private::{sees_client, server_on};
 use crate::vpn::lists_cleanly;
 
@@ -81,7 +81,7 @@ fn a_node_port_on_the_gateway_lets_no_other_namespace_into_a_bridge() -> Result<
     partner.bridge.enforce(partner.spec("Active", json!({"senders": [sender.name]})))?;
     // kube-proxy gives a node port's connections the gateway's own address.
     let gateway = cluster::node_addresses("gateway-1")?[0];
-    partner.start_for(Dialler::Partner, &[&gateway.to_string(), POD_RANGES[0]])?;
+    partner.start_for(Dialler::Partner, &[&gateway.to_string(), pod_ranges()?[0]])?;
     let server = server_on(&partner.host.name)?;
     let node_port = SocketAddr::new(gateway, sender.node_port_to("partner", server.at(partner.addresses(1))[0])?);
     let (near, far) = (sender.pod("near", "gateway-1")?, other.pod("far", "web-1")?);

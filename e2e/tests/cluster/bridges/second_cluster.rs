@@ -7,7 +7,7 @@ use postern_e2e::cluster::{self, text};
 use postern_e2e::{KeyPair, Object, Package, Site, Tenant, eventually};
 use serde_json::{Value, json};
 
-use super::{POD_RANGES, SERVICE_RANGES, grant};
+use super::{SERVICE_RANGES, grant, pod_ranges};
 use crate::vpn::service;
 
 const CABLE: [&str; 2] = ["198.18.0.1", "198.18.0.2"];
@@ -57,7 +57,7 @@ fn a_pod_of_one_cluster_reaches_the_granted_service_of_the_other_and_nothing_els
     };
     let their_ranges = [Site::POD_RANGES, Site::SERVICE_RANGES].concat();
     bridge.enforce(spec("Proposed", &json!(KeyPair::new()?.public), their_ranges.clone()))?;
-    let our_ranges = [POD_RANGES, SERVICE_RANGES].concat();
+    let our_ranges = [pod_ranges()?, SERVICE_RANGES].concat();
     site.apply(&bridge.manifest(spec("Active", &bridge.status()?["localPublicKey"], our_ranges)))?;
     let their_bridge = format!("networkbridge/{}", tenant.name);
     site.wait_until_ready(&[&their_bridge])?;

@@ -26,7 +26,11 @@ fn ranges_of_the_cluster_or_of_an_older_bridge_are_a_conflict_that_disturbs_nobo
     let younger = Partner::new(&tenant)?;
     let mut spec = younger.spec("Active", json!({}));
     let taken = older.addresses(1)[0].to_string();
-    for range in ["10.244.0.0/20", "10.96.0.0/12", "172.30.0.0/24", "fd00:6d16:101::/48", "10.250.0.0/24", &taken] {
+    // On a cloud the Nodes do not tell their pods' ranges.
+    let of_pods = if cluster::is_cloud()? { None } else { Some("10.244.0.0/20") };
+    for range in
+        of_pods.into_iter().chain(["10.96.0.0/12", "172.30.0.0/24", "fd00:6d16:101::/48", "10.250.0.0/24", &taken])
+    {
         spec["tunnel"]["remoteCidrs"] = json!([range]);
         younger.bridge.apply(spec.clone())?;
         eventually(|| {

@@ -1,4 +1,4 @@
-//! What Postern adds to the nodes' own network: private addresses, and routes to bridges.
+//! What Postern adds to the nodes' own network: private addresses, the VPN, and routes to bridges.
 
 use std::net::SocketAddr;
 
@@ -8,10 +8,11 @@ use postern_e2e::{Caller, Tenant, within};
 use serde_json::json;
 
 use super::outcome::{Network, Outcome};
-use super::scene::Scene;
+use super::scene::{Scene, echo_at};
 use super::{FAR, NEAR, TIMEOUT};
 use crate::bridges::{Dialler, Partner};
 use crate::private::{listed_address, server_on, spec};
+use crate::vpn::Laptop;
 
 pub fn carry_private_addresses(network: &Network) -> Result<()> {
     let (tenant, server) = (Tenant::new("private")?, server_on(FAR)?);
@@ -28,6 +29,7 @@ pub fn carry_private_addresses(network: &Network) -> Result<()> {
         user.reaches(private)?;
         root.reaches(private)?;
         stranger.is_refused(private)?;
+        Laptop::new(&tenant, "laptop")?.reaches(private)?;
     }
     Ok(())
 }
@@ -35,12 +37,13 @@ pub fn carry_private_addresses(network: &Network) -> Result<()> {
 /// The gateway must know a sender on another node by more than that node's `podCIDRs`, which may be empty.
 pub fn carry_a_bridge(scene: &Scene) -> Result<()> {
     let (partner, sender) = (Partner::new(&scene.neighbour)?, &scene.far_neighbour);
-    partner.bridge.enforce(partner.spec("Active", json!({"senders": [scene.neighbour.name]})))?;
-    partner.start_for(Dialler::Partner, &[&sender.addresses[1].to_string()])?;
+    let ingress = json!([{"namespace": scene.tenant.name, "service": scene.far_sibling.name}]);
+    partner.bridge.enforce(partner.spec("Active", json!({"senders": [scene.neighbour.name], "ingress": ingress})))?;
+    let ranges = Vec::from_iter(sender.addresses.iter().chain(&scene.own_service).map(ToString::to_string));
+    partner.start_for(Dialler::Partner, &Vec::from_iter(ranges.iter().map(String::as_str)))?;
     let server = server_on(&partner.host.name)?;
-    // The partner's IPv4 range lies in 10.2.0.0/16, where a pod of `cloud` sends from an address that is not its own.
-    let target = server.at(partner.addresses(1))[1];
-    within(TIMEOUT, || sender.reaches([target]))
+    within(TIMEOUT, || sender.reaches(server.at(partner.addresses(1))))?;
+    within(TIMEOUT, || partner.reaches(echo_at(scene.own_service)))
 }
 
 /// Other programs take a global address on the link of the default route for the node's own.

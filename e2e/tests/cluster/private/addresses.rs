@@ -18,7 +18,7 @@ fn the_documented_tenant_gets_the_documented_addresses_and_each_node_routes_to_t
     apply_page("private-addresses.md", &tenant)?;
     object.wait_until_ready()?;
 
-    let indices = ["1", "101", "201", "301"];
+    let (indices, is_cloud) = (["1", "101", "201", "301"], cluster::is_cloud()?);
     let address = |index: &str| format!("fd00:6d16:{index}::{:x}", tenant.uid).parse::<IpAddr>();
     assert_eq!([listed_address(&object, 0)?, listed_address(&object, 1)?], [address("101")?, address("201")?]);
     for (node, index) in NODES.into_iter().zip(indices) {
@@ -26,11 +26,12 @@ fn the_documented_tenant_gets_the_documented_addresses_and_each_node_routes_to_t
         assert!(device.contains(&format!("{}/128", address(index)?)), "{node}: {device}");
         assert!(device.contains(&format!("fd00:6d16::{index}/128")), "{node}: {device}");
         let uplink = on_host(node, &["ip", "address", "show", "eth0"])?;
-        assert!(uplink.contains(&format!("fe80::fd00:6d16:0:{index}/")), "{node}: {uplink}");
+        assert_eq!(uplink.contains(&format!("fe80::fd00:6d16:0:{index}/")), !is_cloud, "{node}: {uplink}");
         assert!(!uplink.contains("inet6 fd00:6d16:"), "{node}: {uplink}");
         let routes = on_host(node, &["ip", "-6", "route", "show", "proto", "214"])?;
         for other in indices.into_iter().filter(|&other| other != index) {
-            let route = format!("fd00:6d16:{other}::/48 via fe80::fd00:6d16:0:{other} ");
+            let way = if is_cloud { "dev transit0".into() } else { format!("via fe80::fd00:6d16:0:{other}") };
+            let route = format!("fd00:6d16:{other}::/48 {way} ");
             assert!(routes.contains(&route), "{node}: {routes}");
         }
     }

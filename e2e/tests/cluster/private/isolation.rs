@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use postern_e2e::cluster::{self, on_host};
 use postern_e2e::protocol::{Outcome, Protocol, Style};
-use postern_e2e::{Caller, Server, Tenant, Visitor};
+use postern_e2e::{Caller, Tenant, Visitor};
 use serde_json::json;
 
 use super::{Estate, address_on, hears_more_than, server_on, spec};
@@ -69,14 +69,16 @@ fn a_tenants_own_address_does_not_lead_to_another_tenants_server_that_listens_on
 #[test]
 fn a_tenant_sends_from_its_own_address_and_not_from_anothers() -> Result<()> {
     let _turn = cluster::shared();
-    let (victim, tenant, server) = (Estate::new("victim")?, Tenant::new("binder")?, Server::outside()?);
-    let (user, target) = (Caller::on_host("web-1", tenant.uid)?, server.at(LISTED)[1]);
-    let stolen = address_on("web-1", &victim.tenant)?;
+    // A cloud's network would itself drop these on their way to any host but a visitor in the sender's subnet.
+    let (victim, tenant, visitor) = (Estate::new("victim")?, Tenant::new("binder")?, Visitor::new()?);
+    let server = server_on(&visitor.name)?;
+    let (user, [target]) = (Caller::on_host("gateway-1", tenant.uid)?, server.at([visitor.ipv6_address()?]));
+    let stolen = address_on("gateway-1", &victim.tenant)?;
     user.forge(stolen, target)?;
     hears_more_than(&server, 0)?;
 
-    let (_object, _) = tenant.claim_uid("web-1")?;
-    user.forge(address_on("web-1", &tenant)?, target)?;
+    let (_object, _) = tenant.claim_uid("gateway-1")?;
+    user.forge(address_on("gateway-1", &tenant)?, target)?;
     hears_more_than(&server, 1)?;
     let before = [server.received()?, victim.server.received()?];
     for target in [target, victim.database] {

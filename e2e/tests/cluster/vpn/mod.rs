@@ -31,7 +31,11 @@ pub struct Laptop {
 
 impl Laptop {
     pub fn new(tenant: &Tenant, name: &str) -> Result<Self> {
-        let (config, host) = (create_peer(tenant, name)?, Visitor::new()?);
+        Self::with_config(tenant, name, create_peer(tenant, name)?)
+    }
+
+    pub fn with_config(tenant: &Tenant, name: &str, config: String) -> Result<Self> {
+        let host = Visitor::new()?;
         host.wg_quick(&config)?;
         Ok(Self { caller: host.caller()?, peer: peer(tenant, name), config, host })
     }
@@ -40,12 +44,6 @@ impl Laptop {
     pub fn addresses(&self) -> Result<[IpAddr; 2]> {
         let status = self.peer.status()?;
         Ok([text(&status["addressV4"])?.parse()?, text(&status["address"])?.parse()?])
-    }
-
-    /// Sends these into the tunnel too, as a user can who edits the configuration.
-    pub fn route_into_tunnel(&self, addresses: impl IntoIterator<Item = IpAddr>) -> Result<()> {
-        let routes = String::from_iter(addresses.into_iter().map(|to| format!("; ip route replace {to} dev wg0")));
-        self.host.shell(&format!("wg set wg0 peer $(wg show wg0 peers) allowed-ips 0.0.0.0/0,::/0{routes}")).map(drop)
     }
 }
 
@@ -58,7 +56,7 @@ impl Deref for Laptop {
 }
 
 /// Runs `postern peer create`, and returns the configuration that it prints.
-fn create_peer(tenant: &Tenant, name: &str) -> Result<String> {
+pub fn create_peer(tenant: &Tenant, name: &str) -> Result<String> {
     cluster::run(program("postern").args(["peer", "create", name, "--namespace", &tenant.name]), "")
 }
 
@@ -67,7 +65,7 @@ fn peer(tenant: &Tenant, name: &str) -> Object {
 }
 
 /// A peer that is Ready, made as a GitOps user does.
-fn declare_peer(tenant: &Tenant, name: &str) -> Result<(Object, KeyPair)> {
+pub fn declare_peer(tenant: &Tenant, name: &str) -> Result<(Object, KeyPair)> {
     let (peer, keys) = (peer(tenant, name), KeyPair::new()?);
     peer.enforce(json!({"publicKey": keys.public}))?;
     Ok((peer, keys))

@@ -48,7 +48,7 @@ fn a_peer_reaches_no_other_peer_no_port_of_the_gateway_no_web_node_and_nothing_o
     Caller::on_host("gateway-1", 0)?.reaches(on_gateway.at([in_tunnel]))?;
 
     // Not the IPv4 address of the gateway, which carries the tunnel itself.
-    laptop.route_into_tunnel([gateway[1], neighbour.addresses()?[0]].into_iter().chain(LISTED))?;
+    laptop.host.route_into_tunnel([gateway[1], neighbour.addresses()?[0]].into_iter().chain(LISTED))?;
     for (node, server) in [("gateway-1", &on_gateway), ("web-1", &on_web)] {
         let listed = estate.list(node, server)?;
         user.reaches([listed])?;
@@ -71,7 +71,7 @@ fn a_peer_reaches_only_listed_ports_and_only_services_while_they_are_exposed() -
     let target = estate.list("db-1", &foreign)?;
     expose(&estate.tenant, "web", true)?;
     laptop.comes_to_reach([target].into_iter().chain(cluster_ips))?;
-    laptop.route_into_tunnel(pod.addresses)?;
+    laptop.host.route_into_tunnel(pod.addresses)?;
     laptop.is_refused(web.at(pod.addresses))?;
 
     expose(&estate.tenant, "web", false)?;
@@ -92,7 +92,7 @@ fn pods_on_the_gateway_node_send_and_receive_as_on_any_other_and_reach_no_peer()
     far.comes_to_reach(server.at(near.addresses).into_iter().chain(cluster_ips))?;
 
     let on_laptop = server_on(&laptop.host.name)?;
-    laptop.route_into_tunnel(near.addresses)?;
+    laptop.host.route_into_tunnel(near.addresses)?;
     laptop.reaches(on_laptop.at(laptop.addresses()?))?;
     let before = on_laptop.received()?;
     near.expect(Outcome::Refused, Protocol::Udp, on_laptop.at(laptop.addresses()?)[0])?;

@@ -14,9 +14,9 @@ use std::sync::Arc;
 use postern_policy::rules::Mode;
 
 pub use self::dns::{QUERY_LIFETIME, Snooping, listen};
-use super::{bridge_ports, transit};
 use super::layer::{CallerKind, dialled_dns_port, fill_resolvers, state};
 use super::reject::reject_after_nat;
+use super::{bridge_ports, transit};
 use crate::rules::applied::{Identity, NodeState, PolicyBinding, TenantState};
 use crate::rules::labels::{self, ADMITTED, CUT, SETTLED};
 use crate::rules::nft::{Chain, Field, Fragment, Hook, Rule, Set, SetKind, Table};

@@ -134,11 +134,8 @@ pub fn bridge(out: &mut Fragment, key: &str, bridge: &BridgeState, node: &NodeSt
         for rule in in_ranges(out, TABLE, &Rule::new(), Field::Source, remote) {
             out.rule(&TABLE.chain("arriving"), 1, rule.goto(&entering));
         }
-        let rules = [
-            Rule::new().reply().accept(),
-            Rule::new().jump(&opened(key)),
-            Rule::new().in_state(state::INVALID).drop(),
-        ];
+        let rules =
+            [Rule::new().reply().accept(), Rule::new().jump(&opened(key)), Rule::new().in_state(state::INVALID).drop()];
         out.rules(&entering, 0, rules.into_iter().chain(reject()));
         open(out, key, &Rule::new(), remote, &bridge.tunnel.ingress);
     }

@@ -100,7 +100,11 @@ pub fn node(out: &mut Fragment, plan: AddressPlan, node: &NodeState) {
 /// A probe address takes probes, their answers and neighbour discovery, and leads to none of the node's servers.
 fn guard_probe_address(out: &mut Fragment, probed: &Arc<Chain>) {
     let chain = TABLE.chain("to_probe_address");
-    out.rule(&TABLE.base_chain("input", Hook::Input, 0), 1, Rule::new().in_range(DESTINATION, probe_range()).goto(&chain));
+    out.rule(
+        &TABLE.base_chain("input", Hook::Input, 0),
+        1,
+        Rule::new().in_range(DESTINATION, probe_range()).goto(&chain),
+    );
     let needed = [Rule::new().reply(), Rule::new().is(Field::Protocol, [ICMPV6])].map(Rule::accept);
     out.rules(&chain, 0, [paths::probe().goto(probed)].into_iter().chain(needed).chain([Rule::new().drop()]));
 }
