@@ -59,7 +59,7 @@ impl Partner {
     }
 
     /// With an Active bridge that it dials. `tunnel` adds to the spec's.
-    pub fn connected(tenant: &Tenant, tunnel: Value) -> Result<Self> {
+    fn connected(tenant: &Tenant, tunnel: Value) -> Result<Self> {
         let partner = Self::new(tenant)?;
         partner.bridge.enforce(partner.spec("Active", tunnel))?;
         partner.start(Dialler::Partner)?;
@@ -112,7 +112,7 @@ impl Partner {
     }
 
     /// Chooses the source of what it sends to Services.
-    pub fn speak_from(&self, last: u8) -> Result<()> {
+    fn speak_from(&self, last: u8) -> Result<()> {
         let routes = SERVICE_RANGES.into_iter().zip(self.addresses(last));
         let script = routes.map(|(range, source)| format!("ip route replace {range} dev wg0 src {source}\n"));
         self.host.shell(&String::from_iter(script)).map(drop)

@@ -15,7 +15,7 @@ use postern_e2e::postern::{self, Instance, metric};
 use postern_e2e::{Pod, Server, eventually};
 use serde_json::json;
 
-use crate::bridges::Partner;
+use crate::bridges::{Dialler, Partner, SERVICE_RANGES, pod_ranges};
 use crate::private::{Estate, server_on};
 use crate::vpn::service;
 
@@ -38,7 +38,10 @@ impl Bridged {
         let name = &estate.tenant.name;
         let (sender, in_pod, ingress) = service(&estate.tenant, "api", node)?;
         let tunnel = json!({"senders": [name], "ingress": [{"namespace": name, "service": "api"}]});
-        let partner = Partner::connected(&estate.tenant, tunnel)?;
+        let partner = Partner::new(&estate.tenant)?;
+        partner.bridge.enforce(partner.spec("Active", tunnel))?;
+        // It routes no node's address into its tunnel, since any node may become a gateway.
+        partner.start_for(Dialler::Partner, &[pod_ranges()?, SERVICE_RANGES].concat())?;
         let scene = Self { remote: server_on(&partner.host.name)?, sender, in_pod, ingress, partner, estate };
         scene.comes_to_carry()?;
         Ok(scene)

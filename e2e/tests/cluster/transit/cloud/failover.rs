@@ -53,7 +53,7 @@ fn bridge_and_peer_traffic_is_back_within_fifteen_seconds_with_no_change_on_the_
     let laptop = Laptop::with_config(&estate.tenant, "laptop", config)?;
     let (callers, targets) =
         ([&*laptop, &*scene.sender, &*scene.partner], [estate.database, scene.remote_targets()[0], scene.ingress[0]]);
-    let flows = callers.iter().zip(targets).map(|(caller, target)| caller.flow(Protocol::Udp, Style::Steady, target));
+    let flows = callers.iter().zip(targets).map(|(caller, target)| caller.flow(Protocol::Tcp, Style::Steady, target));
     let _traffic = flows.collect::<Result<Vec<_>>>()?;
     // A gateway looks at its sessions every five seconds.
     eventually(|| {

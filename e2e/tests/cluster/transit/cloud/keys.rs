@@ -1,8 +1,10 @@
 //! Each node's key for the tunnel between nodes.
 
 use anyhow::Result;
+use postern_e2e::api::{Api, Call};
 use postern_e2e::cluster::{self, NODES, kubectl, on_host, text};
 use postern_e2e::postern::Instance;
+use serde_json::json;
 
 use crate::private::Estate;
 
@@ -35,17 +37,16 @@ fn a_node_keeps_its_key_to_itself_and_through_a_restart_and_can_publish_none_for
     estate.user("web-1")?.comes_to_reach([estate.database])?;
     assert_eq!(public_key("db-1")?, before);
 
+    let api = Api::connect()?;
     let publish_for = |node: &str| {
-        let patch = format!(r#"--patch={{"spec": {{"transit": {{"publicKey": "{before}"}}}}}}"#);
-        let who = [
-            "--as=system:serviceaccount:postern-system:postern-node",
-            "--as-user-extra=authentication.kubernetes.io/node-name=db-1",
-        ];
-        let path = format!("nodereports.postern.dev/{node}");
-        kubectl(&[&["patch", &path, "--type=merge", "--dry-run=server", &patch], &who[..]].concat())
+        let spec = json!({"transit": {"publicKey": before}});
+        let report = json!({"apiVersion": "postern.dev/v1alpha1", "kind": "NodeReport", "metadata": {"name": node}, "spec": spec});
+        let as_daemon =
+            Call::patch(&report).with_header("impersonate-user", "system:serviceaccount:postern-system:postern-node");
+        api.send(as_daemon.with_header("impersonate-extra-authentication.kubernetes.io%2fnode-name", "db-1"))
     };
     publish_for("db-1")?;
     let error = publish_for("web-1").expect_err("db-1 has published a key for web-1");
-    assert!(error.to_string().contains("only the daemon on a node may write"), "{error}");
+    assert!(format!("{error:#}").contains("only the daemon on a node may write"), "{error:#}");
     Ok(())
 }

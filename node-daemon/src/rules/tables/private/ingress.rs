@@ -76,10 +76,6 @@ pub fn node(out: &mut Fragment, plan: AddressPlan, node: &NodeState) {
             rules.extend(to_a_node.and(&paths::probe()).map(|rule| rule.goto(&probed)));
         }
         rules.push(pass(to_a_node));
-        // Another machine could otherwise send from the address of one of this node's pods.
-        if hook != Hook::Output {
-            rules.extend(on_untrusted_link(node, Field::InputLink).map(|rule| rule.goto(&refuse)));
-        }
         let errors = Rule::new().in_state(state::RELATED).is(Field::Protocol, [ICMPV6]);
         rules.extend([pass(Rule::new().reply()), pass(errors), Rule::new().in_state(state::INVALID).drop()]);
         let echo = Rule::new().icmpv6(ECHO_REQUEST, ECHO_REQUEST).between(DESTINATION, plan.tenant_bounds());
@@ -87,7 +83,12 @@ pub fn node(out: &mut Fragment, plan: AddressPlan, node: &NodeState) {
         rules.extend([echo].into_iter().chain(listed).map(|rule| rule.goto(&callers)));
         out.rules(&ports, 0, rules.into_iter().chain(reject()));
 
-        let mut rules = Vec::from_iter(admitted.into_iter().map(pass));
+        let mut rules = Vec::new();
+        // Another machine could otherwise send from the address of one of this node's pods.
+        if hook != Hook::Output {
+            rules.extend(on_untrusted_link(node, Field::InputLink).map(|rule| rule.goto(&refuse)));
+        }
+        rules.extend(admitted.into_iter().map(pass));
         if hook == Hook::Output {
             let [other_user, closed_socket] = closed_sockets(out, TABLE);
             rules.extend([other_user, pass(closed_socket)]);
