@@ -31,7 +31,8 @@ impl Daemon<'_> {
         // A lone gateway has nobody to hand over to, and keeps its clients' addresses to itself.
         let mut roles = applied.node.transit.neighbours.values().filter_map(|it| Role::of_index(it.index?));
         if applied.node.is_gateway() && roles.any(|role| role == Role::Gateway) {
-            [report.peer_endpoints, report.bridge_endpoints] = tunnels.last_endpoints().map(listed);
+            report.peer_endpoints = listed(tunnels.peer_endpoints());
+            report.bridge_endpoints = listed(tunnels.bridge_endpoints());
         }
         Some(report)
     }

@@ -59,9 +59,14 @@ impl Tunnels {
         self.vpn.handshakes().chain(self.bridges.handshakes())
     }
 
-    /// Where the VPN's peers were last seen, and where the bridges' far ends were.
-    pub fn last_endpoints(&self) -> [impl Iterator<Item = (PublicKey, SocketAddr)>; 2] {
-        [&self.vpn, &self.bridges].map(Tunnel::last_endpoints)
+    /// Where the VPN's peers were last seen.
+    pub fn peer_endpoints(&self) -> impl Iterator<Item = (PublicKey, SocketAddr)> {
+        self.vpn.last_endpoints().filter(|(key, _)| self.vpn.has_peer(key))
+    }
+
+    /// The same for the bridges' far ends, also for some minutes after another gateway has taken them over.
+    pub fn bridge_endpoints(&self) -> impl Iterator<Item = (PublicKey, SocketAddr)> {
+        self.bridges.last_endpoints()
     }
 
     /// The kubelet updates the file some time after the Secret has changed.

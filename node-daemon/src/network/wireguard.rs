@@ -131,6 +131,10 @@ impl Tunnel {
         self.handshakes.iter().copied()
     }
 
+    pub fn has_peer(&self, key: &PublicKey) -> bool {
+        self.applied.as_ref().is_some_and(|applied| applied.peers.contains_key(key))
+    }
+
     pub fn last_endpoints(&self) -> impl Iterator<Item = (PublicKey, SocketAddr)> {
         self.last_endpoints.iter()
     }

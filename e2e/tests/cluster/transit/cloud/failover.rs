@@ -56,12 +56,13 @@ fn bridge_and_peer_traffic_is_back_within_fifteen_seconds_with_no_change_on_the_
     let flows = callers.iter().zip(targets).map(|(caller, target)| caller.flow(Protocol::Tcp, Style::Steady, target));
     let _traffic = flows.collect::<Result<Vec<_>>>()?;
     // A gateway looks at its sessions every five seconds.
+    let keys = [
+        laptop.peer.get()?["spec"]["publicKey"].take(),
+        scene.partner.bridge.get()?["spec"]["tunnel"]["publicKey"].take(),
+    ];
     eventually(|| {
         let report = kubectl(&["get", "nodereport/gateway-1", "--output=jsonpath={.spec.transit}"])?;
-        ensure!(
-            [&balancer, &scene.partner.host].iter().all(|it| report.contains(&format!("{}:", it.address))),
-            "{report}"
-        );
+        ensure!(keys.iter().all(|key| report.contains(&key.to_string())), "{report}");
         Ok(())
     })?;
 
