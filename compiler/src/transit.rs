@@ -45,8 +45,15 @@ fn report_of<'a>(node: &Member, caches: &'a Caches) -> Option<&'a TransitReport>
     caches.reports.named(&node.name)?.transit.as_ref()
 }
 
-/// Whether a gateway is NotReady, or most other nodes get no answer from it. They notice long before Kubernetes does.
+/// Whether a gateway is NotReady, has not reported since it booted, or does not answer most other nodes. They notice long
+/// before Kubernetes does.
 fn is_lost(gateway: &Member, fabric: &Fabric, caches: &Caches) -> bool {
+    let (node, report) = (caches.nodes.named(&gateway.name), caches.reports.named(&gateway.name));
+    match node.zip(report).filter(|(node, report)| node.ready && node.boot_id == report.boot_id) {
+        None => return true,
+        Some((_, report)) if report.is_unprobed() => return false,
+        Some(_) => {}
+    }
     let others = fabric.nodes.iter().filter(|node| node.name != gateway.name && is_ready(&node.name, caches));
     let (mut witnesses, mut unanswered) = (0, 0);
     for report in others.filter_map(|node| report_of(node, caches)) {
@@ -55,7 +62,7 @@ fn is_lost(gateway: &Member, fabric: &Fabric, caches: &Caches) -> bool {
             unanswered += 1;
         }
     }
-    !is_ready(&gateway.name, caches) || 2 * unanswered > witnesses
+    2 * unanswered > witnesses
 }
 
 fn gateways(fabric: &Fabric) -> impl Iterator<Item = &Member> {
@@ -73,8 +80,8 @@ pub fn roster(snapshot: &Snapshot, settings: &Settings, fabric: Option<&Fabric>)
     (roster.mode, roster.port) = (settings.transit, settings.transit_port);
     let Some(fabric) = fabric else { return roster };
     for node in &fabric.nodes {
-        if !is_ready(&node.name, caches) {
-            roster.not_ready.insert(node.name.clone());
+        if !is_ready(&node.name, caches) || caches.reports.named(&node.name).is_some_and(|it| it.is_unprobed()) {
+            roster.excused.insert(node.name.clone());
         }
         let published = report_of(node, caches).map(|report| &report.public_key);
         // A node that repeats another's key would otherwise take that node's place among a tunnel's peers.
@@ -85,6 +92,7 @@ pub fn roster(snapshot: &Snapshot, settings: &Settings, fabric: Option<&Fabric>)
         }
     }
     let (lost, others): (Vec<&Member>, Vec<&Member>) = gateways(fabric).partition(|it| is_lost(it, fabric, caches));
+    roster.lost_gateways = lost.iter().map(|gateway| gateway.name.clone()).collect();
     for report in lost.iter().filter_map(|gateway| report_of(gateway, caches)) {
         roster.orphaned_peers.extend(parse(&report.peer_endpoints));
     }

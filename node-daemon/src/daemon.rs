@@ -80,7 +80,7 @@ impl<'a> Daemon<'a> {
         let firewall = Firewall::open(kernel, settings, metrics.clone())?;
 
         let keys = TunnelKeys { file: settings.gateway_key.clone(), implementation: settings.wireguard };
-        let paths = Paths::open(&settings.node_name, folders).context("opening the routing table")?;
+        let paths = Paths::open(settings).context("opening the routing table")?;
         let mut tunnels = Tunnels::new(keys).remembering_in(folders.last_endpoints());
         tunnels.transit.set_key(paths.key().clone());
         let mut network = Network::open(tunnels).context("opening the routing table")?.remembering_in(folders);

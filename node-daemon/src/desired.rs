@@ -115,10 +115,11 @@ impl DesiredState {
 
     /// `None` if they are as they were at the last call.
     pub fn take_transit_inputs(&mut self) -> Option<Inputs> {
+        let is_in_use = self.bridges.values().any(|bridge| bridge.tunnel.holder.is_some());
         take(&mut self.transit_changed).then(|| Inputs {
             fabric: self.cluster.as_ref().and_then(|cluster| cluster.private).zip(self.fabric.clone()),
             roster: self.transit.clone(),
-            bridged_pods: self.bridged_pods.clone(),
+            bridged_pods: if is_in_use { self.bridged_pods.clone() } else { None },
             has_bridges: !self.bridges.is_empty(),
         })
     }
@@ -302,15 +303,16 @@ impl DesiredState {
 
     /// `text` is `None` if the Roster is gone, or a piece of it.
     fn read_roster(&mut self, name: String, text: Option<&str>) {
+        // If one of the cluster's is gone or cannot be read, its last version stands.
         if name == CLUSTER_ROSTER {
-            // If it is gone or cannot be read, its last version stands.
             let read = text.and_then(|text| serde_json::from_str(text).ok());
             self.cluster_addresses = read.or(self.cluster_addresses.take());
         } else if name == TRANSIT_ROSTER {
             let read = text.and_then(|text| serde_json::from_str(text).ok());
             (self.transit, self.transit_changed) = (read.or(self.transit.take()), true);
         } else if name == BRIDGED_PODS_ROSTER {
-            (self.bridged_pods, self.transit_changed) = (text.and_then(|text| serde_json::from_str(text).ok()), true);
+            let read = text.and_then(|text| serde_json::from_str(text).ok());
+            (self.bridged_pods, self.transit_changed) = (read.or(self.bridged_pods.take()), true);
         } else if GroupRoster::is_name(&name) {
             self.stale.extend(self.groups.read(name, text));
         } else {

@@ -11,7 +11,7 @@ use std::io;
 use std::mem::take;
 use std::sync::Arc;
 
-use postern_crds::internal::{BridgedPods, Fabric, TransitMode, TransitRoster};
+use postern_crds::internal::{BridgedPods, Fabric, Member, TransitMode, TransitRoster};
 use postern_crds::v1alpha1::report::{PathState, UnansweredPath};
 use postern_policy::private::{AddressPlan, Role};
 use postern_policy::{PublicKey, SecretKey};
@@ -24,7 +24,7 @@ use self::probe::{Prober, Target};
 use crate::network::links::Links;
 use crate::network::sysctls;
 use crate::rules::applied::transit::{Neighbour, Transit, Way};
-use crate::settings::Folders;
+use crate::settings::Settings;
 
 /// All that the API says of other nodes.
 #[derive(Clone, Default)]
@@ -44,6 +44,8 @@ pub struct Paths {
     key: SecretKey,
     public_key: PublicKey,
     links: Links,
+    /// Whether the daemon switches IPv6 on where a direct path needs it.
+    sets_sysctls: bool,
     memory: Memory,
     inputs: Inputs,
     /// By the node at the other end.
@@ -57,7 +59,8 @@ pub struct Paths {
 
 impl Paths {
     /// It must be called before this daemon has saved anything, since it tells by that whether one ran here before.
-    pub fn open(node: &str, folders: &Folders) -> io::Result<Self> {
+    pub fn open(settings: &Settings) -> io::Result<Self> {
+        let (node, folders) = (&settings.node_name, &settings.folders);
         let key = key::load_or_create(&folders.transit_key(), node);
         Ok(Self {
             node: node.to_owned(),
@@ -65,6 +68,7 @@ impl Paths {
             public_key: key.public_key(),
             key,
             links: Links::open()?,
+            sets_sysctls: settings.set_sysctls.is_some(),
             inputs: Inputs::default(),
             probers: BTreeMap::new(),
             paths: BTreeMap::new(),
@@ -109,54 +113,88 @@ impl Paths {
         if !take(&mut self.is_stale) {
             return;
         }
-        let inputs = self.inputs.clone();
-        let own = inputs.fabric.as_ref().and_then(|(plan, fabric)| Some((*plan, fabric, fabric.node(&self.node)?)));
-        let (mut transit, mut before, mut ways) = (Transit::default(), take(&mut self.probers), Vec::new());
+        let (inputs, mut transit) = (self.inputs.clone(), Transit::default());
         self.memory.set_mode(inputs.roster.as_ref().map(|roster| roster.mode));
-        self.paths.clear();
-        if let Some((plan, fabric, own)) = own {
-            let uplink = self.links.holding_any(&own.addresses);
-            let mut bridged = BridgedAddresses::new(&inputs, fabric, own);
-            for far in fabric.nodes.iter().filter(|far| must_reach(own, far, inputs.has_bridges)) {
-                let target =
-                    self.memory.mode().map(|mode| Target { plan, own: own.clone(), far: far.clone(), uplink, mode });
-                let prober = target.map(|target| match before.remove(&far.name) {
-                    Some(prober) if *prober.target() == target => prober,
-                    _ => self.start_probing(target),
-                });
-                let path = prober.as_ref().map_or_else(|| Path::new(self.memory.way_to(far), false), Prober::path);
-                let mut neighbour = Neighbour { index: far.index, way: path.way(), ..Neighbour::default() };
-                if path.needs_tunnel() {
-                    neighbour.peer = inputs.roster.as_ref().and_then(|roster| peer(own, far, roster));
+        match inputs.fabric.as_ref().and_then(|(plan, fabric)| Some((*plan, fabric, fabric.node(&self.node)?))) {
+            Some((plan, fabric, own)) => {
+                let neighbours =
+                    Vec::from_iter(fabric.nodes.iter().filter(|far| must_reach(own, far, inputs.has_bridges)));
+                transit.is_unprobed = !self.follow(plan, own, &neighbours);
+                let mut bridged = BridgedAddresses::new(&inputs, fabric, own);
+                for (far, path) in neighbours.into_iter().filter_map(|far| Some((far, self.paths.get(&far.name)?))) {
+                    let mut neighbour = Neighbour { index: far.index, way: path.way(), ..Neighbour::default() };
+                    if path.needs_tunnel() {
+                        neighbour.peer = inputs.roster.as_ref().and_then(|roster| peer(own, far, roster));
+                    }
+                    if path.way() == Some(Way::Tunnel) {
+                        neighbour.bridged = bridged.of(far, plan);
+                    }
+                    transit.neighbours.insert(far.name.clone(), neighbour);
                 }
-                if path.way() == Some(Way::Tunnel) {
-                    neighbour.bridged = bridged.of(far, plan);
+                if let Some(roster) = inputs.roster.as_ref().filter(|_| own.role() == Some(Role::Gateway)) {
+                    transit.bridge_endpoints.clone_from(&roster.bridge_endpoints);
+                    if !roster.lost_gateways.contains(&own.name) {
+                        transit.orphaned_peers.clone_from(&roster.orphaned_peers);
+                    }
                 }
-                ways.extend(path.way().map(|way| (far, way)));
-                transit.neighbours.insert(far.name.clone(), neighbour);
-                self.paths.insert(far.name.clone(), path);
-                self.probers.extend(prober.map(|prober| (far.name.clone(), prober)));
+            }
+            None => {
+                self.probers.clear();
+                self.paths.clear();
+                self.memory.remember(Vec::new());
             }
         }
-        self.memory.remember(ways);
-        if let Some(roster) = &inputs.roster {
-            transit.port = roster.port;
-            if own.is_some_and(|(_, _, own)| own.role() == Some(Role::Gateway)) {
-                transit.bridge_endpoints.clone_from(&roster.bridge_endpoints);
-                transit.orphaned_peers.clone_from(&roster.orphaned_peers);
-            }
-        }
+        transit.port = inputs.roster.as_ref().map_or(0, |roster| roster.port);
         if *self.transit != transit {
             self.transit = Arc::new(transit);
         }
     }
 
-    fn start_probing(&mut self, target: Target) -> Prober {
+    /// Starts and stops probers, and takes in what they have found. Returns false if this node cannot probe.
+    fn follow(&mut self, plan: AddressPlan, own: &Member, neighbours: &[&Member]) -> bool {
+        self.memory.set_own_addresses(&own.addresses);
+        let uplink = self.links.holding_any(&own.addresses).and_then(|link| self.links.by_index(link));
+        let lacks_ipv6 = uplink.as_ref().is_some_and(|link| !sysctls::has_ipv6(&link.name));
+        let mode = self.memory.mode();
+        // Such a node has used IPv4 bridges since before there were probes, and goes on doing so.
+        let is_direct = |far: &&Member| match mode {
+            Some(TransitMode::Direct) => true,
+            Some(TransitMode::WireGuard) => false,
+            _ => self.memory.way_to(far) == Some(Way::Direct),
+        };
+        let can_probe =
+            !(own.index.is_none() && lacks_ipv6 && !neighbours.is_empty() && neighbours.iter().all(is_direct));
+
+        let (mut before, mut ways) = (take(&mut self.probers), Vec::new());
+        self.paths.clear();
+        for &far in neighbours {
+            let remembered = self.memory.way_to(far);
+            let path = match mode {
+                _ if !can_probe => Path::new(Some(Way::Direct), false),
+                None => Path::new(remembered, false),
+                Some(mode) => {
+                    let uplink = uplink.as_ref().map(|link| link.index);
+                    let target = Target { plan, own: own.clone(), far: far.clone(), uplink, mode };
+                    let prober = before.remove(&far.name).filter(|prober| *prober.target() == target);
+                    let prober = prober.unwrap_or_else(|| self.start_probing(target, lacks_ipv6));
+                    self.probers.entry(far.name.clone()).or_insert(prober).path()
+                }
+            };
+            // A tunnel that has never answered says nothing of the network.
+            let is_known = |way: &Way| *way == Way::Direct || path.has_answered() || remembered == Some(*way);
+            ways.extend(path.way().filter(is_known).map(|way| (far, way)));
+            self.paths.insert(far.name.clone(), path);
+        }
+        self.memory.remember(ways);
+        can_probe
+    }
+
+    fn start_probing(&mut self, target: Target, lacks_ipv6: bool) -> Prober {
         let way = match target.mode {
             TransitMode::Direct => Some(Way::Direct),
             TransitMode::WireGuard => Some(Way::Tunnel),
             TransitMode::Auto => match self.memory.way_to(&target.far) {
-                None if !self.may_be_direct(&target) => Some(Way::Tunnel),
+                None if (lacks_ipv6 && !self.sets_sysctls) || self.is_behind_a_router(&target) => Some(Way::Tunnel),
                 remembered => remembered,
             },
         };
@@ -164,25 +202,27 @@ impl Paths {
         Prober::start(target, path, Arc::clone(&self.news))
     }
 
-    /// A node behind a router is never tried directly. Whatever answered in its place would be another machine.
-    fn may_be_direct(&mut self, target: &Target) -> bool {
-        let Some(uplink) = target.uplink.and_then(|link| self.links.by_index(link)) else { return false };
+    /// Such a node is never tried directly. Whatever answered in its place would be another machine.
+    fn is_behind_a_router(&mut self, target: &Target) -> bool {
+        let Some(uplink) = target.uplink.filter(|_| !target.far.addresses.is_empty()) else { return false };
         let mut routes = target.far.addresses.iter().filter_map(|&address| self.links.route_to(address));
-        routes.any(|route| route.link == uplink.index && route.gateway.is_none()) && sysctls::has_ipv6(&uplink.name)
+        !routes.any(|route| route.link == uplink && route.gateway.is_none())
     }
 
-    /// Those to nodes that are Ready, the gateways' first. A path between two web nodes counts only if `has_listener` says so
+    /// The gateways' come first. A path between two web nodes counts only if `has_listener` says so
     /// of either end's index, so that a web node that joins makes no other write its report.
     pub fn unanswered(&self, tunnel_error: Option<&str>, has_listener: impl Fn(u16) -> bool) -> Vec<UnansweredPath> {
         let Some((_, fabric)) = &self.inputs.fabric else { return Vec::new() };
-        let is_ready = |node: &str| self.inputs.roster.as_ref().is_none_or(|roster| !roster.not_ready.contains(node));
+        let is_excused = |node: &str| self.inputs.roster.as_ref().is_some_and(|roster| roster.excused.contains(node));
         let is_destination = |node: &str| {
             fabric.node(node).is_some_and(|it| it.role() != Some(Role::Web) || it.index.is_some_and(&has_listener))
         };
         let mut unanswered = Vec::new();
         for (node, path) in &self.paths {
-            let Some(state) = path.state() else { continue };
-            if is_ready(node) && (is_destination(&self.node) || is_destination(node)) {
+            // The device may still answer probes after a change of its peers has failed.
+            let has_failed = tunnel_error.is_some() && path.way() == Some(Way::Tunnel);
+            let Some(state) = (if has_failed { Some(PathState::Unreachable) } else { path.state() }) else { continue };
+            if !is_excused(node) && (is_destination(&self.node) || is_destination(node)) {
                 let message =
                     if state == PathState::Probing { String::new() } else { self.explain(node, path, tunnel_error) };
                 unanswered.push(UnansweredPath { node: node.clone(), state, message });

@@ -206,6 +206,7 @@ impl Controller<'_> {
             self.stale.all_policies = true;
         } else if name == BRIDGED_PODS_ROSTER {
             self.stale.all_bridges = true;
+            self.backlog.extend(self.snapshot.tenants_with_grants());
         } else if name == TRANSIT_ROSTER {
             // A daemon that lacks another's key reports that path.
         } else if GroupRoster::is_name(&name) {

@@ -1880,7 +1880,9 @@ spec:
                 description: Whether the kernel keeps other programs from changing Postern's tables.
                 type: boolean
               transit:
-                description: How it reaches the other nodes. A daemon that enforces nothing leaves it out.
+                description: >-
+                  How it reaches the other nodes. A daemon that enforces nothing leaves it out,
+                  and so does one that cannot probe.
                 nullable: true
                 properties:
                   bridgeEndpoints:

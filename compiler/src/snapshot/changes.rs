@@ -190,12 +190,13 @@ impl Snapshot {
 
     fn transit_reported(&mut self, report: &Transition<NodeReportSpec>, stale: &mut Stale) {
         let [old, new] = [&report.old, &report.new].map(|state| state.as_ref().and_then(|it| it.transit.as_ref()));
-        if old == new {
-            return;
-        }
-        stale.rosters.insert(TRANSIT_ROSTER.to_owned());
+        let [old_state, new_state] = [&report.old, &report.new]
+            .map(|it| it.as_ref().map(|it| (&it.boot_id, it.is_unprobed(), it.unanswered_paths())));
         // Another gateway may have to take the bridges over.
-        stale.all_bridges |= old.map(|it| &it.unanswered) != new.map(|it| &it.unanswered);
+        stale.all_bridges |= old_state != new_state;
+        if old != new || old_state != new_state {
+            stale.rosters.insert(TRANSIT_ROSTER.to_owned());
+        }
         let [old, new] = [old, new].map(|state| state.map(|it| &it.public_key));
         if old == new {
             return;

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use postern_crds::federation::{FederationGrant, Finding, TOKEN_KEY};
-use postern_crds::internal::{AllocationSpec, Feature, ServiceGrant, short_name};
+use postern_crds::internal::{AllocationSpec, BRIDGED_PODS_ROSTER, Feature, ServiceGrant, short_name};
 use postern_crds::service::count_ports;
 use postern_crds::status::Reason;
 use postern_policy::federation::Grant;
@@ -113,6 +113,9 @@ fn direct_paths(
         let Some(tunnel) = &bridge.tunnel else { continue };
         object.needs = &[Feature::Federation];
         object.paths = context.paths_of_bridges();
+        if let Some(problem) = context.roster_problem(BRIDGED_PODS_ROSTER) {
+            object.add_problem(problem);
+        }
         match context.service_ports(&Key::new(&grant.namespace, service)) {
             Ok(ports) => {
                 let sources = grant.sources_behind(tunnel);

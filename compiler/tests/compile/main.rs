@@ -7,6 +7,7 @@ mod groups;
 mod peers;
 mod staleness;
 mod tenants;
+mod transit;
 
 use jiff::Timestamp;
 use kube::Resource;
@@ -79,6 +80,7 @@ impl Cluster {
                     event(object, |it: postern_crds::federation::FederationGrant| UserObject::new(Kind::Grant, it))
                 }
                 "Node" => event(object, |node| ClusterNode::new(node, &self.settings)),
+                "NodeReport" => event(object, |report: postern_crds::v1alpha1::NodeReport| report.spec),
                 "Pod" => event(object, |pod: k8s_openapi::api::core::v1::Pod| ClusterPod::from(pod)),
                 "Namespace" => event(object, namespace_labels),
                 "EndpointSlice" => {

@@ -49,11 +49,13 @@ pub struct TransitRoster {
     pub port: u16,
     /// By node, the key that it has published.
     pub keys: BTreeMap<String, PublicKey>,
-    /// Nobody reports a path to one of these nodes.
-    pub not_ready: BTreeSet<String>,
+    /// The nodes that are NotReady, or take no part in probes. Nobody reports a path to one of them.
+    pub excused: BTreeSet<String>,
     /// The far ends of bridges, which a gateway calls when it is given them.
     pub bridge_endpoints: Endpoints,
-    /// The VPN peers of the gateways that are lost, which the others call.
+    /// The gateways that are NotReady, or that most nodes cannot reach.
+    pub lost_gateways: BTreeSet<String>,
+    /// Their VPN peers, which the other gateways call.
     pub orphaned_peers: Endpoints,
 }
 

@@ -26,7 +26,7 @@ pub const MAX_ENDPOINTS: usize = 512;
 pub struct NodeReportSpec {
     #[serde(flatten)]
     pub plans: internal::NodeReportSpec,
-    /// How it reaches the other nodes. A daemon that enforces nothing leaves it out.
+    /// How it reaches the other nodes. A daemon that enforces nothing leaves it out, and so does one that cannot probe.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub transit: Option<TransitReport>,
 }
@@ -42,6 +42,12 @@ impl NodeReportSpec {
 
     pub fn has_more_unanswered_paths(&self) -> bool {
         self.transit.as_ref().is_some_and(|transit| transit.more_unanswered)
+    }
+
+    /// Whether the node works as nodes did before there were probes, and may not answer them: its daemon is older, or it has
+    /// neither a role nor IPv6.
+    pub fn is_unprobed(&self) -> bool {
+        self.transit.is_none() && !self.gaps.contains_key(&internal::Feature::Addresses)
     }
 
     /// `None` if that path answers, or is not listed.
@@ -97,7 +103,7 @@ pub struct UnansweredPath {
 pub enum PathState {
     /// It is new to this daemon, and has yet to answer.
     Probing,
-    /// It has never answered this daemon.
+    /// It has never answered this daemon, or not for over a minute.
     Unreachable,
     /// It has stopped answering.
     Lost,
@@ -131,7 +137,9 @@ pub fn path_faults(reports: &BTreeMap<&str, Option<&NodeReportSpec>>) -> Vec<Pat
     for (&near, report) in reports {
         for path in report.iter().flat_map(|report| report.unanswered_paths()) {
             let far = path.node.as_str();
-            let Some(far_report) = reports.get(far) else { continue };
+            let Some(far_report) = reports.get(far).filter(|it| !it.is_some_and(NodeReportSpec::is_unprobed)) else {
+                continue;
+            };
             let way_back = far_report.and_then(|report| report.path_to(near));
             let lists_all = far_report.is_some_and(|it| it.transit.is_some() && !it.has_more_unanswered_paths());
             let is_disputed = path.state == PathState::Lost && lists_all && way_back.is_none();
@@ -180,5 +188,13 @@ mod tests {
         let near = report("b", Some("Lost"));
         assert_eq!(path_faults(&[("a", Some(&near)), ("b", None)].into()).len(), 1);
         assert_eq!(path_faults(&[("a", Some(&near))].into()), []);
+    }
+
+    #[test]
+    fn a_path_to_an_older_daemon_does_not_count_and_one_to_a_node_that_is_switched_off_does() {
+        let (near, mut far) = (report("b", Some("Unreachable")), NodeReportSpec::new(report("a", None).plans, None));
+        assert_eq!(path_faults(&[("a", Some(&near)), ("b", Some(&far))].into()), []);
+        far.plans.gaps.insert(internal::Feature::Addresses, "off: on".into());
+        assert_eq!(path_faults(&[("a", Some(&near)), ("b", Some(&far))].into()).len(), 1);
     }
 }

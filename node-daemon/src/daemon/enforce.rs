@@ -189,11 +189,13 @@ impl Daemon<'_> {
     fn sync_network(&mut self, is_thorough: bool, now: Instant) {
         let applied = self.firewall.applied();
         let gaps = sysctls::gaps(&applied.node, &self.host.pods().uplink_names(), self.settings.set_sysctls.as_deref());
+        // A node without a role has addresses and routes only for the sake of bridges.
+        let needed_for = |feature: Feature| if applied.node.index().is_some() { feature } else { Feature::Federation };
         let unresolved_before = self.network.unresolved().clone();
         for (feature, outcome) in self.network.sync(applied, is_thorough) {
             match outcome {
                 // With a gap, a missing sysctl is the cause, and no retry can mend that.
-                Err(error) if !gaps.contains_key(&feature) => {
+                Err(error) if !gaps.contains_key(&needed_for(feature)) => {
                     self.retries.still_fails(Subject::Feature(feature), Failure::Network(error), now);
                 }
                 _ => self.retries.succeeded(&Subject::Feature(feature)),

@@ -10,7 +10,7 @@ use nix::errno::Errno;
 
 use super::links::{Address, Links, Route};
 use super::{Routes, Site, TENANT_DEVICE, upgrade};
-use crate::rules::applied::transit::{Way, probe_address, probe_range};
+use crate::rules::applied::transit::{Way, direct_probe_address, probe_address, probe_range};
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Wanted {
@@ -30,7 +30,10 @@ pub fn wanted(site: Option<&Site<'_>>, keeps_former_transit: bool) -> anyhow::Re
     let lone = |address: IpAddr| Address { address, prefix_len: 128 };
     let mut link_local = None;
     if node.transit.uses_uplink() {
-        let own = node.index().map_or_else(|| probe_address(&node.name), |index| site.plan.link_local_address(index));
+        let own = node.index().map_or_else(
+            || direct_probe_address(site.plan, &node.name, None),
+            |index| site.plan.link_local_address(index),
+        );
         link_local = Some((site.primary()?, lone(own)));
     }
     let Some(index) = node.index() else { return Ok(Wanted { uplinks, link_local, ..Wanted::default() }) };
@@ -99,11 +102,24 @@ pub fn make_equal(
     })
 }
 
-/// To each neighbour's transit address and, from a node that has a role, to its range.
+/// To each neighbour's transit and probe addresses and, from a node that has a role, to its range.
 pub fn routes(site: &Site<'_>) -> anyhow::Result<Routes> {
     let node = &site.applied.node;
     let source = node.index().map(|own| site.plan.transit_address(own));
     let mut routes = Routes::new();
+    if node.transit.is_unprobed {
+        return Ok(routes);
+    }
+    // A rule's answer to a probe is routed without regard to the link that the probe came by.
+    let on_link = |link: u32| Route { link, gateway: None, source: None };
+    for (name, neighbour) in &node.transit.neighbours {
+        if let (Some(_), Some(link)) = (neighbour.peer, site.transit_link) {
+            routes.insert(probe_address(name).into(), on_link(link));
+        }
+        if neighbour.index.is_none() && neighbour.way != Some(Way::Tunnel) {
+            routes.insert(direct_probe_address(site.plan, name, None).into(), on_link(site.primary()?));
+        }
+    }
     for (index, way) in node.transit.neighbours.values().filter_map(|it| Some((it.index?, it.way))) {
         let route = match (way, site.transit_link) {
             (Some(Way::Tunnel), Some(link)) if source.is_some() => Route { link, gateway: None, source },

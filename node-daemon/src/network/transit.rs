@@ -55,7 +55,10 @@ impl TransitTunnel {
             tracing::warn!(error, "the tunnel between nodes is down");
         }
         self.error = error;
-        device.ok().flatten()
+        // The routes stay for whatever still works.
+        device.unwrap_or_else(|_| {
+            links.by_name(TRANSIT_DEVICE).filter(|link| link.ours && link.up).map(|link| link.index)
+        })
     }
 
     fn bring_up(&mut self, links: &mut Links, site: &Site<'_>, thorough: bool) -> anyhow::Result<u32> {

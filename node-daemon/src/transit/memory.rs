@@ -15,7 +15,9 @@ use crate::state_file;
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 struct Saved {
     mode: Option<TransitMode>,
-    /// By node. A node that gets other addresses may be on another network.
+    /// This node's. A node that gets other addresses may be on another network.
+    addresses: Vec<IpAddr>,
+    /// By node, with that node's addresses.
     ways: BTreeMap<String, (Vec<IpAddr>, Way)>,
 }
 
@@ -48,6 +50,13 @@ impl Memory {
             self.current.ways.clear();
         }
         self.current.mode = mode.or(self.current.mode);
+    }
+
+    pub fn set_own_addresses(&mut self, addresses: &[IpAddr]) {
+        if self.current.addresses != addresses {
+            self.current.ways.clear();
+            self.current.addresses = addresses.into();
+        }
     }
 
     pub fn way_to(&self, node: &Member) -> Option<Way> {

@@ -12,6 +12,8 @@ const MISSES_BEFORE_TUNNEL: u32 = 2;
 const MISSES_BEFORE_LOST: u32 = 4;
 /// Long enough for WireGuard to repeat its first handshake.
 const MISSES_BEFORE_UNREACHABLE: u32 = 10;
+/// By then a node that has died is NotReady. So the path fails for another reason, whatever its other end says.
+const MISSES_WHILE_LOST: u32 = 75;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Path {
@@ -32,6 +34,10 @@ impl Path {
         self.way
     }
 
+    pub fn has_answered(&self) -> bool {
+        self.has_answered
+    }
+
     /// Whether the tunnel is its way, or is being tried.
     pub fn needs_tunnel(&self) -> bool {
         self.way == Some(Way::Tunnel) || (self.may_tunnel && self.misses >= MISSES_BEFORE_TUNNEL)
@@ -41,9 +47,9 @@ impl Path {
     pub fn state(&self) -> Option<PathState> {
         match (self.has_answered, self.misses) {
             (true, ..MISSES_BEFORE_LOST) => None,
-            (true, _) => Some(PathState::Lost),
+            (true, ..MISSES_WHILE_LOST) => Some(PathState::Lost),
             (false, ..MISSES_BEFORE_UNREACHABLE) => Some(PathState::Probing),
-            (false, _) => Some(PathState::Unreachable),
+            _ => Some(PathState::Unreachable),
         }
     }
 
@@ -98,6 +104,8 @@ mod tests {
         ] {
             assert_eq!(after(Path::new(way, true), rounds), expected, "{way:?} {rounds}");
         }
+        let for_long = format!("t{}", "-".repeat(75));
+        assert_eq!(after(Path::new(Some(Tunnel), true), &for_long), (Some(Tunnel), Some(Unreachable)));
         assert_eq!(after(Path::new(Some(Direct), false), "tttttttttt"), (Some(Direct), Some(Unreachable)));
     }
 }

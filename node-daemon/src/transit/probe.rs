@@ -1,6 +1,6 @@
 //! Probes one path for as long as it exists.
 //!
-//! A probe is a connection to TCP port 0, and the answer is the far kernel's reset. So it needs no privilege, and a direct
+//! A probe is a connection to TCP port 0, and the answer is the far node's reset. So it needs no privilege, and a direct
 //! path answers also while the far daemon is down or of an older release.
 
 use std::io::{self, ErrorKind};
@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use nix::net::if_::if_nametoindex;
 use postern_crds::internal::{Member, TransitMode};
+use postern_crds::v1alpha1::report::PathState;
 use postern_policy::private::{AddressPlan, Role};
 use tokio::net::TcpSocket;
 use tokio::sync::{Notify, Semaphore, watch};
@@ -90,6 +91,9 @@ async fn follow(target: Target, published: watch::Sender<Path>, news: Arc<Notify
         }
         if has_answered {
             sleep(if target.far.role() == Some(Role::Gateway) { GATEWAY_INTERVAL } else { INTERVAL }).await;
+        } else if path.state() == Some(PathState::Unreachable) && !through_tunnel {
+            // Each probe that is not answered stays in the node's table of connections for two minutes.
+            sleep(INTERVAL).await;
         }
     }
 }

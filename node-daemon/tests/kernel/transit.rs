@@ -40,6 +40,7 @@ fn updates(own: usize, uplink: u32) -> Vec<Update> {
     let transit = Transit { port: 51822, neighbours: [(far.0.into(), neighbour)].into(), ..Transit::default() };
     let mut node = NodeState { name: NODES[own].0.into(), fabric: from_value(fabric).unwrap(), ..node_state() };
     (node.cluster.private, node.transit) = (Some(plan), Arc::new(transit));
+    node.other_links = [20].into();
     (node.uplinks, node.untrusted_links) = ([uplink].into(), [uplink].into());
 
     // The allowlist does not have the other node's address, to which the tunnel's own datagrams go.

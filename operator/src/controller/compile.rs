@@ -123,12 +123,12 @@ impl Controller<'_> {
             self.rosters.want(TRANSIT_ROSTER.to_owned(), Some(content));
         }
         if stale.rosters.remove(BRIDGED_PODS_ROSTER) {
-            self.rosters.want(BRIDGED_PODS_ROSTER.to_owned(), transit::bridged_pods(&self.snapshot.caches));
+            self.rosters.note_churn(BRIDGED_PODS_ROSTER.to_owned());
         }
         // A subject that waits to be compiled may turn out to name a group, and then its Roster must not have been deleted.
         let is_settled = |name: &String| stale.plans.is_empty() || self.rosters.groups().has(name);
         let groups = Vec::from_iter(stale.rosters.extract_if(.., |it| GroupRoster::is_name(it) && is_settled(it)));
-        self.rosters.want_for_groups(groups, &take(&mut stale.churn), &self.snapshot.caches);
+        self.rosters.want_for_churn(groups, &take(&mut stale.churn), &self.snapshot.caches);
         // A tenant that waits may turn out to be restricted, and then its Roster must not have been deleted.
         let waits = |name: &String| is_writing_cluster_plan && stale.plans.contains(&Subject::Tenant(name.clone()));
         for namespace in stale.rosters.extract_if(.., |name| !GroupRoster::is_name(name) && !waits(name)) {

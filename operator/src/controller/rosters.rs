@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use kube::Client;
-use postern_compiler::{Caches, Churn, GroupIndex};
-use postern_crds::internal::{CLUSTER_ROSTER, ClusterAddresses, Roster, Subject};
+use postern_compiler::{Caches, Churn, GroupIndex, transit};
+use postern_crds::internal::{BRIDGED_PODS_ROSTER, CLUSTER_ROSTER, ClusterAddresses, Roster, Subject};
 use postern_policy::rules::Group;
 use serde::Serialize;
 use tokio::time::{Instant, sleep_until};
@@ -18,9 +18,9 @@ use crate::publish::{Draft, Progress, Publisher};
 const CLUSTER_ROSTER_INTERVAL: Duration = Duration::from_millis(250);
 /// One pod can be in hundreds of groups. This many of them are worked out in one turn of the loop.
 const CHURN_SLICE: usize = 5;
-/// Every node reads a group's Roster whole. So after a write of a large one, further churn is gathered for a while.
-const LARGE_GROUP: usize = 1000;
-const LARGE_GROUP_INTERVAL: Duration = Duration::from_millis(250);
+/// Every node reads a Roster whole. So after a write of one with this many addresses, further churn is gathered for a while.
+const LARGE_ROSTER: usize = 1000;
+const LARGE_ROSTER_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Rosters {
     publisher: Publisher<Roster>,
@@ -28,9 +28,9 @@ pub struct Rosters {
     failed: BTreeMap<String, String>,
     next_cluster_roster: Instant,
     groups: GroupIndex,
-    /// The groups whose members may have changed.
+    /// The Rosters whose members may have changed.
     churned: Backlog<String>,
-    /// The large groups that were worked out a moment ago.
+    /// The large Rosters that were worked out a moment ago.
     resting: BTreeMap<String, Rest>,
 }
 
@@ -72,25 +72,33 @@ impl Rosters {
         self.groups.set(subject, groups)
     }
 
-    /// Works out the Rosters in `names` at once, since a Plan waits for them, and those that `churn` concerns in turn.
-    pub fn want_for_groups(&mut self, names: Vec<String>, churn: &[Churn], caches: &Caches) {
+    /// Has a Roster worked out in its turn: a group's, or that of the bridged pods.
+    pub fn note_churn(&mut self, name: String) {
+        match self.resting.get_mut(&name) {
+            Some(rest) => rest.has_churned = true,
+            None => self.churned.extend([name]),
+        }
+    }
+
+    /// Works out the groups' Rosters in `names` at once, since a Plan waits for them, and those that have churned in turn.
+    pub fn want_for_churn(&mut self, names: Vec<String>, churn: &[Churn], caches: &Caches) {
         let now = Instant::now();
         let rested = self.resting.extract_if(.., |_, rest| rest.until <= now);
         self.churned.extend(rested.filter(|(_, rest)| rest.has_churned).map(|(name, _)| name));
         if !churn.is_empty() {
-            for name in self.groups.concerned(churn, caches) {
-                match self.resting.get_mut(&name) {
-                    Some(rest) => rest.has_churned = true,
-                    None => self.churned.extend([name]),
-                }
-            }
+            self.groups.concerned(churn, caches).into_iter().for_each(|name| self.note_churn(name));
         }
         for name in names.into_iter().chain(self.churned.take_slice(now)) {
-            let content = self.groups.roster(&name, caches);
-            if content.as_ref().is_some_and(|it| it.members.pods().len() + it.members.sockets().len() >= LARGE_GROUP) {
-                self.resting.insert(name.clone(), Rest { until: now + LARGE_GROUP_INTERVAL, has_churned: false });
+            let sized = if name == BRIDGED_PODS_ROSTER {
+                transit::bridged_pods(caches).map(|it| (Draft::new(&it), it.nodes.values().map(BTreeSet::len).sum()))
+            } else {
+                let roster = self.groups.roster(&name, caches);
+                roster.map(|it| (Draft::new(&it), it.members.pods().len() + it.members.sockets().len()))
+            };
+            if sized.as_ref().is_some_and(|(_, size)| *size >= LARGE_ROSTER) {
+                self.resting.insert(name.clone(), Rest { until: now + LARGE_ROSTER_INTERVAL, has_churned: false });
             }
-            self.publisher.want(name, content.as_ref().map(Draft::new));
+            self.publisher.want(name, sized.map(|(draft, _)| draft));
         }
     }
 

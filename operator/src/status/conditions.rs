@@ -268,7 +268,8 @@ mod tests {
         {
             let path = json!({"node": far, "state": state, "message": "n0 is silent: open the port"});
             let last = reporting(20, json!({"transit": {"publicKey": "", "unanswered": [path]}}));
-            let nodes = vec![reporting(20, json!({})), reporting(20, json!({})), last];
+            let healthy = reporting(20, json!({"transit": {"publicKey": ""}}));
+            let nodes = vec![healthy.clone(), healthy, last];
             let status = status(None, nodes, &AnyStatus::default(), 0);
             assert_eq!(status.reason().map(Reason::name), Some(reason));
             let message = &status.common.conditions[0].message;

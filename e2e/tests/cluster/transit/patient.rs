@@ -7,7 +7,7 @@ use postern_e2e::cluster::{self, NODES, Undo};
 use postern_e2e::protocol::{Protocol, Style};
 use postern_e2e::{Server, Visitor, eventually};
 
-use super::{Bridged, change_web_role, comes_to_have_peers, set_mode};
+use super::{Bridged, change_web_role, comes_to_have_peers, set_mode, with_rules};
 use crate::SECOND;
 use crate::private::address_on;
 use crate::vpn::lists_cleanly;
@@ -80,10 +80,12 @@ fn a_visitor_passes_for_a_tenant_a_node_a_pod_or_a_partner_on_a_direct_path_and_
 }
 
 #[test]
-fn a_node_without_a_role_uses_a_bridge_and_has_a_path_to_the_gateway_alone() -> Result<()> {
+fn a_node_without_a_role_has_a_path_to_the_gateway_alone_whose_probes_get_past_a_host_firewall() -> Result<()> {
     let _turn = cluster::exclusive();
     let _role = change_web_role(None)?;
     comes_to_have_peers("web-1", 0)?;
+    let firewall = "chain input { type filter hook input priority 10; tcp dport 0 drop; }";
+    let _firewalls = [with_rules("web-1", firewall)?, with_rules("gateway-1", firewall)?];
     let scene = Bridged::new("plain", "web-1")?;
     scene.partner.bridge.wait_until_ready()?;
     let on_a_cloud = usize::from(cluster::is_cloud()?);

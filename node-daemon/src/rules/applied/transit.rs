@@ -31,6 +31,8 @@ pub struct Neighbour {
 pub struct Transit {
     /// The UDP port of every node's tunnel.
     pub port: u16,
+    /// Whether this node has no IPv6 to probe with. It then has no role, and reaches every neighbour directly.
+    pub is_unprobed: bool,
     /// By name.
     pub neighbours: BTreeMap<String, Neighbour>,
     /// On a gateway, where the other gateways have seen the far ends of bridges.
@@ -44,9 +46,9 @@ impl Transit {
         self.neighbours.iter().filter(move |(_, neighbour)| neighbour.way == Some(way))
     }
 
-    /// Whether any neighbour is reached or probed over the nodes' network.
+    /// Whether any neighbour is probed over the nodes' network.
     pub fn uses_uplink(&self) -> bool {
-        self.neighbours.values().any(|neighbour| neighbour.way != Some(Way::Tunnel))
+        !self.is_unprobed && self.neighbours.values().any(|neighbour| neighbour.way != Some(Way::Tunnel))
     }
 
     pub fn peers(&self) -> impl Iterator<Item = (PublicKey, SocketAddr)> {
@@ -70,5 +72,5 @@ pub fn probe_address(node: &str) -> IpAddr {
 /// Where a node is probed over the nodes' network. A gateway is at one end of each path of a node without a role, so every
 /// such probe has a transit address, which the network did not assign, as its source or as its destination.
 pub fn direct_probe_address(plan: AddressPlan, node: &str, index: Option<u16>) -> IpAddr {
-    index.map_or_else(|| probe_address(node), |index| plan.transit_address(index))
+    index.map_or_else(|| probe_address(&format!("{node}/direct")), |index| plan.transit_address(index))
 }

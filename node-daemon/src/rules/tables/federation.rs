@@ -20,8 +20,9 @@ use super::callers::guard;
 use super::layer::{BEFORE_MASQUERADE, CallerKind, caller_set, closed_sockets, state};
 use super::reject::{reject, reject_after_nat};
 use super::targets::in_ranges;
-use super::transit::{from_tunnel, on_untrusted_link};
+use super::transit::{from_tunnel, into_tunnel, on_untrusted_link};
 use crate::netlink::octets;
+use crate::network::links::{LOOPBACK, POD_LINK_KINDS};
 use crate::network::{BRIDGE_DEVICE, TRANSIT_DEVICE};
 use crate::rules::applied::transit::Way;
 use crate::rules::applied::{AppliedState, BridgeState, Course, NodeState, TenantState};
@@ -82,7 +83,8 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
 /// chain of its own and comes second, so that what is not allowed is still rejected.
 ///
 /// ```text
-/// chain onward { iifname "fed0" ip daddr @behind_tunnel_ipv4 oifname != "transit0" drop; iifname "fed0" oif UNTRUSTED drop }
+/// chain after_forward { iifname "fed0" goto onward }
+/// chain onward { ip daddr @behind_tunnel_ipv4 oifname != "transit0" drop; oif UNTRUSTED drop }
 /// ```
 fn keep_to_the_tunnel(out: &mut Fragment, from_partner: &Rule, node: &NodeState) {
     let behind_tunnel = |family: Family| caller_set(TABLE, "behind_tunnel", SetKind::Keys, Field::Source(family));
@@ -94,8 +96,16 @@ fn keep_to_the_tunnel(out: &mut Fragment, from_partner: &Rule, node: &NodeState)
         to_such_a_node.not_named(Field::OutputName, TRANSIT_DEVICE)
     });
     let astray = past_the_tunnel.into_iter().chain(on_untrusted_link(node, Field::OutputLink));
-    let rules = astray.filter_map(|rule| from_partner.and(&rule.drop()));
-    out.rules(&TABLE.base_chain("onward", Hook::Forward, 1), 0, rules);
+    let mut rules = Vec::from_iter(astray.map(Rule::drop));
+    // With no direct path there is only the tunnel and this node's own pods. Any other link may be the CNI's overlay.
+    if !node.untrusted_links.is_empty() {
+        let to_a_pod = POD_LINK_KINDS.map(|kind| Rule::new().named(Field::OutputKind, kind));
+        rules.extend(to_a_pod.into_iter().chain([into_tunnel()]).map(Rule::accept));
+        rules.push(Rule::new().drop());
+    }
+    let onward = TABLE.chain("onward");
+    out.rule(&TABLE.base_chain("after_forward", Hook::Forward, 1), 0, from_partner.clone().goto(&onward));
+    out.rules(&onward, 0, rules);
 }
 
 pub fn bridge(out: &mut Fragment, key: &str, bridge: &BridgeState, node: &NodeState) {
@@ -122,8 +132,13 @@ pub fn bridge(out: &mut Fragment, key: &str, bridge: &BridgeState, node: &NodeSt
         }
         out.rules(&leaving, 0, rules.into_iter().chain([Rule::new().goto(&refuse)]));
     }
-    // Or it could pose as the partner.
-    for arriving in on_untrusted_link(node, Field::InputLink) {
+    // Or it could pose as the partner. This node's own refusals have the partner's address too, and come over loopback.
+    let by_another_way = if node.course_to(bridge, true) == Some(Course::Tunnel) {
+        vec![Rule::new().not_named(Field::InputName, TRANSIT_DEVICE).is_not(Field::InputLink, LOOPBACK.to_ne_bytes())]
+    } else {
+        Vec::from_iter(on_untrusted_link(node, Field::InputLink))
+    };
+    for arriving in by_another_way {
         for rule in in_ranges(out, TABLE, &arriving, Field::Source, remote) {
             out.rule(&base("input", Hook::Input), 0, rule.clone().drop());
             out.rule(&base("forward", Hook::Forward), 0, rule.drop());

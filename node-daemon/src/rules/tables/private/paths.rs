@@ -3,7 +3,7 @@
 //! ```text
 //! chain from_network { ip6 saddr & NODE @direct_ranges accept; ip6 saddr @direct_nodes accept; PROBE accept; drop }
 //! chain leaving { oif lo accept; oifname "transit0" accept; ip6 daddr & NODE @direct_ranges accept; PROBE accept; drop }
-//! chain probed { iifname "transit0" accept; ip6 saddr @tunnelled drop; reject with tcp reset }
+//! chain probed { iifname "transit0" reject with tcp reset; ip6 saddr @tunnelled drop; reject with tcp reset }
 //! ```
 
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use crate::netlink::octets;
 use crate::network::VPN_DEVICE;
 use crate::network::links::LOOPBACK;
 use crate::rules::applied::NodeState;
-use crate::rules::applied::transit::{Way, direct_probe_address, probe_range};
+use crate::rules::applied::transit::{Way, direct_probe_address};
 use crate::rules::nft::{Chain, Field, Fragment, Rule, SetKind, Table, Verdict};
 use crate::rules::tables::transit::{from_tunnel, into_tunnel};
 
@@ -69,19 +69,17 @@ pub fn leaving(out: &mut Fragment, table: Table, plan: AddressPlan, node: &NodeS
 }
 
 /// The chain for another node's probe. A node that has chosen the tunnel answers only there, so the other chooses it too.
-/// The rule's own reset gets past a host firewall that would drop the probe. It cannot be routed to a link-local address.
+/// The rule's own reset gets past a host firewall that would drop the probe.
 pub fn probed(out: &mut Fragment, table: Table, plan: AddressPlan, node: &NodeState) -> Arc<Chain> {
     let (chain, tunnelled) = (table.chain("probed"), table.set("tunnelled", SetKind::Keys, &[SOURCE]));
     for (name, neighbour) in node.transit.reached(Way::Tunnel) {
         out.key(&tunnelled, octets(direct_probe_address(plan, name, neighbour.index)));
     }
-    let between_transit_addresses =
-        Rule::new().in_range(SOURCE, plan.transit_range()).outside_range(DESTINATION, probe_range());
-    let rules = [
-        from_tunnel().accept(),
-        Rule::new().lookup([SOURCE], &tunnelled).drop(),
-        between_transit_addresses.protocol(Protocol::Tcp).then(Verdict::Reset),
-    ];
-    out.rules(&chain, 0, rules);
+    let answer = Rule::new().protocol(Protocol::Tcp).then(Verdict::Reset);
+    out.rules(
+        &chain,
+        0,
+        from_tunnel().and(&answer).into_iter().chain([Rule::new().lookup([SOURCE], &tunnelled).drop(), answer]),
+    );
     chain
 }
