@@ -130,7 +130,7 @@ fn with_wireguard_the_tunnel_between_nodes_carries_a_private_address_a_peer_and_
     assert!(device.contains(" wireguard "), "{device}");
     assert!(reaches(gateway, 5000, DATABASE) && !reaches(gateway, 5001, DATABASE));
     assert!(reaches(&client, 0, "10.96.0.6:443"), "from the partner");
-    assert!(reaches(&lab.pods[0], 0, "10.1.0.1:80") && !reaches(&lab.pods[2], 0, "10.1.0.1:80"), "to the partner");
+    assert!(reaches(&lab.pods[0], 0, "10.1.0.1:80") && !reaches(&lab.node, 0, "10.1.0.1:80"), "to the partner");
     assert!(reaches(&client, 0, DATABASE), "from the peer");
 
     // The restricted user's datagram is now the first of the tunnel's own flow.

@@ -76,6 +76,9 @@ fn release_0_2_0_is_upgraded_under_traffic_and_keeps_what_it_stored() -> Result<
         Ok(cleaned_up)
     })?;
     traffic.was_undisturbed()?;
+    for node in NODES {
+        ensure!(!cluster::on_host(node, &["ip", "link"])?.contains("transit0"), "{node} has not stayed direct");
+    }
 
     let after = stored_objects()?;
     let changed = Vec::from_iter(before.keys().chain(after.keys()).filter(|&name| before.get(name) != after.get(name)));

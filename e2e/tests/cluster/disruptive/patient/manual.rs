@@ -23,7 +23,7 @@ use crate::disruptive::lifecycle::restore;
 use crate::vpn::start_mariadb;
 
 /// In an order in which each finds what it builds on.
-const PAGES: [&str; 15] = [
+const PAGES: [&str; 16] = [
     "README.md",
     "docs/lockdown.md",
     "docs/egress.md",
@@ -35,6 +35,7 @@ const PAGES: [&str; 15] = [
     "docs/cli.md",
     "docs/gitops.md",
     "docs/federation.md",
+    "docs/transit.md",
     "docs/decision-service.md",
     "docs/monitoring.md",
     "docs/architecture.md",
