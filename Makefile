@@ -1,20 +1,20 @@
 # Cargo profile of the programs and the image.
 PROFILE ?= release
-generate lint check test test-platforms test-cloud test-upgrade test-flux e2e e2e-kind demo: PROFILE = dev
+generate lint check test test-platforms test-cloud test-pod-namespaces test-upgrade test-flux e2e e2e-kind demo: PROFILE = dev
 export PROFILE
 
 # State folder of the local cluster. Clusters in different folders run side by side.
 CLUSTER_DIR ?= .cluster
 export CLUSTER_DIR
 
-# The pods' network of `cluster-up` and `demo`: ptp, bridge, cloud, cloud-ipv4, redirect, flannel, cilium or cilium-bpf.
+# The pods' network of `cluster-up` and `demo`: ptp, bridge, cloud, cloud-ipv4, redirect, macvlan, flannel, cilium or cilium-bpf.
 export NETWORK
-test test-upgrade test-flux chaos bench bench-vpn: override NETWORK = ptp
+test test-upgrade test-flux bench bench-vpn: override NETWORK = ptp
 
 CLUSTER := e2e/cluster/cluster.sh
 
 .NOTPARALLEL:
-.PHONY: help deps build generate lint check test test-platforms test-cloud test-upgrade test-flux test-quickstart test-debian-13 e2e e2e-kind chaos fuzz deny image dist demo bench bench-vpn cluster-up cluster-down
+.PHONY: help deps build generate lint check test test-platforms test-cloud test-pod-namespaces test-upgrade test-flux test-quickstart test-debian-13 e2e e2e-kind chaos fuzz deny image dist demo bench bench-vpn cluster-up cluster-down
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -58,6 +58,9 @@ test-platforms: deps build ## Run the conformance suite on every network, and on
 test-cloud: deps build ## Test private addresses, the VPN and bridges on a network that drops foreign addresses
 	@e2e/cloud.sh
 
+test-pod-namespaces: deps build ## Test rules inside pods, on the networks that bypass the node (ONLY=network)
+	@e2e/pod-namespaces.sh $(or $(ONLY),macvlan redirect cilium cilium-bpf)
+
 test-upgrade: deps build ## Check the Rust API against release 0.2.0, and upgrade from that release under traffic
 	@scripts/semver.sh
 	@e2e/upgrade.sh
@@ -78,7 +81,7 @@ e2e: build ## Run the end-to-end suite on the cluster that is up (ONLY=part_of_a
 e2e-kind: deps build ## Run the end-to-end suite on a fresh kind cluster (KIND_NODE_IMAGE=...)
 	@CLUSTER_DRIVER=kind CLUSTER_DIR=$(CLUSTER_DIR)/kind $(CLUSTER) run e2e/suite.sh
 
-chaos: deps build ## Inject faults into a fresh cluster while objects change (CHAOS_FAULTS=200, CHAOS_SEED=1)
+chaos: deps build ## Inject faults into a fresh cluster while objects change (CHAOS_FAULTS=200, CHAOS_SEED=1, NETWORK, POD_NAMESPACES)
 	@CHAOS_FAULTS=$(or $(CHAOS_FAULTS),200) CLUSTER_DIR=$(CLUSTER_DIR)/chaos $(CLUSTER) run e2e/suite.sh chaos::
 
 fuzz: ## Fuzz each parser (ONLY=target, FUZZ_SECONDS=10)

@@ -34,6 +34,14 @@ if (($#)); then
   exit
 fi
 
+if [[ -e $CLUSTER_DIR/run/pod-namespaces ]]; then
+  status=0
+  step "Rules inside pods on $network"
+  suite --test-threads 5 egress:: hosts:: forwarding:: cli::lockdown:: pod_namespaces::shared:: || status=$?
+  suite --test-threads 1 conformance:: pod_namespaces::disruptive:: || status=$?
+  exit $status
+fi
+
 # The other tests know the addresses and links of the default network and of kind.
 if [[ $network != ptp ]]; then
   step "Conformance on $network"
@@ -41,8 +49,8 @@ if [[ $network != ptp ]]; then
   exit
 fi
 
-# These have targets of their own. They start from an older release, or need Flux built, or a cloud's network.
-skipped+=(--skip upgrade:: --skip flux:: --skip transit::cloud:: --skip transit::ipv4::)
+# These have targets of their own. They start from an older release, or need Flux built, or another network.
+skipped+=(--skip pod_namespaces:: --skip upgrade:: --skip flux:: --skip transit::cloud:: --skip transit::ipv4::)
 
 # A test's module says which cluster it needs. e2e/tests/cluster/disruptive/mod.rs describes them.
 second=

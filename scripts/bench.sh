@@ -4,16 +4,19 @@ set -euo pipefail
 source "$(dirname "$0")/common.sh"
 cd "$ROOT"
 
-(($#)) || set -- kernel decisions tenants fleet peers neighbour lookups selectors scan new_pods
+(($#)) || set -- kernel decisions tenants fleet peers neighbour lookups selectors scan new_pods pod_namespaces
 bench=(cargo bench --workspace --locked --profile "$PROFILE" --bench)
 lines=$(mktemp)
 trap 'rm "$lines"' EXIT
+
+on_a_cluster() { CLUSTER_DIR=${CLUSTER_DIR:-.cluster}/bench e2e/cluster/cluster.sh run "${bench[@]}" scale -- "$1"; }
 
 measure() {
   case $1 in
     kernel) "${bench[@]}" kernel ;;
     decisions) "${bench[@]}" decisions | sed 's/^{.*/{"decisions": &}/' ;;
-    *) CLUSTER_DIR=${CLUSTER_DIR:-.cluster}/bench e2e/cluster/cluster.sh run "${bench[@]}" scale -- "$1" ;;
+    pod_namespaces) NETWORK=cilium-bpf POD_NAMESPACES=true on_a_cluster "$1" ;;
+    *) on_a_cluster "$1" ;;
   esac
 }
 

@@ -25,7 +25,7 @@ complete_cilium() {
 declare -A DURATION=(
   [kubernetes]="10 minutes" [coredns]="2 minutes" [kind]="a minute" [flannel]="2 minutes" [cilium]="5 minutes"
   [kubeadm]="2 minutes" [flux]="5 minutes" [actionlint]="a minute" [kubernetes/helm]="3 minutes"
-  [kubernetes/kubectl]="2 minutes"
+  [kubernetes/kubectl]="2 minutes" [containerd]="2 minutes"
 )
 
 build() (
@@ -57,5 +57,5 @@ build() (
   mv "$dir.partial" "$dir"
 )
 
-(($#)) || set -- kubernetes coredns
+(($#)) || set -- kubernetes coredns containerd
 for module in "$@"; do build "$module"; done

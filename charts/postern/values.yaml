@@ -164,6 +164,12 @@ node:
   cniCacheDir: /var/lib/cni
   # You vouch that the tc and XDP programs on pods' links only observe or drop. Otherwise they make a rule NotEnforced.
   trustLinkPrograms: false
+  # Put rules inside the pods whose packets bypass the node, as on Cilium. The daemon then gets SYS_ADMIN and the NRI socket.
+  podNamespaces: false
+  # With podNamespaces, the folder in which the container runtime keeps pods' network namespaces.
+  netnsDir: /var/run/netns
+  # With podNamespaces, the container runtime's NRI socket.
+  nriSocket: /var/run/nri/nri.sock
   # Only Linux nodes with all of these labels get a daemon. A rule whose tenant has a pod elsewhere is NotEnforced.
   nodeSelector: {}
   # A node with one of these values of a label gets no daemon either. An empty list takes a default away.

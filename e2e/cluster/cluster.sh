@@ -29,7 +29,7 @@ Usage: cluster.sh COMMAND
 
 Environment: CLUSTER_DIR (default .cluster), PROFILE (release, dev), KUBE_PROXY_MODE (nftables, iptables),
              CLUSTER_SITE (0; 1 for two nodes and other ranges), CLUSTER_DRIVER (local, kind, auto), KIND_NODE_IMAGE
-Pod network: NETWORK (${NETWORKS[*]})
+Pod network: NETWORK (${NETWORKS[*]}), POD_NAMESPACES (false, true)
 Another release: POSTERN_CHART and POSTERN_PROGRAMS, the folders of its chart and of its programs
 USAGE
 }
@@ -58,7 +58,7 @@ check_same_network() {
 
 # Only the local cluster has a choice of networks.
 check_network() {
-  [[ $NETWORK != ptp ]] || return 0
+  [[ $NETWORK != ptp ]] || $POD_NAMESPACES || return 0
   [[ $DRIVER != kind ]] || die "kind has its own network: leave NETWORK unset, or set CLUSTER_DRIVER=local"
   DRIVER=local
 }
@@ -67,7 +67,7 @@ check_network() {
 start() {
   if [[ $DRIVER == auto ]] && kind_is_possible; then DRIVER=kind; fi
   [[ $DRIVER == kind ]] || DRIVER=local
-  [[ $DRIVER == kind ]] || "$ROOT/scripts/tools.sh" kubernetes coredns
+  [[ $DRIVER == kind ]] || "$ROOT/scripts/tools.sh" kubernetes coredns containerd
   step "Starting a $DRIVER cluster of ${#NODES[@]} nodes in $STATE"
   start_keeper
   if [[ $DRIVER == kind ]]; then start_kind; else start_local; fi
@@ -87,9 +87,13 @@ start_keeper() {
   install_tools
   create_pki
 
+  # kind's Docker engine runs on the machine's own containerd.
+  local programs
+  programs=$STATE/bin:$(tools_dir kubernetes):$(tools_dir coredns)
+  [[ $DRIVER == kind ]] || programs+=:$(tools_dir containerd)
   env -i STATE="$STATE" HARNESS="$HARNESS" CNI_DIR="$(cni_dir)" KUBE_PROXY_MODE="${KUBE_PROXY_MODE:-nftables}" \
-    NETWORK="$NETWORK" \
-    CLUSTER_SITE="$SITE" CLUSTER_DRIVER="$DRIVER" PATH="$STATE/bin:$(tools_dir kubernetes):$(tools_dir coredns):$PATH:/usr/sbin:/sbin" \
+    NETWORK="$NETWORK" POD_NAMESPACES="$POD_NAMESPACES" \
+    CLUSTER_SITE="$SITE" CLUSTER_DRIVER="$DRIVER" PATH="$programs:$PATH:/usr/sbin:/sbin" \
     setsid --fork "$HARNESS/keeper.sh" </dev/null &>"$STATE/logs/keeper.log"
   wait_for 20 test -s "$STATE/run/port" || die "the cluster did not start"
 }
@@ -97,6 +101,8 @@ start_keeper() {
 start_local() {
   (umask 077 && kubeconfig admin "https://127.0.0.1:$(<"$STATE/run/port")" >"$STATE/kubeconfig")
   echo "$NETWORK" >"$STATE/run/network"
+  if $POD_NAMESPACES; then touch "$STATE/run/pod-namespaces"; fi
+  install_programs "$(tools_dir containerd)" ctr
   install_nodes
   install_network
   step "Loading images and starting DNS"

@@ -33,6 +33,12 @@ impl Caller {
         Ok(Self { session: Session::start(format!("the pod at {address}"), command)? })
     }
 
+    /// The same on any network, for a pod whose process has this ID on its node.
+    pub fn beside_process(node: &str, pid: &str) -> Result<Self> {
+        let command = host_command(node, &["nsenter", "--net", "--target", pid]);
+        Ok(Self { session: Session::start(format!("the pod of process {pid} on {node}"), command)? })
+    }
+
     /// In a network namespace that `ip netns add` has made on a host.
     pub fn in_network(host: &str, namespace: &str) -> Result<Self> {
         let command = host_command(host, &["nsenter", &format!("--net=/run/netns/{namespace}")]);

@@ -51,6 +51,16 @@ pub fn is_cloud() -> Result<bool> {
     Ok(network()?.starts_with("cloud"))
 }
 
+/// Whether the cluster was started with `POD_NAMESPACES=true`.
+pub fn has_rules_in_pods() -> bool {
+    state_dir().join("run/pod-namespaces").exists()
+}
+
+/// Whether the network replaces a Service's address by an endpoint's when a socket connects.
+pub fn translates_in_sockets() -> Result<bool> {
+    Ok(network()? == "cilium-bpf")
+}
+
 /// Holds promtool, and in `crds` those of Argo CD, Flux and the Prometheus Operator.
 pub fn integrations() -> Result<PathBuf> {
     Ok(run(&mut Command::new(repository().join("scripts/integrations.sh")), "")?.trim().into())

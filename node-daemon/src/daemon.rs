@@ -30,6 +30,7 @@ use crate::flows::Tally;
 use crate::host::HostState;
 use crate::metrics::Metrics;
 use crate::network::{Network, TunnelKeys, Tunnels};
+use crate::nri::{Admitted, Runtime, RuntimeState};
 use crate::report::{Report, Reporter, RetryQueue};
 use crate::rules::Firewall;
 use crate::rules::nft::Nftables;
@@ -54,6 +55,8 @@ pub struct Daemon<'a> {
     host: HostState,
     monitors: Monitors,
     paths: Paths,
+    /// `None` unless the daemon may enter pods.
+    runtime: Option<Runtime>,
 
     // What is in force.
     firewall: Firewall,
@@ -73,9 +76,9 @@ impl<'a> Daemon<'a> {
         fs::create_dir_all(&folders.state_dir).context("creating --state-dir")?;
         fs::create_dir_all(&folders.data_dir).context("creating --data-dir")?;
         let mut kernel = Nftables::open(settings.lock_tables).context("opening nftables")?;
-        let (missing_kernel_options, can_filter_ports) = (kernel.missing_options(), kernel.can_filter_bridges());
+        let host = HostState::open(settings, &mut kernel);
         let tables_locked = kernel.locks();
-        // After a reboot the saved rules must come back even if the monitors cannot be opened.
+        // After a reboot the saved rules must come back even if links cannot be listed or watched.
         let monitors = Monitors::open(&kernel, settings);
         let firewall = Firewall::open(kernel, settings, metrics.clone())?;
 
@@ -85,11 +88,14 @@ impl<'a> Daemon<'a> {
         tunnels.transit.set_key(paths.key().clone());
         let mut network = Network::open(tunnels).context("opening the routing table")?.remembering_in(folders);
         let has_old_daemons = network.is_as_in_first_release().context("listing links")?;
+        let desired = DesiredState::new(&settings.exempt_namespaces, has_old_daemons);
+        let connect = |_| Runtime::connect(settings.nri_socket.clone(), desired.always_exempt().clone());
         Ok(Self {
+            runtime: folders.pod_namespaces.as_ref().map(connect),
             settings,
             has_stood_down: false,
-            desired: DesiredState::new(&settings.exempt_namespaces, has_old_daemons),
-            host: HostState::open(settings, missing_kernel_options, can_filter_ports).context("listing links")?,
+            desired,
+            host: host.context("listing links")?,
             monitors: monitors?,
             paths,
             firewall,
@@ -115,6 +121,7 @@ impl<'a> Daemon<'a> {
         loop {
             let now = Instant::now();
             self.round(&queries, now);
+            self.admit_containers();
             self.firewall.save_if_due(now);
             self.readers.count_denials_if_due(&mut self.firewall, now);
             readiness.set(self.firewall.has_adopted() || self.has_stood_down);
@@ -143,7 +150,12 @@ impl<'a> Daemon<'a> {
         if lacks_namespaces {
             queries.watch_namespaces();
         }
-        let can_enforce = self.desired.is_complete() && (self.firewall.has_adopted() || !lacks_namespaces);
+        let lacks_services = self.host.pods().needs_services() && !self.desired.knows_services();
+        if lacks_services {
+            queries.watch_services();
+        }
+        let awaits_lists = lacks_namespaces || (lacks_services && self.host.pods().is_bypassed());
+        let can_enforce = self.desired.is_complete() && (self.firewall.has_adopted() || !awaits_lists);
         if self.desired.retired {
             self.retire(now);
         } else if let Some(reason) = self.reason_not_to_enforce() {
@@ -174,6 +186,18 @@ impl<'a> Daemon<'a> {
         self.firewall.release(moves.released);
     }
 
+    /// Tells the runtime which pods have all the rules that they need.
+    fn admit_containers(&self) {
+        let Some(runtime) = &self.runtime else { return };
+        let pods = self.host.pods();
+        let admitted = if self.has_stood_down || pods.namespaces.as_ref().is_some_and(|all| !all.is_possible()) {
+            Admitted::All
+        } else {
+            Admitted::Only(pods.admitted(&self.desired, &self.firewall))
+        };
+        runtime.admitted.send_if_modified(|sent| std::mem::replace(sent, admitted.clone()) != admitted);
+    }
+
     /// Returns when there is a reason for another round.
     async fn wait(&mut self, events: &mut (impl Stream<Item = Event> + Unpin)) -> io::Result<()> {
         let deadlines = [
@@ -188,6 +212,7 @@ impl<'a> Daemon<'a> {
             event = self.monitors.next() => self.host_changed(event?),
             Some(event) = events.next() => self.desired.apply(event),
             () = self.paths.changed() => {}
+            Some(told) = news_of(self.runtime.as_mut()) => self.host.runtime_changed(told),
             () = tokio::time::sleep_until(deadline.into()) => {}
             () = self.firewall.learning().has_news.notified() => {}
             logged = self.readers.log_denials(&self.firewall) => logged?,
@@ -220,10 +245,19 @@ impl<'a> Daemon<'a> {
         if !self.desired.is_registered() || !has_something_to_say {
             return None;
         }
-        let unfiltered = &self.host.findings().unfiltered;
-        let spec = self.reporter.build(&self.retries, unfiltered, |plan| self.desired.plans.version(plan));
+        let findings = self.host.findings();
+        let mut spec =
+            self.reporter.build(&self.retries, &findings.unfiltered, |plan| self.desired.plans.version(plan));
+        spec.gaps.extend(findings.gaps.iter().map(|(&feature, gap)| (feature, gap.to_string())));
         Some(Report { node_uid: node.uid.clone(), spec: NodeReportSpec::new(spec, self.transit_report()) })
     }
+}
+
+/// `None` at once if there is no runtime to hear from.
+async fn news_of(runtime: Option<&mut Runtime>) -> Option<RuntimeState> {
+    let state = &mut runtime?.state;
+    state.changed().await.ok()?;
+    Some(state.borrow_and_update().clone())
 }
 
 /// When the wall clock will show `time`, if nobody sets it meanwhile.

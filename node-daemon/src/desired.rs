@@ -5,6 +5,7 @@ mod documents;
 mod groups;
 mod queries;
 mod restrictions;
+mod services;
 mod tenant;
 mod watches;
 mod workload;
@@ -28,10 +29,11 @@ use self::claims::UidClaims;
 use self::documents::Documents;
 use self::groups::GroupRosters;
 pub use self::queries::{Queries, Query};
+use self::services::WatchedServices;
 use self::tenant::PlannedTenant;
 pub use self::watches::{ApiNode, ApiPod, ENFORCEMENT_ANNOTATION, Event, watch_all};
 use crate::host::pods::PodAddresses;
-use crate::rules::applied::{BridgeState, NodeState, PolicyState, TenantState};
+use crate::rules::applied::{BridgeState, NodeState, PolicyState, Services, TenantState};
 use crate::transit::Inputs;
 
 /// The Plans, the Rosters, this Node and its Pods, as the watches have shown them. [`Self::apply`] is the one way in. It
@@ -73,6 +75,7 @@ pub struct DesiredState {
     groups: GroupRosters,
     /// Empty until a policy has a `namespaceSelector`.
     namespaces: Cache<Labels>,
+    services: WatchedServices,
     /// Plans that cannot be read, with the reason. What an earlier version said still stands.
     pub unreadable: BTreeMap<Subject, String>,
     /// Subjects that have changed since they were last applied.
@@ -145,6 +148,26 @@ impl DesiredState {
         self.cluster.as_ref().map_or(&self.always_exempt, |cluster| &cluster.exempt_namespaces).contains(namespace)
     }
 
+    /// The namespaces that are exempt whatever the Plans say.
+    pub fn always_exempt(&self) -> &BTreeSet<String> {
+        &self.always_exempt
+    }
+
+    pub fn knows_services(&self) -> bool {
+        self.services.is_synced()
+    }
+
+    /// Empty until they are watched.
+    pub fn services(&mut self) -> &Arc<Services> {
+        self.services.current(self.last_node.as_ref().map_or(&[], |node| &node.view.addresses))
+    }
+
+    /// A ClusterIP of the cluster's DNS.
+    pub fn dns_service_address(&self) -> Option<IpAddr> {
+        let cluster = self.cluster.as_ref()?;
+        cluster.resolvers.iter().copied().find(|&resolver| cluster.service_ranges.contains(resolver))
+    }
+
     pub fn is_registered(&self) -> bool {
         self.nodes.iter().next().is_some()
     }
@@ -214,20 +237,24 @@ impl DesiredState {
         tenant.pods = local.of(name);
         let mut held_bridges = self.bridges.values().filter(|bridge| node.holds(bridge));
         let sends_here = held_bridges.any(|bridge| bridge.tunnel.senders.iter().any(|sender| sender == name));
-        if planned.is_none() && tenant.pods.is_empty() && !sends_here {
+        let bypassing = local.bypassing(name);
+        if planned.is_none() && tenant.pods.is_empty() && bypassing.is_none() && !sends_here {
             return None;
         }
         tenant.namespace_labels = self.namespace_labels(name);
-        let has_rules_here = tenant.is_restricted_here() || tenant.is_audited_here();
+        let has_rules_here = tenant.has_rules_here(bypassing.is_some());
         if has_rules_here {
             tenant.groups = self.groups.resolve(tenant.named_groups());
         }
-        let is_under_policy =
-            || tenant.identities().next().is_some() && self.policies.values().any(|it| it.lists.has_within_tenant);
+        let is_under_policy = || {
+            (bypassing.is_some() || tenant.identities().next().is_some())
+                && self.policies.values().any(|it| it.lists.has_within_tenant)
+        };
         if has_rules_here || sends_here || is_under_policy() {
             // A Roster can be behind. Of this node's own addresses we know better.
             let elsewhere = self.members.get(name).into_iter().flatten().copied().filter(|&it| !local.has(it));
-            tenant.members = elsewhere.chain(tenant.pods.iter().map(|pod| pod.address)).collect();
+            let here = tenant.pods.iter().map(|pod| pod.address).chain(bypassing.into_iter().flatten().copied());
+            tenant.members = Arc::new(elsewhere.chain(here).collect());
         }
         if node.is_gateway()
             && let Some(expiry) = planned.and_then(|(planned, _)| planned.next_expiry(now))
@@ -279,9 +306,18 @@ impl DesiredState {
                     self.stale.insert(Subject::Tenant(namespace.key.name));
                 }
             }
+            // Pods' rules wait for the first lists.
+            Event::Service(change) => {
+                self.pods_changed |= !self.knows_services();
+                self.services.apply_service(change);
+            }
+            Event::Endpoints(change) => {
+                self.pods_changed |= !self.knows_services();
+                self.services.apply_slice(change);
+            }
             Event::Node(change) => {
                 for node in self.nodes.apply(change).into_iter().filter_map(|it| it.new) {
-                    self.pods_changed = true;
+                    (self.pods_changed, self.services.has_changed) = (true, true);
                     if self.last_node.replace(Arc::clone(&node)).is_none_or(|old| old.view.labels != node.view.labels) {
                         self.stale.extend(self.tenants.keys().cloned().map(Subject::Tenant));
                     }

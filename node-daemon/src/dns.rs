@@ -16,5 +16,5 @@ mod streams;
 
 pub use cache::{DnsCache, Limits};
 pub use intake::{Copied, copies_group};
-pub use learning::Learning;
+pub use learning::{InForce, Learning};
 pub use listener::Listener;

@@ -14,7 +14,11 @@ use postern_runtime::{nameservers, search_domains};
 use self::pods::{Findings, LocalPods, Moves};
 use crate::desired::DesiredState;
 use crate::network::monitor::NetworkChanges;
-use crate::rules::applied::AppliedState;
+use crate::network::sockets;
+use crate::nri::RuntimeState;
+use crate::rules::Firewall;
+use crate::rules::applied::Translation;
+use crate::rules::nft::Nftables;
 use crate::settings::Settings;
 
 /// An inspection looks at everything again, since sysctls, files and WireGuard devices send no news of their changes.
@@ -32,6 +36,9 @@ pub struct HostState {
     next_inspection: Instant,
 
     pods: LocalPods,
+    /// For the node's users.
+    translation: Translation,
+    has_tried_translation: bool,
     findings: Findings,
     own_addresses: BTreeSet<IpAddr>,
     own_addresses_changed: bool,
@@ -45,17 +52,15 @@ pub struct HostState {
 }
 
 impl HostState {
-    pub fn open(
-        settings: &Settings,
-        missing_kernel_options: Vec<&'static str>,
-        can_filter_ports: bool,
-    ) -> io::Result<Self> {
+    pub fn open(settings: &Settings, kernel: &mut Nftables) -> io::Result<Self> {
         Ok(Self {
-            missing_kernel_options,
+            missing_kernel_options: kernel.missing_options(),
             is_known: false,
             needs_refresh: false,
             next_inspection: Instant::now(),
-            pods: LocalPods::open(settings, can_filter_ports)?,
+            pods: LocalPods::open(settings, kernel)?,
+            translation: Translation::Visible,
+            has_tried_translation: false,
             findings: Findings::default(),
             own_addresses: BTreeSet::new(),
             own_addresses_changed: true,
@@ -77,6 +82,17 @@ impl HostState {
 
     pub fn pods(&self) -> &LocalPods {
         &self.pods
+    }
+
+    pub fn translation(&self) -> Translation {
+        self.translation
+    }
+
+    pub fn runtime_changed(&mut self, told: RuntimeState) {
+        if let Some(namespaces) = &mut self.pods.namespaces {
+            namespaces.tell(told);
+        }
+        self.needs_refresh = true;
     }
 
     pub fn own_addresses(&self) -> &BTreeSet<IpAddr> {
@@ -160,9 +176,9 @@ impl HostState {
     }
 
     /// Saves which link is whose for the next daemon, and looks for evidence that the restricted pods are filtered.
-    pub fn examine_pods(&mut self, desired: &DesiredState, applied: &AppliedState) {
+    pub(crate) fn examine_pods(&mut self, desired: &DesiredState, firewall: &Firewall) {
         self.pods.save();
-        self.findings = self.pods.examine(desired, applied, Instant::now());
+        self.findings = self.pods.examine(desired, firewall.applied(), firewall.pods(), Instant::now());
     }
 
     /// While no rules are in force, nothing can be said of the pods.
@@ -178,6 +194,15 @@ impl HostState {
         now: Instant,
     ) -> io::Result<Moves> {
         let moves = self.pods.refresh(desired, thorough, now)?;
+        if !self.pods.is_bypassed() {
+            self.translation = Translation::Visible;
+        } else if (thorough || !self.has_tried_translation)
+            && let Some(resolver) = desired.dns_service_address()
+            && let Ok(is_translated) = sockets::is_translated(resolver)
+        {
+            self.has_tried_translation = true;
+            self.translation = if is_translated { Translation::InSocket } else { Translation::Visible };
+        }
         if self.own_addresses_changed {
             match self.pods.own_addresses() {
                 Ok(addresses) => {

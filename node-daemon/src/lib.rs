@@ -4,6 +4,7 @@
 //! |---|---|
 //! | [`desired`] | What the Plans say that this node should enforce |
 //! | [`host`] | What is on the node: pods, links, addresses and resolvers |
+//! | [`nri`] | The container runtime's word of each pod, whose containers wait for their rules |
 //! | [`rules`] | The nftables rules for both together, and the open connections that they concern |
 //! | [`dns`] | The addresses that host names stand for, learnt on a thread of its own |
 //! | [`flows`] | The connections that are recorded for users, on another thread |
@@ -22,6 +23,8 @@ pub mod host;
 pub mod metrics;
 mod netlink;
 pub mod network;
+pub mod nri;
+pub mod place;
 pub mod report;
 pub mod rules;
 pub mod settings;

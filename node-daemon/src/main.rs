@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail};
 use clap::Parser;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use postern_node::daemon::Daemon;
 use postern_node::daemon::cleanup;
 use postern_node::desired;
@@ -33,6 +34,11 @@ fn main() -> anyhow::Result<()> {
 #[tokio::main(worker_threads = 1)]
 async fn run(settings: &Settings) -> anyhow::Result<()> {
     settings.process.start_logging()?;
+    if settings.folders.pod_namespaces.is_some() {
+        // Each pod with rules of its own takes a dozen sockets.
+        let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+        setrlimit(Resource::RLIMIT_NOFILE, most, most).context("raising the limit of open files")?;
+    }
     let terminated = postern_runtime::terminated()?;
     let mut registry = Registry::with_prefix("postern");
     let tally = Arc::new(Tally::default());

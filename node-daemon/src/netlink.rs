@@ -4,6 +4,7 @@ mod codec;
 pub mod nflog;
 pub mod packet;
 
+use std::cell::Cell;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
@@ -22,7 +23,17 @@ const DUMP_ATTEMPTS: usize = 20;
 pub struct Socket {
     socket: netlink_sys::Socket,
     port: u32,
-    buffer: Vec<u8>,
+}
+
+/// Lends `work` an empty buffer that holds any datagram. A daemon can have a thousand sockets, so a thread's share one.
+fn with_buffer<T>(work: impl FnOnce(&mut Vec<u8>) -> T) -> T {
+    thread_local!(static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) });
+    let mut buffer = SPARE.take();
+    buffer.clear();
+    buffer.reserve_exact(MAX_DATAGRAM_BYTES);
+    let result = work(&mut buffer);
+    SPARE.set(buffer);
+    result
 }
 
 impl Socket {
@@ -32,7 +43,7 @@ impl Socket {
         socket.connect(&SocketAddr::new(0, 0))?;
         // Without this, each error carries the whole message that caused it.
         socket.set_cap_ack(true)?;
-        Ok(Self { socket, port, buffer: Vec::with_capacity(MAX_DATAGRAM_BYTES) })
+        Ok(Self { socket, port })
     }
 
     /// The number by which the kernel knows this socket.
@@ -64,19 +75,20 @@ impl Socket {
         self.socket.send(bytes, 0).map(drop)
     }
 
-    /// The messages of the next datagram, or `WouldBlock`.
-    pub fn receive(&mut self) -> io::Result<impl Iterator<Item = Message<'_>>> {
-        self.buffer.clear();
-        self.socket.recv(&mut self.buffer, MsgFlags::MSG_DONTWAIT.bits())?;
-        Ok(codec::messages(&self.buffer))
+    /// Shows `read` the next datagram, or fails with `WouldBlock`.
+    fn receive<T>(&mut self, flags: MsgFlags, read: impl FnOnce(&[u8]) -> T) -> io::Result<T> {
+        with_buffer(|buffer| {
+            self.socket.recv(buffer, (flags | MsgFlags::MSG_DONTWAIT).bits())?;
+            Ok(read(buffer))
+        })
     }
 
     /// Reads up to `most` datagrams that are waiting. Returns whether the kernel had to throw some away.
     pub fn drain(&mut self, most: usize, mut each: impl FnMut(Message<'_>)) -> io::Result<bool> {
         let mut overflowed = false;
         for _ in 0..most {
-            match self.receive() {
-                Ok(messages) => messages.for_each(&mut each),
+            match self.receive(MsgFlags::empty(), |datagram| codec::messages(datagram).for_each(&mut each)) {
+                Ok(()) => {}
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
                 Err(error) if error.raw_os_error() == Some(Errno::ENOBUFS as i32) => overflowed = true,
                 Err(error) => return Err(error),
@@ -89,9 +101,8 @@ impl Socket {
     /// from what comes before it. A refusal is still the first thing to read.
     pub fn enlist(&mut self, kind: u16, body: &[u8]) -> io::Result<()> {
         self.send_one(kind, 0, body)?;
-        self.buffer.clear();
-        match self.socket.recv(&mut self.buffer, (MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_PEEK).bits()) {
-            Ok(_) => codec::messages(&self.buffer).find_map(|message| message.outcome()).unwrap_or(Ok(())),
+        match self.receive(MsgFlags::MSG_PEEK, |datagram| codec::messages(datagram).find_map(|it| it.outcome())) {
+            Ok(outcome) => outcome.unwrap_or(Ok(())),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(()),
             Err(error) => Err(error),
         }
@@ -124,13 +135,19 @@ impl Socket {
         self.send_one(kind, flags, body)?;
         let mut consistent = true;
         loop {
-            for message in self.receive()? {
-                consistent &= message.flags & NLM_F_DUMP_INTR == 0;
-                match message.outcome() {
-                    Some(outcome) => return outcome.map(|()| consistent),
-                    None if message.kind == NLMSG_DONE => return Ok(consistent),
-                    None => each(message.payload),
+            let end = self.receive(MsgFlags::empty(), |datagram| {
+                for message in codec::messages(datagram) {
+                    consistent &= message.flags & NLM_F_DUMP_INTR == 0;
+                    match message.outcome() {
+                        Some(outcome) => return Some(outcome),
+                        None if message.kind == NLMSG_DONE => return Some(Ok(())),
+                        None => each(message.payload),
+                    }
                 }
+                None
+            })?;
+            if let Some(outcome) = end {
+                return outcome.map(|()| consistent);
             }
         }
     }

@@ -6,6 +6,7 @@ pub mod inventory;
 pub mod links;
 pub mod monitor;
 mod routes;
+pub mod sockets;
 pub mod sysctls;
 mod transit;
 mod tunnels;

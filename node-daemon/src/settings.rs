@@ -35,6 +35,9 @@ pub struct Folders {
     /// A folder that outlives a reboot
     #[arg(long, value_name = "DIR", default_value = "/var/lib/postern")]
     pub data_dir: PathBuf,
+    /// The folder of pods' network namespaces, usually /var/run/netns, to put rules into those that bypass the node
+    #[arg(long, value_name = "DIR")]
+    pub pod_namespaces: Option<PathBuf>,
 }
 
 impl Folders {
@@ -95,6 +98,9 @@ pub struct Settings {
     /// The folder in which the container runtime keeps its CNI `results`, usually /var/lib/cni
     #[arg(long, value_name = "DIR")]
     pub cni_cache: Option<PathBuf>,
+    /// The container runtime's NRI socket, for --pod-namespaces
+    #[arg(long, value_name = "FILE", default_value = "/var/run/nri/nri.sock")]
+    pub nri_socket: PathBuf,
     /// Take the tc and XDP programs on pods' links to do no more than observe or drop
     #[arg(long)]
     pub trust_link_programs: bool,

@@ -114,3 +114,20 @@ imagePullSecrets: {{ toJson . }}
 {{- /* If every node starts with the taint, the operator must run on one to lift it. */}}
 tolerations: {{ append .Values.operator.tolerations (dict "key" $values.node.startupTaint "operator" "Exists") | toJson }}
 {{- end }}
+
+{{/* The annotation by which a pod starts while a runtime that requires Postern's NRI plugin does not have it. */}}
+{{- define "postern.startsFirst" -}}
+starts-without-daemon.postern.dev
+{{- end }}
+
+{{/* A pod's annotations. Takes the root, and those that the values give it. */}}
+{{- define "postern.podAnnotations" -}}
+{{- $root := index . 0 }}
+{{- $annotations := deepCopy (index . 1 | default dict) }}
+{{- if (include "postern.values" $root | fromJson).node.podNamespaces }}
+{{- $_ := set $annotations (include "postern.startsFirst" $root) "true" }}
+{{- end }}
+{{- with $annotations -}}
+annotations: {{ toJson . }}
+{{- end }}
+{{- end }}

@@ -14,6 +14,9 @@ operator:
 node:
   cniCacheDir: /var/lib/cni
   trustLinkPrograms: false
+  podNamespaces: false
+  netnsDir: /var/run/netns
+  nriSocket: /var/run/nri/nri.sock
   nodeSelector: {}
   leaveOut: {eks.amazonaws.com/compute-type: [fargate], type: [virtual-kubelet]}
   startupTaint: postern.dev/unenforced

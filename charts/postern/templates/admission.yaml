@@ -35,6 +35,21 @@
     "expression" (printf "!(%s) || (object.type == 'postern.dev/credential' && (oldObject == null || oldObject.type == object.type)) || (oldObject == null && object.type == 'Opaque' && request.namespace == '%s')" $isOperator .Release.Namespace)
     "message" "a Secret of that name exists and is not Postern's")
 }}
+{{- if $values.node.podNamespaces }}
+{{- $exempt := concat (list "kube-system" .Release.Namespace) .Values.exemptNamespaces }}
+{{- $_ := set $policies "postern-required-plugin" (dict
+  "group" ""
+  "operations" (list "CREATE" "UPDATE")
+  "resources" (list "pods" "pods/status")
+  "expression" (printf "request.namespace in %s || object.metadata.?annotations.orValue({}).all(key, !key.startsWith('%s') || (oldObject != null && key in oldObject.metadata.?annotations.orValue({})))" (toJson $exempt) (include "postern.startsFirst" .))
+  "message" "only a pod of an exempt namespace may start without Postern's daemon") }}
+{{- $_ := set $policies "postern-endpoint-slices" (dict
+  "group" "discovery.k8s.io"
+  "operations" (list "CREATE" "UPDATE")
+  "resources" (list "endpointslices")
+  "expression" "object.metadata.?labels[?'endpointslice.kubernetes.io/managed-by'].orValue('') != 'endpointslice-controller.k8s.io' || authorizer.group('discovery.k8s.io').resource('endpointslices').check('update').allowed() || (oldObject != null && object.?endpoints == oldObject.?endpoints && object.metadata.?labels == oldObject.metadata.?labels)"
+  "message" "only Kubernetes' own controller may list the endpoints of a slice that has its label") }}
+{{- end }}
 {{- range $name, $policy := $policies }}
 ---
 apiVersion: admissionregistration.k8s.io/v1

@@ -52,9 +52,7 @@ spec:
       labels:
         {{- include "postern.labels" . | nindent 8 }}
         app.kubernetes.io/component: authz
-      {{- with .Values.authz.podAnnotations }}
-      annotations: {{ toJson . }}
-      {{- end }}
+      {{- include "postern.podAnnotations" (list . .Values.authz.podAnnotations) | nindent 6 }}
     spec:
       serviceAccountName: postern-authz
       priorityClassName: {{ .Values.authz.priorityClassName | quote }}

@@ -20,3 +20,12 @@ rules:
   - apiGroups: [""]
     resources: [nodes, pods, namespaces]
     verbs: [list, watch]
+  {{- if (include "postern.values" . | fromJson).node.podNamespaces }}
+  # Rules inside a pod cannot see where a Service leads.
+  - apiGroups: [""]
+    resources: [services]
+    verbs: [list, watch]
+  - apiGroups: [discovery.k8s.io]
+    resources: [endpointslices]
+    verbs: [list, watch]
+  {{- end }}

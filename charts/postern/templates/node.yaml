@@ -30,9 +30,7 @@ spec:
         {{- include "postern.labels" $ | nindent 8 }}
         app.kubernetes.io/component: node
         postern.dev/gateway: "{{ $gateway }}"
-      {{- with $.Values.node.podAnnotations }}
-      annotations: {{ toJson . }}
-      {{- end }}
+      {{- include "postern.podAnnotations" (list $ $.Values.node.podAnnotations) | nindent 6 }}
     spec:
       serviceAccountName: postern-node
       priorityClassName: {{ $.Values.node.priorityClassName | quote }}
@@ -74,6 +72,10 @@ spec:
             {{- if $values.node.trustLinkPrograms }}
             - --trust-link-programs
             {{- end }}
+            {{- if $values.node.podNamespaces }}
+            - --pod-namespaces=/host/netns
+            - --nri-socket=/host/nri/{{ base $values.node.nriSocket }}
+            {{- end }}
             - --exempt-namespace={{ $.Release.Namespace }}
             {{- range $.Values.exemptNamespaces }}
             - --exempt-namespace={{ . }}
@@ -102,7 +104,12 @@ spec:
             runAsUser: 0
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
+            {{- if $values.node.podNamespaces }}
+            # Entering a pod's network namespace takes SYS_ADMIN.
+            capabilities: {drop: [ALL], add: [NET_ADMIN, SYS_ADMIN]}
+            {{- else }}
             capabilities: {drop: [ALL], add: [NET_ADMIN]}
+            {{- end }}
             seccompProfile: {type: RuntimeDefault}
             # SELinux keeps a container of the ordinary type from the host's folders.
             seLinuxOptions: {{ toJson $seLinuxOptions }}
@@ -111,6 +118,10 @@ spec:
             - {name: data, mountPath: /var/lib/postern}
             {{- if $values.node.cniCacheDir }}
             - {name: cni-cache, mountPath: /host/cni, readOnly: true}
+            {{- end }}
+            {{- if $values.node.podNamespaces }}
+            - {name: netns, mountPath: /host/netns, readOnly: true, mountPropagation: HostToContainer}
+            - {name: nri, mountPath: /host/nri, readOnly: true}
             {{- end }}
             {{- if not $.Values.dns.resolvers }}
             - {name: resolv-conf, mountPath: /host/resolv.conf, readOnly: true}
@@ -132,6 +143,13 @@ spec:
         {{- with $values.node.cniCacheDir }}
         - name: cni-cache
           hostPath: {path: {{ quote . }}, type: DirectoryOrCreate}
+        {{- end }}
+        {{- if $values.node.podNamespaces }}
+        - name: netns
+          hostPath: {path: {{ quote $values.node.netnsDir }}, type: DirectoryOrCreate}
+        # The socket's folder, so that the daemon starts without NRI too, and finds the socket of a restarted runtime.
+        - name: nri
+          hostPath: {path: {{ dir $values.node.nriSocket | quote }}, type: DirectoryOrCreate}
         {{- end }}
         {{- if not $.Values.dns.resolvers }}
         - name: resolv-conf

@@ -13,9 +13,7 @@ spec:
       labels:
         {{- include "postern.labels" . | nindent 8 }}
         app.kubernetes.io/component: operator
-      {{- with .Values.operator.podAnnotations }}
-      annotations: {{ toJson . }}
-      {{- end }}
+      {{- include "postern.podAnnotations" (list . .Values.operator.podAnnotations) | nindent 6 }}
     spec:
       {{- include "postern.operatorPod" . | nindent 6 }}
       # The leader moves the bridges off a gateway that is lost, and must not be lost with it.

@@ -38,6 +38,7 @@ spec:
       labels:
         {{- include "postern.labels" . | nindent 8 }}
         app.kubernetes.io/component: uninstall
+      {{- include "postern.podAnnotations" (list . dict) | nindent 6 }}
     spec:
       restartPolicy: Never
       {{- include "postern.operatorPod" . | nindent 6 }}

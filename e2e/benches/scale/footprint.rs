@@ -12,7 +12,7 @@ const NODE: &str = "web-1";
 const IDLE: Duration = Duration::from_secs(60);
 
 /// Resident now, and at most so far.
-fn mebibytes(node: &str, pid: &str) -> Result<[f64; 2]> {
+pub fn mebibytes(node: &str, pid: &str) -> Result<[f64; 2]> {
     let status = on_host(node, &["cat", &format!("/proc/{}/status", pid.trim())])?;
     let field = |name: &str| {
         let value = status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next());

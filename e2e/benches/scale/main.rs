@@ -9,6 +9,7 @@ mod mesh;
 mod neighbour;
 mod new_pods;
 mod peers;
+mod pod_namespaces;
 mod scan;
 mod selectors;
 mod tenants;
@@ -39,12 +40,14 @@ enum Scenario {
     Scan,
     #[value(name = "new_pods")]
     NewPods,
+    #[value(name = "pod_namespaces")]
+    PodNamespaces,
 }
 
 #[derive(Parser)]
 struct Arguments {
     scenario: Scenario,
-    /// How many pods each round of `new_pods` starts.
+    /// How many pods each round of `new_pods` and `pod_namespaces` starts.
     #[arg(long, env = "NEW_PODS", default_value = "100")]
     new_pods: NonZeroUsize,
     /// Cargo passes it.
@@ -56,8 +59,8 @@ fn main() -> Result<()> {
     let (Arguments { scenario, new_pods, .. }, api) = (Arguments::parse(), Api::connect()?);
     // On a real cluster it has a machine of its own. Here it would also condemn the simulated nodes.
     let _controllers = match scenario {
-        // This one needs the controllers, to take the daemons away and to uninstall.
-        Scenario::NewPods => None,
+        // These need the controllers, to take the daemons away and to uninstall.
+        Scenario::NewPods | Scenario::PodNamespaces => None,
         _ => Some(cluster::stop_service("control-plane", "kube-controller-manager")?),
     };
     let figures = match scenario {
@@ -73,6 +76,7 @@ fn main() -> Result<()> {
         Scenario::Selectors => json!({"selectors": selectors::measure(&api)?}),
         Scenario::Scan => json!({"scan": scan::measure(&api)?}),
         Scenario::NewPods => json!({"newPods": new_pods::measure(&api, new_pods.get())?}),
+        Scenario::PodNamespaces => json!({"podNamespaces": pod_namespaces::measure(&api, new_pods.get())?}),
     };
     println!("{figures}");
     Ok(())

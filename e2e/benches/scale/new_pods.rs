@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use crate::latency::percentile;
 
-const ALLOWED: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 10));
+pub const ALLOWED: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 10));
 const FORBIDDEN: [IpAddr; 2] =
     [IpAddr::V4(Ipv4Addr::new(198, 51, 100, 99)), IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 0x99))];
 /// What Postern may add at p99.
@@ -55,10 +55,10 @@ pub fn measure(api: &Api, count: usize) -> Result<Value> {
     }))
 }
 
-struct Rounds<'a> {
-    api: &'a Api,
-    count: usize,
-    allowed: Server,
+pub struct Rounds<'a> {
+    pub api: &'a Api,
+    pub count: usize,
+    pub allowed: Server,
 }
 
 impl Rounds<'_> {
@@ -86,7 +86,7 @@ impl Rounds<'_> {
     }
 
     /// How many pods get a packet to a forbidden address. Each tries TCP and UDP in both families.
-    fn escapes(&self, tenant: &Tenant, round: &str) -> Result<usize> {
+    pub fn escapes(&self, tenant: &Tenant, round: &str) -> Result<usize> {
         let [allowed] = self.allowed.at([ALLOWED]);
         let counts = self.on_all_nodes(|node, names| {
             let forbidden = Server::outside()?;

@@ -8,6 +8,8 @@ containerRuntimeEndpoint: unix:///run/containerd/containerd.sock
 clusterDomain: cluster.local
 clusterDNS: [10.@SERVICES@.0.10]
 resolvConf: /etc/resolv.conf
+# A benchmark has 110 beside Postern's own.
+maxPods: 120
 
 # The lease is renewed four times in this period, which lets the controller notice a dead node in 20 seconds.
 nodeLeaseDurationSeconds: 12

@@ -25,7 +25,9 @@ set_up_node_network
 
 render "$HARNESS/config/kubelet.yaml" "$HOST" >/run/kubelet.yaml
 
-supervise containerd containerd --config "$HARNESS/config/containerd.toml"
+cp "$HARNESS/config/containerd.toml" /run/containerd.toml
+if $POD_NAMESPACES; then cat "$HARNESS/config/required-plugin.toml" >>/run/containerd.toml; fi
+supervise containerd containerd --config /run/containerd.toml
 
 wait_for 300 test -e "$STATE/run/nodes-exist"
 

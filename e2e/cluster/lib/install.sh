@@ -37,6 +37,7 @@ install_nodes() {
   for node in "${NODES[@]}"; do
     node_manifest "$node"
   done | kubectl create -f - >/dev/null
+  if $POD_NAMESPACES; then kubectl label nodes --all postern.dev/role- >/dev/null; fi
   # The kubelets wait for this, so that none registers a Node that lacks its pod ranges.
   touch "$STATE/run/nodes-exist"
   for node in "${NODES[@]}"; do
@@ -63,7 +64,7 @@ wait_for_dns() {
 
 # POSTERN_CHART and POSTERN_PROGRAMS name the folders of another release, to install that one.
 install_postern() {
-  local programs running force=(--force-conflicts)
+  local programs running force=(--force-conflicts) values=()
   mapfile -t programs < <(shipped_programs)
   install_programs "${POSTERN_PROGRAMS:-$(programs_dir)}" "${programs[@]}"
   [[ ! -e $STATE/bin/postern ]] || ln -sf postern "$STATE/bin/kubectl-postern"
@@ -73,8 +74,9 @@ install_postern() {
   kubectl apply --server-side --filename "$HARNESS/manifests/namespace.yaml" >/dev/null
   # Helm 3 does not apply on the server, and so knows no conflicts.
   [[ $(helm version --short) != v3.* ]] || force=()
+  [[ ! -e $STATE/run/pod-namespaces ]] || values=(--set node.podNamespaces=true)
   helm upgrade --install postern "${POSTERN_CHART:-$ROOT/charts/postern}" --namespace postern-system \
-    --values "$HARNESS/config/values.yaml" "${force[@]}" >/dev/null
+    --values "$HARNESS/config/values.yaml" "${values[@]}" "${force[@]}" >/dev/null
   # The tag stays the same, so only a new pod runs the new image.
   ((${#running[@]} == 0)) || kubectl --namespace postern-system delete --ignore-not-found "${running[@]}" >/dev/null
   kubectl --namespace postern-system rollout status --timeout=120s deployments,daemonsets ||

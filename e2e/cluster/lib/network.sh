@@ -3,7 +3,9 @@
 # The pod network that $NETWORK names. Each is a file in networks/, which replaces some of the defaults below.
 
 NETWORK=${NETWORK:-ptp}
-NETWORKS=(ptp bridge cloud cloud-ipv4 redirect flannel cilium cilium-bpf)
+NETWORKS=(ptp bridge cloud cloud-ipv4 redirect macvlan flannel cilium cilium-bpf)
+# With `true`, Postern has node.podNamespaces, containerd requires its plugin, and the nodes have no roles.
+POD_NAMESPACES=${POD_NAMESPACES:-false}
 
 # Whether the Node objects have podCIDRs.
 HAS_POD_CIDRS=true

@@ -38,6 +38,7 @@ spec:
   template:
     metadata:
       labels: {k8s-app: kube-dns}
+      annotations: {starts-without-daemon.postern.dev: "true"}
     spec:
       serviceAccountName: coredns
       dnsPolicy: Default

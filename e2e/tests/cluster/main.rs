@@ -9,6 +9,7 @@ mod egress;
 mod forwarding;
 mod gitops;
 mod hosts;
+mod pod_namespaces;
 mod private;
 mod release;
 mod transit;

@@ -1,5 +1,6 @@
 //! Removes all that Postern has made on a node.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::{fs, io};
 
@@ -8,8 +9,9 @@ use postern_crds::internal::Fabric;
 use postern_policy::private::AddressPlan;
 
 use crate::network::Network;
+use crate::place::Netns;
 use crate::rules::applied::{AppliedState, NodeState};
-use crate::rules::nft::{Changes, Nftables};
+use crate::rules::nft::Nftables;
 use crate::settings::Folders;
 
 /// The tunnels and routes go before the rules that filter them.
@@ -26,8 +28,29 @@ pub fn clean_up(kernel: &mut Nftables, network: &mut Network, folders: &Folders)
             _ => {}
         }
     }
-    let removal = kernel.against_present(Changes::default())?;
-    Ok(kernel.commit(&removal)?)
+    let in_pods = folders.pod_namespaces.iter().try_for_each(|folder| clean_up_pods(kernel, folder));
+    kernel.clear()?;
+    in_pods
+}
+
+/// Goes by the runtime's folder of namespaces, which needs no runtime. One pod's failure spares no other.
+fn clean_up_pods(kernel: &Nftables, folder: &Path) -> anyhow::Result<()> {
+    let clear = |path: &Path| {
+        let netns = Netns::open(path)?;
+        if Nftables::has_rules_in(&netns)? {
+            kernel.open_in(&netns)?.clear().map_err(io::Error::other)?;
+        }
+        io::Result::Ok(())
+    };
+    let mut outcome = Ok(());
+    for file in fs::read_dir(folder).with_context(|| folder.display().to_string())?.flatten() {
+        match clear(&file.path()) {
+            // The pod has just gone, or its namespace is not mounted on the file.
+            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::InvalidInput) => {}
+            cleared => outcome = outcome.and(cleared.with_context(|| file.path().display().to_string())),
+        }
+    }
+    outcome
 }
 
 /// A node that is in no cluster's list, and that may have a transit address left on any link.

@@ -18,7 +18,7 @@ impl Daemon<'_> {
     ///
     /// 1. The connections of pods that have gone are disowned, before a new pod can get their addresses.
     /// 2. Tunnels and routes that are going are removed, before the rules that filter them.
-    /// 3. The rules change, in one transaction.
+    /// 3. The rules change, in one transaction for the node and one for each pod that has its own.
     /// 4. Open connections are judged again.
     /// 5. Tunnels, addresses and routes that are coming are added, now that their rules are there.
     /// 6. Restricted pods are probed, for evidence that their packets meet the rules.
@@ -34,32 +34,36 @@ impl Daemon<'_> {
             self.retries.still_fails(Subject::Cluster, error.into(), now);
         }
 
-        if let Some(inputs) = self.desired.take_transit_inputs() {
-            self.paths.set_inputs(inputs);
-        }
-        // Without the cluster's Plan every neighbour would seem to be gone, and the way to it would be forgotten.
-        if self.desired.cluster.is_some() {
-            self.paths.refresh();
+        self.refresh_paths();
+        if is_inspection {
+            for tenant in self.firewall.find_flushed_pods() {
+                tracing::warn!(tenant, "another process has removed a pod's rules; repairing them");
+                self.metrics.repairs.inc();
+                self.desired.mark_stale(Subject::Tenant(tenant));
+            }
         }
         let node = node_state::of(&self.desired, &self.host, self.paths.transit(), self.settings);
         let mut stale = self.take_stale_subjects(node.as_ref(), now);
         // Any change may be a retry that someone asked for, and a feature has no Plan that could bring it.
         let retries_features = !stale.is_empty() && self.retries.has_feature();
         stale.retain(|subject| !matches!(subject, Subject::Feature(_)));
-        let has_changed = !stale.is_empty();
+        let has_new_services = !Arc::ptr_eq(self.desired.services(), &self.firewall.applied().services);
+        let has_changed = !stale.is_empty() || (has_new_services && !self.retries.has(&Subject::Cluster));
         let needs_network_sync = has_changed && self.apply(stale, node, now);
         self.follow_other_threads(now);
 
         if self.firewall.has_adopted() {
             let is_thorough = retries_features || is_inspection;
-            if needs_network_sync || is_thorough {
+            if needs_network_sync || is_thorough || (has_changed && self.runtime.is_some()) {
                 self.start_readers(now);
+            }
+            if needs_network_sync || is_thorough {
                 self.sync_network(is_thorough, now);
             }
             if has_changed || is_thorough {
                 self.readers.follow_audits(&self.firewall);
             }
-            self.host.examine_pods(&self.desired, self.firewall.applied());
+            self.host.examine_pods(&self.desired, &self.firewall);
         } else {
             self.retries.keep_only_the_clusters();
             self.host.forget_findings();
@@ -72,6 +76,22 @@ impl Daemon<'_> {
             version = version.min(self.reporter.applied_version());
         }
         self.reporter.set_applied_version(version);
+    }
+
+    fn refresh_paths(&mut self) {
+        if self.host.pods().is_bypassed() {
+            if !self.paths.transit().neighbours.is_empty() {
+                self.paths.reset();
+            }
+            return;
+        }
+        if let Some(inputs) = self.desired.take_transit_inputs() {
+            self.paths.set_inputs(inputs);
+        }
+        // Without the cluster's Plan every neighbour would seem to be gone, and the way to it would be forgotten.
+        if self.desired.cluster.is_some() {
+            self.paths.refresh();
+        }
     }
 
     fn take_stale_subjects(&mut self, node: Option<&NodeState>, now: Instant) -> BTreeSet<Subject> {
@@ -91,7 +111,7 @@ impl Daemon<'_> {
     fn apply(&mut self, mut stale: BTreeSet<Subject>, node: Option<NodeState>, now: Instant) -> bool {
         let applied_node = &self.firewall.applied().node;
         if !self.firewall.has_adopted() || node.as_ref().is_some_and(|node| !node.is_same_for_tenants(applied_node)) {
-            let with_pods = self.host.pods().addresses().iter().map(|(name, _)| Subject::Tenant(name.clone()));
+            let with_pods = self.host.pods().addresses().namespaces().cloned().map(Subject::Tenant);
             stale.extend(self.desired.subjects().chain(with_pods));
         }
         // A retry that is asked for one object also retries what fails for all.
@@ -101,12 +121,20 @@ impl Daemon<'_> {
         }
         let node = node.map(Arc::new);
         let mut failures = BTreeMap::new();
-        let updates =
+        let mut updates =
             Vec::from_iter(stale.iter().filter_map(|it| self.update_for(it, node.as_ref(), &mut failures, now)));
+        let services = self.desired.services();
+        if node.is_some() && !(self.firewall.has_adopted() && Arc::ptr_eq(services, &self.firewall.applied().services))
+        {
+            updates.push(Update::Services(Arc::clone(services)));
+        }
+        let pods = self.host.pods().namespaces.as_ref().map(|all| all.by_place()).unwrap_or_default();
         stale.retain(|subject| !self.roster_waits.is_held(subject));
 
         match self.prepare(&updates) {
-            Ok(()) => failures.extend(self.firewall.apply(updates).into_iter().map(|(it, cause)| (it, cause.into()))),
+            Ok(()) => {
+                failures.extend(self.firewall.apply(updates, &pods).into_iter().map(|(it, cause)| (it, cause.into())))
+            }
             Err(failure) => {
                 self.firewall.force_resync();
                 failures.insert(Subject::Cluster, failure);

@@ -20,9 +20,13 @@ pub fn of(desired: &DesiredState, host: &HostState, transit: &Arc<Transit>, sett
     let own = desired.node().into_iter().flat_map(|node| &node.addresses);
     let of_services = addresses.into_iter().flat_map(|it| &it.services).chain(own).copied();
     let pods = host.pods();
-    let holds = settings.hold_unclassified_pods && desired.any_restriction();
+    let is_bypassed = pods.is_bypassed();
+    let holds = settings.hold_unclassified_pods && desired.any_restriction() && !is_bypassed;
+    // Such a node can tell no pod from another, so it has no private address and no tunnel.
+    let fabric = desired.fabric.clone().filter(|_| !is_bypassed);
+    cluster.private.take_if(|_| is_bypassed);
     let mut untrusted_links = BTreeSet::new();
-    if desired.fabric.is_some() && transit.reached(Way::Direct).next().is_none() {
+    if fabric.is_some() && transit.reached(Way::Direct).next().is_none() {
         // Pods that share the node's bridge to the network cannot be told from the rest of that network.
         let has_pods = |link: u32| pods.addresses().iter().any(|(_, pod)| pod.link == link);
         untrusted_links.extend(pods.uplinks().iter().filter(|&&link| !has_pods(link)));
@@ -37,7 +41,7 @@ pub fn of(desired: &DesiredState, host: &HostState, transit: &Arc<Transit>, sett
         knows_dns_endpoints: addresses.is_some(),
         max_answers_per_second: Some(settings.dns_max_answers_per_second),
         cluster,
-        fabric: desired.fabric.clone(),
+        fabric,
         guarded: desired.needs_guard(),
         holds_unknown_links: holds,
         held_ranges: if holds { settings.pod_cidrs.clone().into() } else { CidrList::default() },
@@ -47,5 +51,8 @@ pub fn of(desired: &DesiredState, host: &HostState, transit: &Arc<Transit>, sett
         has_bridged_pods: pods.addresses().iter().any(|(_, pod)| pod.port.is_some()),
         has_old_neighbours: desired.has_old_daemons(),
         channel: settings.netfilter_channel,
+        is_bypassed,
+        pod: None,
+        translation: host.translation(),
     })
 }

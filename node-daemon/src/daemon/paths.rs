@@ -13,7 +13,7 @@ use super::Daemon;
 impl Daemon<'_> {
     /// `None` on a node that enforces nothing, or that takes no part in probes.
     pub(super) fn transit_report(&self) -> Option<TransitReport> {
-        if self.has_stood_down || self.paths.transit().is_unprobed {
+        if self.has_stood_down || self.host.pods().is_bypassed() || self.paths.transit().is_unprobed {
             return None;
         }
         let (applied, tunnels) = (self.firewall.applied(), &self.network.tunnels);

@@ -26,7 +26,10 @@ impl Daemon<'_> {
         let (update, lacks_own_roster, missing) = match subject {
             Subject::Cluster => return node.cloned().map(Update::Node),
             Subject::Feature(_) => return None,
-            Subject::Bridge(key) => return Some(Update::Bridge(key.clone(), self.desired.bridges.get(key).cloned())),
+            Subject::Bridge(key) => {
+                let bridge = self.desired.bridges.get(key).filter(|_| !self.host.pods().is_bypassed());
+                return Some(Update::Bridge(key.clone(), bridge.cloned()));
+            }
             Subject::Policy(key) => {
                 let mut state = self.desired.policy(key);
                 // Without the namespaces' labels nobody can tell whom it applies to, so its last version stands.
@@ -53,8 +56,9 @@ impl Daemon<'_> {
                 (Update::Policy(key.clone(), state), false, missing)
             }
             Subject::Tenant(name) => {
-                let tenant = self.desired.tenant(name, self.host.pods().addresses(), node?);
-                let with_rules = tenant.as_ref().filter(|it| it.is_restricted_here() || it.is_audited_here());
+                let local = self.host.pods().addresses();
+                let tenant = self.desired.tenant(name, local, node?);
+                let with_rules = tenant.as_ref().filter(|it| it.has_rules_here(local.bypassing(name).is_some()));
                 let missing = with_rules.and_then(|it| missing_group(it.named_groups(), &it.groups));
                 let lacks_own_roster = with_rules.is_some() && !self.desired.has_roster(name);
                 (Update::Tenant(name.clone(), tenant.map(Arc::new)), lacks_own_roster, missing)
@@ -88,7 +92,11 @@ impl Daemon<'_> {
         if missing.is_some() || !state.lists.has_within_tenant || is_in_force {
             return missing;
         }
-        let mut here = applied.tenants.iter().filter(|(_, tenant)| tenant.identities().next().is_some());
+        let local = self.host.pods().addresses();
+        let mut here = applied
+            .tenants
+            .iter()
+            .filter(|(name, it)| it.identities().next().is_some() || local.bypassing(name).is_some());
         let (name, _) = here.find(|(name, tenant)| {
             !self.desired.has_roster(name)
                 && !self.desired.is_exempt(name)

@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 use tokio::sync::mpsc::{self, Sender};
 
 use super::Event;
-use super::watches::watch_namespaces;
+use super::watches::{watch_namespaces, watch_services};
 use crate::report::RELEASE_LABEL;
 
 /// However often the daemon asks, the API server is asked no more often than this.
@@ -29,6 +29,7 @@ pub enum Query {
 pub struct Queries {
     sender: Sender<Query>,
     wants_namespaces: Arc<Notify>,
+    wants_services: Arc<Notify>,
 }
 
 impl Queries {
@@ -47,9 +48,13 @@ impl Queries {
                 }
             }
         });
-        let wants_namespaces = Arc::new(Notify::new());
+        let (wants_namespaces, wants_services) = Default::default();
         let namespaces = watch_namespaces(client.clone(), Arc::clone(&wants_namespaces));
-        (Self { sender, wants_namespaces }, stream::select(answers, namespaces).boxed())
+        let services = watch_services(client.clone(), Arc::clone(&wants_services));
+        (
+            Self { sender, wants_namespaces, wants_services },
+            stream::select_all([answers.boxed(), namespaces.boxed(), services.boxed()]),
+        )
     }
 
     /// The query may be dropped or fail, so the caller asks again for as long as it needs the answer.
@@ -60,6 +65,11 @@ impl Queries {
     /// Starts the watch of namespaces, which then lasts as long as the daemon.
     pub fn watch_namespaces(&self) {
         self.wants_namespaces.notify_one();
+    }
+
+    /// The same for Services and their endpoints.
+    pub fn watch_services(&self) {
+        self.wants_services.notify_one();
     }
 }
 

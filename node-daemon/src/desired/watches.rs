@@ -1,4 +1,4 @@
-//! What a daemon watches: Plans, Rosters, its own Node and its own Pods, and namespaces once a policy selects some.
+//! What a daemon watches: Plans, Rosters, its own Node and its own Pods, and namespaces and Services once it needs them.
 
 use std::collections::BTreeSet;
 use std::ops::Deref;
@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use futures::{Stream, StreamExt, stream};
-use k8s_openapi::api::core::v1::{Namespace, Node, Pod};
+use k8s_openapi::api::core::v1::{Namespace, Node, Pod, SecurityContext, Service};
+use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::runtime::watcher::Config;
 use kube::{Api, Client, ResourceExt};
 use postern_crds::internal::{Plan, Roster};
@@ -15,6 +16,7 @@ use postern_runtime::{Change, NodeView, PodView, version, watch};
 use tokio::sync::Notify;
 
 use super::documents::Piece;
+use super::services::{ApiEndpoints, ApiService};
 use super::workload::workload;
 use crate::rules::applied::PodMetadata;
 
@@ -27,6 +29,8 @@ pub enum Event {
     Node(Change<ApiNode>),
     Pod(Change<ApiPod>),
     Namespace(Change<Labels>),
+    Service(Change<ApiService>),
+    Endpoints(Change<ApiEndpoints>),
     /// The UIDs of all pods that this node had at that time or later.
     PodsListed(Instant, BTreeSet<String>),
     /// No daemon of release 0.2.0 is left in the cluster.
@@ -54,6 +58,8 @@ pub struct ApiPod {
     pub has_kubelet_dns: bool,
     /// The same for its search domains.
     pub has_kubelet_search_path: bool,
+    /// Whether a container of it may change its links, and so get round rules inside it.
+    pub can_change_network: bool,
 }
 
 impl From<Pod> for ApiPod {
@@ -64,9 +70,19 @@ impl From<Pod> for ApiPod {
             metadata: Arc::new(PodMetadata { uid: pod.uid().unwrap_or_default(), workload: workload(&pod), labels }),
             has_kubelet_dns: own.nameservers.is_none_or(|servers| servers.is_empty()),
             has_kubelet_search_path: own.searches.is_none_or(|domains| domains.is_empty()),
+            can_change_network: can_change_network(&pod),
             view: pod.into(),
         }
     }
+}
+
+fn can_change_network(pod: &Pod) -> bool {
+    let Some(spec) = &pod.spec else { return false };
+    let contexts = (spec.containers.iter().chain(spec.init_containers.iter().flatten()).map(|it| &it.security_context))
+        .chain(spec.ephemeral_containers.iter().flatten().map(|it| &it.security_context));
+    let mut added =
+        contexts.flatten().filter_map(|it: &SecurityContext| it.capabilities.as_ref()?.add.as_ref()).flatten();
+    added.any(|name| ["ALL", "NET_ADMIN", "SYS_ADMIN"].contains(&name.to_uppercase().trim_start_matches("CAP_")))
 }
 
 impl Deref for ApiPod {
@@ -101,4 +117,20 @@ pub(super) fn watch_namespaces(client: Client, wanted: Arc<Notify>) -> impl Stre
         watch(Api::all(client), Config::default().page_size(200), labels)
     });
     begun.flatten().map(Event::Namespace)
+}
+
+/// Begins once `wanted` is notified.
+pub(super) fn watch_services(client: Client, wanted: Arc<Notify>) -> impl Stream<Item = Event> {
+    let begun = stream::once(async move {
+        wanted.notified().await;
+        let all = || Config::default().page_size(200);
+        let services = watch(Api::<Service>::all(client.clone()), all(), ApiService::from).map(Event::Service);
+        // No address leads to a headless Service's endpoints.
+        let with_frontends = all().labels("!service.kubernetes.io/headless");
+        stream::select(
+            services,
+            watch(Api::<EndpointSlice>::all(client), with_frontends, ApiEndpoints::from).map(Event::Endpoints),
+        )
+    });
+    begun.flatten()
 }

@@ -10,7 +10,7 @@ use postern_policy::HostName;
 use super::answer;
 use super::cache::{TenantCache, Time};
 use super::intake::Arrival;
-use super::queue::{PacketId, Queue};
+use super::queue::{PacketId, Verdicts};
 use super::streams::{Segment, Streams};
 use crate::netlink::packet::Packet;
 use crate::rules::applied::AppliedState;
@@ -69,13 +69,13 @@ impl Backlog {
     }
 
     /// Returns whether there was room. If not, a datagram goes on and teaches nothing, and TCP is left to try again.
-    pub fn push(&mut self, arrival: Arrival, is_tcp: bool, queue: &mut Queue) -> bool {
+    pub fn push(&mut self, arrival: Arrival, is_tcp: bool, verdicts: &mut Verdicts) -> bool {
         let has_room = self.arrivals.len() < MAX_PACKETS && self.bytes < MAX_BYTES;
         if has_room {
             self.bytes += arrival.packet.bytes.len();
             self.arrivals.push_back(Arrival { epoch: arrival.epoch + self.losses, ..arrival });
         } else if let Some(id) = arrival.held {
-            queue.decide(id, !is_tcp);
+            verdicts.decide(id, !is_tcp);
         } else if is_tcp {
             // The lost copy may have opened a new connection between the ends of a known one.
             self.losses += 1;
@@ -107,7 +107,7 @@ impl Backlog {
         tenant: &str,
         applied: &AppliedState,
         cache: &mut TenantCache,
-        queue: &mut Queue,
+        verdicts: &mut Verdicts,
         now: Time,
     ) -> u64 {
         cache.expire(now, SLICE);
@@ -138,13 +138,13 @@ impl Backlog {
                 self.learnt.extend(self.current.take());
                 let Some(arrival) = self.arrivals.pop_front() else { break };
                 spent += 1;
-                self.read(arrival, queue);
+                self.read(arrival, verdicts);
             }
         }
         evicted
     }
 
-    fn read(&mut self, Arrival { packet, held, epoch }: Arrival, queue: &mut Queue) {
+    fn read(&mut self, Arrival { packet, held, epoch, .. }: Arrival, verdicts: &mut Verdicts) {
         self.bytes -= packet.bytes.len();
         if std::mem::replace(&mut self.epoch, epoch) != epoch {
             self.streams = Streams::default();
@@ -164,7 +164,7 @@ impl Backlog {
         };
         match (messages, held) {
             (Some(messages), _) => (self.messages, self.current) = (messages.into(), held),
-            (None, Some(id)) => queue.decide(id, false),
+            (None, Some(id)) => verdicts.decide(id, false),
             (None, None) => {}
         }
     }

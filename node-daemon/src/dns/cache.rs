@@ -89,7 +89,11 @@ mod tests {
     const LIMITS: Limits = Limits { grace_seconds: 10, per_tenant: 2 };
 
     fn load(folder: &Path, now: Time) -> DnsCache {
-        DnsCache::load(&Folders { state_dir: folder.into(), data_dir: folder.into() }, LIMITS, now)
+        DnsCache::load(
+            &Folders { state_dir: folder.into(), data_dir: folder.into(), pod_namespaces: None },
+            LIMITS,
+            now,
+        )
     }
 
     fn address(n: u8) -> IpAddr {

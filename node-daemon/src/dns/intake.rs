@@ -2,10 +2,12 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 
-use super::queue::{PacketId, Queue};
+use super::queue::{PacketId, Queue, Verdicts};
 use crate::netlink::nflog::Log;
 use crate::netlink::packet::Captured;
+use crate::place::{Bound, Place, Sockets};
 
 /// How many packets are taken from a socket before any is served.
 const BATCH: usize = 256;
@@ -37,6 +39,7 @@ pub fn copies_group(channel: u16) -> u16 {
 }
 
 pub struct Arrival {
+    pub place: Place,
     pub packet: Captured,
     /// `None` for a copy.
     pub held: Option<PacketId>,
@@ -48,34 +51,36 @@ pub struct Arrival {
 pub struct Batch {
     pub answers: Vec<Arrival>,
     pub queries: Vec<Captured>,
-    pub excess: Vec<Captured>,
+    pub excess: Vec<(Place, Captured)>,
 }
 
-pub struct Intake {
-    pub queue: Queue,
+/// The sockets of one place.
+pub struct Source {
+    queue: Queue,
     copies: Log,
-    epoch: u64,
     /// Whether a socket has overflowed, and what came before the loss may not all have been read.
     is_catching_up: bool,
 }
 
-impl Intake {
-    pub fn bind(channel: u16) -> io::Result<Self> {
+impl Bound for Source {
+    fn bind(channel: u16) -> io::Result<Self> {
         let copies = Log::bind(copies_group(channel), u16::MAX, 8 << 20)?;
-        Ok(Self { queue: Queue::bind(channel)?, copies, epoch: 0, is_catching_up: false })
+        Ok(Self { queue: Queue::bind(channel)?, copies, is_catching_up: false })
     }
 
-    pub fn sockets(&self) -> [BorrowedFd<'_>; 2] {
+    fn sockets(&self) -> impl IntoIterator<Item = BorrowedFd<'_>> {
         [self.queue.as_fd(), self.copies.as_fd()]
     }
+}
 
+impl Source {
     /// A query is copied before it leaves, so the queue is read first: the query of each of its answers is then waiting.
-    pub fn receive(&mut self) -> io::Result<Batch> {
-        let mut batch = Batch::default();
-        let arrival = |packet: Captured, held: Option<PacketId>| Arrival { packet, held, epoch: 0 };
-        self.is_catching_up |= self.queue.receive(BATCH, |id, packet| batch.answers.push(arrival(packet, Some(id))))?;
-        let has_more = batch.answers.len() + 1 >= BATCH;
-        let mut copies = 0;
+    fn receive(&mut self, place: Place, epoch: &mut u64, batch: &mut Batch) -> io::Result<()> {
+        let (first, mut copies) = (batch.answers.len(), 0);
+        let arrival = |packet: Captured, held: Option<PacketId>| Arrival { place, packet, held, epoch: 0 };
+        self.is_catching_up |=
+            self.queue.receive(place, BATCH, |id, packet| batch.answers.push(arrival(packet, Some(id))))?;
+        let has_more = batch.answers.len() - first + 1 >= BATCH;
         self.is_catching_up |= self.copies.receive(16 * BATCH, |prefix, packet| {
             copies += 1;
             if prefix == Copied::Answer.prefix() {
@@ -83,15 +88,50 @@ impl Intake {
             } else if prefix == Copied::Query.prefix() {
                 batch.queries.push(packet);
             } else {
-                batch.excess.push(packet);
+                batch.excess.push((place, packet));
             }
         })?;
-        for arrival in &mut batch.answers {
-            self.epoch += u64::from(self.is_catching_up);
-            arrival.epoch = self.epoch;
+        for arrival in &mut batch.answers[first..] {
+            *epoch += u64::from(self.is_catching_up);
+            arrival.epoch = *epoch;
         }
-        self.epoch += u64::from(self.is_catching_up);
+        *epoch += u64::from(self.is_catching_up);
         self.is_catching_up &= has_more || copies + 1 >= 16 * BATCH;
+        Ok(())
+    }
+}
+
+pub struct Intake {
+    pub sources: Arc<Sockets<Source>>,
+    pub verdicts: Verdicts,
+    epoch: u64,
+}
+
+impl Intake {
+    pub fn new(sources: Arc<Sockets<Source>>) -> Self {
+        Self { sources, verdicts: Verdicts::default(), epoch: 0 }
+    }
+
+    pub fn receive(&mut self) -> io::Result<Batch> {
+        let mut batch = Batch::default();
+        for place in self.sources.readable()? {
+            self.sources.with(place, |source| source.receive(place, &mut self.epoch, &mut batch)).transpose()?;
+        }
         Ok(batch)
+    }
+
+    /// Sends the verdicts. The packets of a pod that has gone have gone with it.
+    pub fn release(&mut self) -> io::Result<()> {
+        for (place, verdicts) in std::mem::take(&mut self.verdicts.0) {
+            self.sources.with(place, |source| source.queue.release(&verdicts)).transpose()?;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Intake {
+    /// With nobody to read them, the queues must let answers pass.
+    fn drop(&mut self) {
+        self.sources.clear();
     }
 }

@@ -4,29 +4,29 @@
 //! transaction when a rule changes. The listener only adds and removes elements, and never waits for a lock that is
 //! held across a transaction. Locks are taken in the order of the fields.
 
+mod elements;
+
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, TryLockError};
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard, TryLockError};
 
 use postern_crds::internal::Subject;
-use postern_policy::HostName;
 use tokio::sync::Notify;
 
-use super::cache::{DnsCache, TenantCache};
-use crate::rules::applied::AppliedState;
-use crate::rules::nft::{Changes, Committer, Ledger, Proposal, Refusal};
-use crate::rules::tables::HostTargets;
+use self::elements::{Elements, Outdated, Part, with_relatives};
+use super::cache::DnsCache;
+use crate::place::{Place, lock};
+use crate::rules::applied::{AppliedState, Translation};
+use crate::rules::nft::{Changes, Committer, Proposal, Refusal};
+use crate::rules::tables::ServiceVerdicts;
 
 /// Past this many, every address that a tenant learns counts as one with a cut connection.
 const MAX_CUT_DESTINATIONS: usize = 1024;
 
-/// A tenant, and an address that it has learnt.
-type Part = (String, IpAddr);
-
 pub struct Learning {
-    elements: Mutex<Elements>,
+    elements: Mutex<BTreeMap<Place, Elements>>,
     /// A copy of what is in force, which the main loop changes only after the kernel has taken a change.
-    applied: RwLock<AppliedState>,
+    applied: RwLock<InForce>,
     cache: Mutex<DnsCache>,
     news: Mutex<News>,
     /// By tenant, where connections go that a sweep has cut.
@@ -35,11 +35,23 @@ pub struct Learning {
     pub has_news: Notify,
 }
 
-struct Elements {
-    committer: Committer,
-    ledger: Ledger<Part>,
-    /// Whether the kernel holds what the ledger says. Until then nothing is sent.
-    is_adopted: bool,
+/// What is in force in each place.
+#[derive(Default)]
+pub struct InForce {
+    pub node: AppliedState,
+    pods: BTreeMap<Place, AppliedState>,
+}
+
+impl InForce {
+    /// `None` for a pod that has no rules, or no longer.
+    pub fn at(&self, place: Place) -> Option<&AppliedState> {
+        if place == Place::NODE { Some(&self.node) } else { self.pods.get(&place) }
+    }
+
+    /// The tenant's pods that have rules of their own.
+    pub fn pods_of(&self, tenant: &str) -> impl Iterator<Item = Place> {
+        self.pods.iter().filter(move |(_, own)| own.tenants.contains_key(tenant)).map(|(&place, _)| place)
+    }
 }
 
 /// What the main loop must act on.
@@ -54,20 +66,16 @@ pub struct News {
 /// The learnt addresses' share of one of the main loop's transactions. Nothing else is sent while it lasts.
 pub struct Refill<'a> {
     learning: &'a Learning,
-    elements: MutexGuard<'a, Elements>,
+    elements: MutexGuard<'a, BTreeMap<Place, Elements>>,
+    place: Place,
     tenants: BTreeSet<String>,
     proposal: Proposal<Part>,
-}
-
-/// A holder that has panicked leaves at worst a pair that is not open yet.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Learning {
     pub fn new(committer: Committer, cache: DnsCache) -> Self {
         Self {
-            elements: Mutex::new(Elements { committer, ledger: Ledger::default(), is_adopted: false }),
+            elements: Mutex::new([(Place::NODE, Elements::new(committer))].into()),
             applied: RwLock::default(),
             cache: Mutex::new(cache),
             news: Mutex::default(),
@@ -76,8 +84,12 @@ impl Learning {
         }
     }
 
-    pub fn applied(&self) -> RwLockReadGuard<'_, AppliedState> {
+    pub fn applied(&self) -> RwLockReadGuard<'_, InForce> {
         self.applied.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn applied_mut(&self) -> RwLockWriteGuard<'_, InForce> {
+        self.applied.write().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn cache(&self) -> MutexGuard<'_, DnsCache> {
@@ -88,10 +100,16 @@ impl Learning {
         std::mem::take(&mut lock(&self.news))
     }
 
-    /// Stops trusting that the kernel holds what was put there.
-    pub fn force_resync(&self) {
+    /// Begins with a place, or stops trusting that its kernel holds what was put there.
+    pub fn reset(&self, place: Place, committer: Committer) {
+        lock(&self.elements).insert(place, Elements::new(committer));
+    }
+
+    /// Sends nothing more to this pod.
+    pub fn leave(&self, pod: Place) {
         let mut elements = lock(&self.elements);
-        (elements.ledger, elements.is_adopted) = (Ledger::default(), false);
+        elements.remove(&pod);
+        self.applied_mut().pods.remove(&pod);
     }
 
     /// Asks for news when the tenant next learns one of these addresses.
@@ -113,68 +131,80 @@ impl Learning {
         true
     }
 
-    /// Works out the elements of the tenants that `is_stale` picks, as they must be in `applied`, and adds the
-    /// difference to `changes`.
-    pub fn refill(&self, applied: &AppliedState, is_stale: impl Fn(&str) -> bool, changes: &mut Changes) -> Refill<'_> {
-        let elements = lock(&self.elements);
-        let tenants = BTreeSet::from_iter(self.cache().iter().map(|(name, _)| name).filter(|it| is_stale(it)).cloned());
-        let mut proposal = Proposal::default();
-        for tenant in &tenants {
-            let part = |address: IpAddr| (tenant.clone(), address);
-            let in_force = part(Ipv4Addr::UNSPECIFIED.into())..=part(Ipv6Addr::from_bits(u128::MAX).into());
-            let mut addresses = BTreeSet::from_iter(elements.ledger.parts(in_force).map(|(_, address)| *address));
-            let names = self.cache().existing_mut(tenant).map(|own| {
-                own.promote(|name| applied.lists(tenant, name));
-                addresses.extend(own.listed_addresses());
-                listed_names(own, addresses)
-            });
-            elements.propose(&mut proposal, applied, tenant, &names.unwrap_or_default());
+    /// Works out one place's elements as they must be in `applied`, and adds the difference to `changes`. That is done in full
+    /// for the tenants that `is_stale` picks, and for all others at the `moved` addresses of Services.
+    pub fn refill(
+        &self,
+        place: Place,
+        applied: &AppliedState,
+        is_stale: impl Fn(&str) -> bool,
+        moved: &BTreeSet<IpAddr>,
+        changes: &mut Changes,
+    ) -> Refill<'_> {
+        let (mut elements, mut proposal, mut tenants) = (lock(&self.elements), Proposal::default(), BTreeSet::new());
+        if let Some(own) = elements.get_mut(&place) {
+            if place == Place::NODE {
+                tenants.extend(self.cache().iter().map(|(name, _)| name).filter(|it| is_stale(it)).cloned());
+            }
+            if applied.node.translation != Translation::Visible {
+                tenants.extend(applied.tenants.keys().filter(|it| is_stale(it)).cloned());
+            }
+            tenants.extend(own.with_services.iter().filter(|it| is_stale(it)).cloned());
+            for tenant in &tenants {
+                let mut addresses = BTreeSet::from_iter(own.addresses_of(tenant));
+                if ServiceVerdicts::of(applied, tenant).is_some() {
+                    addresses.extend(applied.services.addresses(applied.node.translation));
+                    own.with_services.insert(tenant.clone());
+                } else if addresses.is_empty() {
+                    own.with_services.remove(tenant);
+                }
+                let mut cache = self.cache();
+                if let Some(learnt) = cache.existing_mut(tenant) {
+                    learnt.promote(|name| applied.lists(tenant, name));
+                    addresses.extend(learnt.listed_addresses());
+                }
+                let outdated = Outdated::new(addresses, applied, cache.tenant(tenant));
+                drop(cache);
+                own.propose(&mut proposal, applied, tenant, &outdated);
+            }
+            for tenant in own.with_services.difference(&tenants).filter(|_| !moved.is_empty()) {
+                let outdated = Outdated::new(moved.clone(), applied, self.cache().tenant(tenant));
+                own.propose(&mut proposal, applied, tenant, &outdated);
+            }
+            let difference = own.ledger.changes(&mut proposal);
+            changes.added_keys.extend(difference.added_keys);
+            changes.removed_keys.extend(difference.removed_keys);
         }
-        let own = elements.ledger.changes(&mut proposal);
-        changes.added_keys.extend(own.added_keys);
-        changes.removed_keys.extend(own.removed_keys);
-        Refill { learning: self, elements, tenants, proposal }
+        Refill { learning: self, elements, place, tenants, proposal }
     }
 
-    fn open(&self, elements: &mut Elements, tenant: &str) {
-        let names = self.cache().existing_mut(tenant).map(|own| {
-            let changed = own.take_changes();
-            listed_names(own, changed)
-        });
-        let Some(names) = names.filter(|names| elements.is_adopted && !names.is_empty()) else { return };
-        let mut proposal = Proposal::default();
-        elements.propose(&mut proposal, &self.applied(), tenant, &names);
-        let Changes { added_keys, removed_keys, .. } = elements.ledger.changes(&mut proposal);
-        match elements.committer.commit(&Changes { added_keys, removed_keys, ..Changes::default() }) {
-            Ok(()) => elements.ledger.commit(proposal),
-            Err(refusal) => {
+    /// One pod's look-up opens an address for all of its tenant's on this node, wherever their rules are.
+    fn open(&self, elements: &mut BTreeMap<Place, Elements>, tenant: &str) {
+        let changed = self.cache().existing_mut(tenant).map(|own| own.take_changes()).unwrap_or_default();
+        if changed.is_empty() {
+            return;
+        }
+        let (in_force, mut opened) = (self.applied(), BTreeSet::new());
+        for place in [Place::NODE].into_iter().chain(in_force.pods_of(tenant)) {
+            let Some((own, applied)) = elements.get_mut(&place).filter(|it| it.is_adopted).zip(in_force.at(place))
+            else {
+                continue;
+            };
+            let outdated = Outdated::new(with_relatives(&changed, applied), applied, self.cache().tenant(tenant));
+            if let Err(refusal) = own.send(applied, tenant, &outdated) {
                 lock(&self.news).failures.insert(tenant.to_owned(), Arc::new(refusal));
-                return self.has_news.notify_one();
+                self.has_news.notify_one();
+            } else {
+                opened.extend(with_relatives(&outdated.opened().copied().collect(), applied));
             }
         }
-        let mut opened = names.iter().filter(|(_, names)| !names.is_empty()).map(|(address, _)| address);
-        let was_cut = |cut: &BTreeSet<IpAddr>| cut.len() >= MAX_CUT_DESTINATIONS || opened.any(|it| cut.contains(it));
+        let was_cut = |cut: &BTreeSet<IpAddr>| cut.len() >= MAX_CUT_DESTINATIONS || !cut.is_disjoint(&opened);
         let is_reopened = lock(&self.cut).get(tenant).is_some_and(was_cut);
         if is_reopened {
             // The sweep that follows notes again what stays cut.
             lock(&self.cut).remove(tenant);
             lock(&self.news).reopened.insert(tenant.to_owned());
             self.has_news.notify_one();
-        }
-    }
-}
-
-impl Elements {
-    fn propose(
-        &self,
-        proposal: &mut Proposal<Part>,
-        applied: &AppliedState,
-        tenant: &str,
-        names: &[(IpAddr, Vec<HostName>)],
-    ) {
-        let targets = HostTargets::new(applied, tenant);
-        for (address, names) in names {
-            self.ledger.propose(proposal, (tenant.to_owned(), *address), targets.render(*address, names));
         }
     }
 }
@@ -187,20 +217,24 @@ impl Refill<'_> {
         subjects: impl Iterator<Item = Subject>,
         is_stale: impl Fn(&str) -> bool,
     ) {
-        let Self { learning, mut elements, mut tenants, proposal } = self;
-        elements.ledger.commit(proposal);
-        let mut copy = learning.applied.write().unwrap_or_else(PoisonError::into_inner);
-        if std::mem::replace(&mut elements.is_adopted, true) {
+        let Self { learning, mut elements, place, mut tenants, proposal } = self;
+        let Some(own) = elements.get_mut(&place) else { return };
+        own.ledger.commit(proposal);
+        let mut in_force = learning.applied_mut();
+        let copy = if place == Place::NODE { &mut in_force.node } else { in_force.pods.entry(place).or_default() };
+        if std::mem::replace(&mut own.is_adopted, true) {
             for subject in subjects {
                 copy.follow(applied, &subject);
             }
         } else {
             *copy = applied.clone();
         }
-        drop(copy);
-        lock(&learning.cut).retain(|tenant, _| applied.tenants.contains_key(tenant));
-        // Until just now the listener went by the old rules, and may have taken a new pair for an unlisted one.
-        tenants.extend(learning.cache().iter().map(|(name, _)| name).filter(|it| is_stale(it)).cloned());
+        drop(in_force);
+        if place == Place::NODE {
+            lock(&learning.cut).retain(|tenant, _| applied.tenants.contains_key(tenant));
+            // Until just now the listener went by the old rules, and may have taken a new pair for an unlisted one.
+            tenants.extend(learning.cache().iter().map(|(name, _)| name).filter(|it| is_stale(it)).cloned());
+        }
         for tenant in tenants {
             if let Some(own) = learning.cache().existing_mut(&tenant) {
                 own.promote(|name| applied.lists(&tenant, name));
@@ -209,8 +243,4 @@ impl Refill<'_> {
             learning.open(&mut elements, &tenant);
         }
     }
-}
-
-fn listed_names(cache: &TenantCache, addresses: BTreeSet<IpAddr>) -> Vec<(IpAddr, Vec<HostName>)> {
-    addresses.into_iter().map(|address| (address, cache.listed(address).cloned().collect())).collect()
 }

@@ -16,11 +16,12 @@ use postern_policy::Protocol;
 
 use super::askers::Askers;
 use super::backlog::Backlog;
-use super::intake::{Arrival, Intake};
-use super::learning::Learning;
+use super::intake::{Arrival, Intake, Source};
+use super::learning::{InForce, Learning};
 use crate::metrics::Metrics;
-use crate::netlink::packet::{Captured, Packet};
+use crate::netlink::packet::Packet;
 use crate::network::links::LOOPBACK;
+use crate::place::{Netns, Place, Sockets};
 use crate::rules::applied::{AppliedState, Identity};
 
 /// How long an answer waits for its pod to be classified. Resolvers ask again after five seconds.
@@ -36,13 +37,16 @@ pub struct Listener {
     /// The thread ends when this is closed.
     lifeline: Option<UnixStream>,
     thread: Option<JoinHandle<()>>,
+    sources: Arc<Sockets<Source>>,
+    channel: u16,
 }
 
 impl Listener {
     pub fn start(channel: u16, learning: Arc<Learning>, metrics: Metrics) -> io::Result<Self> {
         let (lifeline, far_end) = UnixStream::pair()?;
+        let sources = Arc::new(Sockets::open(channel)?);
         let mut server = Server {
-            intake: Intake::bind(channel)?,
+            intake: Intake::new(Arc::clone(&sources)),
             learning,
             metrics,
             askers: Askers::default(),
@@ -57,7 +61,12 @@ impl Listener {
                 tracing::error!(%error, "serving look-ups failed");
             }
         })?;
-        Ok(Self { lifeline: Some(lifeline), thread: Some(thread) })
+        Ok(Self { lifeline: Some(lifeline), thread: Some(thread), sources, channel })
+    }
+
+    /// Serves these pods' look-ups too, and no other pod's.
+    pub fn follow_pods(&self, pods: &BTreeMap<Place, &Netns>) -> io::Result<()> {
+        self.sources.follow(self.channel, pods)
     }
 
     pub fn has_stopped(&self) -> bool {
@@ -107,14 +116,14 @@ impl Server {
             if let Some((tenant, _)) = self.next_turn().filter(|(_, due)| *due <= now) {
                 self.serve(&tenant.clone())?;
             }
-            self.intake.queue.release()?;
+            self.intake.release()?;
         }
         // The kernel drops what is still queued when the socket closes.
         let waiting = self.for_new_pods.drain(..).filter_map(|(_, arrival)| arrival.held);
         for id in waiting.chain(take(&mut self.backlogs).into_values().flat_map(Backlog::into_held)) {
-            self.intake.queue.decide(id, true);
+            self.intake.verdicts.decide(id, true);
         }
-        self.intake.queue.release()
+        self.intake.release()
     }
 
     /// The busy tenant that has used the least time lately, and when it may go on.
@@ -130,8 +139,8 @@ impl Server {
         let due = [self.next_turn().map(|(_, due)| due), retry, self.next_tick].into_iter().flatten().min();
         let milliseconds = due.map(|due| due.saturating_duration_since(now).as_micros().div_ceil(1000));
         let timeout = PollTimeout::from(milliseconds.map(|it| u16::try_from(it).unwrap_or(u16::MAX)));
-        let [queue, copies] = self.intake.sockets();
-        let mut sockets = [lifeline.as_fd(), queue, copies].map(|socket| PollFd::new(socket, PollFlags::POLLIN));
+        let mut sockets =
+            [lifeline.as_fd(), self.intake.sources.as_fd()].map(|socket| PollFd::new(socket, PollFlags::POLLIN));
         match poll(&mut sockets, timeout) {
             Ok(_) | Err(Errno::EINTR) => Ok(sockets[0].any() != Some(true)),
             Err(error) => Err(error.into()),
@@ -150,20 +159,24 @@ impl Server {
             }
         }
         let applied = self.learning.applied();
-        for captured in &batch.excess {
+        for (place, captured) in &batch.excess {
             let receiver = Packet::parse(&captured.bytes).map(|packet| Identity::Address(packet.destination.ip()));
-            let caller =
-                captured.sender.map(Identity::User).into_iter().chain(receiver).find_map(|it| applied.tenant_of(it));
+            let caller = captured
+                .sender
+                .map(Identity::User)
+                .into_iter()
+                .chain(receiver)
+                .find_map(|it| applied.at(*place)?.tenant_of(it));
             self.over_share.extend(caller.map(str::to_owned));
         }
         let fresh = batch.answers.into_iter().map(|arrival| (now + NEW_POD_TIMEOUT, arrival));
         for (deadline, arrival) in take(&mut self.for_new_pods).into_iter().chain(fresh) {
             let packet = Packet::parse(&arrival.packet.bytes);
             let is_tcp = packet.as_ref().is_some_and(|it| it.protocol == Protocol::Tcp.number());
-            match packet.map_or(Receiver::Nobody, |packet| receiver(&arrival.packet, &packet, &self.askers, &applied)) {
+            match packet.map_or(Receiver::Nobody, |packet| receiver(&arrival, &packet, &self.askers, &applied)) {
                 Receiver::Tenant(tenant) => {
                     let backlog = self.backlogs.entry(tenant.to_owned()).or_insert_with(|| Backlog::new(now));
-                    if !backlog.push(arrival, is_tcp, &mut self.intake.queue) {
+                    if !backlog.push(arrival, is_tcp, &mut self.intake.verdicts) {
                         self.over_share.insert(tenant.to_owned());
                     }
                     self.busy.insert(tenant.to_owned());
@@ -173,7 +186,7 @@ impl Server {
                 }
                 Receiver::NewPod | Receiver::Nobody => {
                     if let Some(id) = arrival.held {
-                        self.intake.queue.decide(id, true);
+                        self.intake.verdicts.decide(id, true);
                     }
                 }
             }
@@ -184,13 +197,13 @@ impl Server {
     /// Gives a tenant one slice of the thread's time.
     fn serve(&mut self, tenant: &str) -> io::Result<()> {
         let Some(backlog) = self.backlogs.get_mut(tenant) else { return Ok(()) };
-        let (started, second, queue) = (Instant::now(), Timestamp::now().as_second(), &mut self.intake.queue);
+        let (started, second, verdicts) = (Instant::now(), Timestamp::now().as_second(), &mut self.intake.verdicts);
         let has_changes = {
             let (applied, mut cache) = (self.learning.applied(), self.learning.cache());
             let own = cache.tenant_mut(tenant);
             // What the last slice taught is still waiting if the main loop was changing the ruleset then.
             if !own.has_changes() {
-                self.metrics.learnt_evictions.inc_by(backlog.serve(tenant, &applied, own, queue, second));
+                self.metrics.learnt_evictions.inc_by(backlog.serve(tenant, &applied.node, own, verdicts, second));
             }
             own.has_changes()
         };
@@ -202,9 +215,9 @@ impl Server {
             return Ok(());
         }
         for id in backlog.learnt.drain(..) {
-            queue.decide(id, true);
+            verdicts.decide(id, true);
         }
-        queue.release()?;
+        self.intake.release()?;
         let mut cache = self.learning.cache();
         let own = cache.tenant_mut(tenant);
         own.save();
@@ -220,7 +233,7 @@ impl Server {
             (self.learning.applied(), self.learning.cache(), Timestamp::now().as_second());
         self.askers.expire(now);
         self.backlogs.retain(|tenant, backlog| {
-            self.busy.contains(tenant) || (!backlog.is_idle(now) && applied.tenants.contains_key(tenant))
+            self.busy.contains(tenant) || (!backlog.is_idle(now) && applied.node.tenants.contains_key(tenant))
         });
         cache.remove_empty_tenants();
         for (tenant, _) in cache.iter().filter(|(_, own)| own.has_due(second)) {
@@ -237,7 +250,12 @@ impl Server {
 }
 
 /// Whom an answer is for.
-fn receiver<'a>(captured: &Captured, packet: &Packet<'_>, askers: &Askers, applied: &'a AppliedState) -> Receiver<'a> {
+fn receiver<'a>(arrival: &Arrival, packet: &Packet<'_>, askers: &Askers, in_force: &'a InForce) -> Receiver<'a> {
+    let (captured, Some(applied)) = (&arrival.packet, in_force.at(arrival.place)) else { return Receiver::Nobody };
+    if arrival.place != Place::NODE {
+        let tenant = applied.tenant_of(Identity::Address(packet.destination.ip()));
+        return tenant.filter(|_| !is_claimed(packet, applied)).map_or(Receiver::Nobody, Receiver::Tenant);
+    }
     // No tenant's user is a resolver, whatever address it has bound.
     if captured.sender.is_some_and(|uid| applied.tenant_of(Identity::User(uid)).is_some()) {
         return Receiver::Nobody;
@@ -255,4 +273,12 @@ fn receiver<'a>(captured: &Captured, packet: &Packet<'_>, askers: &Askers, appli
         None if applied.node.may_hold(link) => Receiver::NewPod,
         None => Receiver::Nobody,
     }
+}
+
+/// Whether a Service has claimed the resolver's address. Inside a pod its answers would look like the resolver's own.
+fn is_claimed(packet: &Packet<'_>, applied: &AppliedState) -> bool {
+    let (cluster, source) = (&applied.node.cluster, packet.source);
+    let frontend = Protocol::from_number(packet.protocol).map(|protocol| (source.ip(), protocol, source.port()));
+    let mut endpoints = frontend.and_then(|it| applied.services.endpoints(it)).into_iter().flatten();
+    !cluster.service_ranges.contains(source.ip()) && endpoints.any(|it| !cluster.resolvers.contains(&it.socket.ip()))
 }

@@ -1,10 +1,12 @@
 //! The netfilter queue in which DNS answers wait for the daemon.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use crate::netlink::packet::{Captured, OUTPUT_HOOK};
 use crate::netlink::{Attributes, NETLINK_NETFILTER, Socket, Writer, netfilter_header};
+use crate::place::Place;
 
 const NFNL_SUBSYS_QUEUE: u16 = 3;
 const NFQNL_MSG_PACKET: u16 = 0;
@@ -37,14 +39,23 @@ mod setting {
     pub const FAIL_OPEN_AND_UID: u32 = 1 | 8;
 }
 
-/// The number by which the kernel knows a packet that it holds.
+/// A packet that the kernel holds: where, and by which number.
 #[derive(Clone, Copy, Debug)]
-pub struct PacketId(u32);
+pub struct PacketId(pub Place, u32);
+
+/// Whether each packet goes on or is dropped. Nothing happens to them before they are released.
+#[derive(Default)]
+pub struct Verdicts(pub BTreeMap<Place, Vec<(PacketId, bool)>>);
+
+impl Verdicts {
+    pub fn decide(&mut self, id: PacketId, passes: bool) {
+        self.0.entry(id.0).or_default().push((id, passes));
+    }
+}
 
 pub struct Queue {
     socket: Socket,
     number: u16,
-    verdicts: Writer,
 }
 
 impl Queue {
@@ -60,11 +71,11 @@ impl Queue {
             body.be32(setting::FLAGS, setting::FAIL_OPEN_AND_UID);
         });
         socket.enlist(CONFIGURE, &configuration)?;
-        Ok(Self { socket, number, verdicts: Writer::default() })
+        Ok(Self { socket, number })
     }
 
     /// Takes up to `most` packets. Returns whether others have gone past the daemon.
-    pub fn receive(&mut self, most: usize, mut each: impl FnMut(PacketId, Captured)) -> io::Result<bool> {
+    pub fn receive(&mut self, place: Place, most: usize, mut each: impl FnMut(PacketId, Captured)) -> io::Result<bool> {
         self.socket.drain(most, |message| {
             let found = Attributes::after_header(message.payload);
             if message.kind != PACKET {
@@ -76,21 +87,19 @@ impl Queue {
                 sender: if hook == OUTPUT_HOOK { found.be32(attribute::UID) } else { None },
                 output_link: found.be32(attribute::OUTPUT_LINK),
             };
-            each(PacketId(u32::from_be_bytes([a, b, c, d])), packet);
+            each(PacketId(place, u32::from_be_bytes([a, b, c, d])), packet);
         })
     }
 
-    /// Notes whether a packet goes on or is dropped. Nothing happens to it before [`Self::release`].
-    pub fn decide(&mut self, PacketId(id): PacketId, passes: bool) {
-        self.verdicts.message(VERDICT, 0, |body| {
-            body.raw(&netfilter_header(0, self.number));
-            body.put(attribute::VERDICT, [u32::from(passes), id].map(u32::to_be_bytes).as_flattened());
-        });
-    }
-
-    pub fn release(&mut self) -> io::Result<()> {
-        let verdicts = std::mem::take(&mut self.verdicts);
-        if verdicts.messages() == 0 { Ok(()) } else { self.socket.send(verdicts.bytes()) }
+    pub fn release(&mut self, verdicts: &[(PacketId, bool)]) -> io::Result<()> {
+        let mut writer = Writer::default();
+        for &(PacketId(_, id), passes) in verdicts {
+            writer.message(VERDICT, 0, |body| {
+                body.raw(&netfilter_header(0, self.number));
+                body.put(attribute::VERDICT, [u32::from(passes), id].map(u32::to_be_bytes).as_flattened());
+            });
+        }
+        self.socket.send(writer.bytes())
     }
 }
 

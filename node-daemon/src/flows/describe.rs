@@ -9,7 +9,7 @@ use postern_policy::rules::{EgressDecision, Groups, Layers, Verdict};
 use postern_policy::{HostName, Protocol};
 
 use crate::dns::Learning;
-use crate::rules::applied::{AppliedState, KnownCaller, PodMetadata};
+use crate::rules::applied::{AppliedState, KnownCaller, PodMetadata, Readings};
 use crate::rules::conntrack;
 
 /// One address can serve many names, and a packet does not tell which was meant. This many of them each get a flow.
@@ -47,25 +47,32 @@ impl<'a> Describer<'a> {
     /// `None` for a connection that is not recorded: a look-up, or one that has passed within its tenant.
     pub fn describe(&mut self, known: &KnownCaller<'a>, tracked: &conntrack::Flow, seen: Seen) -> Option<Described> {
         let (applied, node) = (self.applied, &self.applied.node);
-        let mut hosts = Vec::new();
-        let connection = known.connection(tracked, node, |address| {
+        if applied.stays_in_pod(tracked.delivered.ip()) {
+            return None;
+        }
+        let mut hosts_of = BTreeMap::new();
+        let readings = Readings::of(tracked, known, applied, |address| {
             let cache = self.learning.cache();
             let Some(own) = cache.tenant(known.name) else { return Vec::new() };
             let names: Vec<HostName> = match seen {
                 Seen::Open => own.remembered(address).take(MAX_NAMES).cloned().collect(),
                 Seen::Passing | Seen::Refused => own.current(address).take(MAX_NAMES).cloned().collect(),
             };
-            if address == tracked.dialled.ip() {
-                hosts = Vec::from_iter(names.iter().filter(|name| !own.is_alias_target(name, &names)).cloned());
-                hosts.retain(|name| !names.iter().any(|longer| node.names.completes(name, longer)));
-            }
+            let mut hosts = Vec::from_iter(names.iter().filter(|name| !own.is_alias_target(name, &names)).cloned());
+            hosts.retain(|name| !names.iter().any(|longer| node.names.completes(name, longer)));
+            hosts_of.insert(address, hosts);
             names
         });
         let groups = self.groups.entry(known.name).or_insert_with(|| applied.groups_over(known.tenant));
         let policies = applied.policies.values().map(|state| &state.policy).collect();
         let mut layers = Layers::of_policies(&node.cluster, policies).with_allowlist(known.tenant.egress.as_deref());
         (layers.audit, layers.tenancy) = (known.tenant.audit.as_deref(), known.tenant.tenancy.as_ref());
-        let verdict = layers.judge(&known.attempt(&connection, tracked, groups));
+        let verdict =
+            readings.merge(readings.all.iter().map(|(flow, it)| layers.judge(&known.attempt(it, flow, groups))));
+        // Of the addresses that may have been dialled, it was most likely the one that the tenant has looked up.
+        let hosts_for = |flow: &conntrack::Flow| hosts_of.get(&flow.dialled.ip()).map_or(&[][..], Vec::as_slice);
+        let (tracked, connection) = readings.all.iter().min_by_key(|(flow, _)| hosts_for(flow).is_empty())?;
+        let hosts = hosts_for(tracked);
 
         let pod = known.pod();
         let workload = match pod {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Read, Write};
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
@@ -19,6 +19,7 @@ use crate::dns::Learning;
 use crate::netlink;
 use crate::netlink::nflog::Log;
 use crate::netlink::packet::{Captured, Packet};
+use crate::place::{Bound, Netns, Place, Sockets};
 use crate::rules::applied::{AppliedState, Identity};
 use crate::rules::conntrack::{Conntrack, Flow};
 use crate::rules::labels::{self, CUT, SHARED};
@@ -39,24 +40,59 @@ const TIME_PER_TENANT: Duration = Duration::from_millis(100);
 pub struct Recorder {
     /// A byte on it wakes the thread, which ends when it is closed.
     lifeline: Option<UnixStream>,
-    newly_audited: Sender<String>,
-    /// The tenants that were audited here at the last look.
-    audited: BTreeSet<String>,
+    newly_audited: Sender<Audited>,
+    /// As at the last look.
+    audited: BTreeSet<Audited>,
     thread: Option<JoinHandle<()>>,
+    sources: Arc<Sockets<Source>>,
+    channel: u16,
+}
+
+/// A tenant, and a place in which it is audited.
+type Audited = (Place, String);
+
+/// The sockets of one place.
+struct Source {
+    log: Log,
+    sets: SetReader,
+    conntrack: Conntrack,
+}
+
+impl Bound for Source {
+    fn bind(channel: u16) -> io::Result<Self> {
+        let log = Log::bind(recording::flows_group(channel), COPIED_BYTES, SOCKET_BYTES)?;
+        Ok(Self { log, sets: SetReader::open()?, conntrack: Conntrack::open_without_trial()? })
+    }
+
+    fn sockets(&self) -> impl IntoIterator<Item = BorrowedFd<'_>> {
+        [self.log.as_fd()]
+    }
 }
 
 impl Recorder {
     pub fn start(channel: u16, learning: Arc<Learning>, tally: Arc<Tally>) -> io::Result<Self> {
         let ((lifeline, far_end), (newly_audited, receiver)) = (UnixStream::pair()?, mpsc::channel());
         lifeline.set_nonblocking(true)?;
-        let log = Log::bind(recording::flows_group(channel), COPIED_BYTES, SOCKET_BYTES)?;
-        let mut reader = Reader { log, sets: SetReader::open()?, conntrack: Conntrack::open()?, learning, tally };
+        let sources = Arc::new(Sockets::open(channel)?);
+        let reader = Reader { sources: Arc::clone(&sources), learning, tally };
         let thread = thread::Builder::new().name("flows".into()).spawn(move || {
             if let Err(error) = reader.run(far_end, &receiver) {
                 tracing::error!(%error, "recording connections failed");
             }
         })?;
-        Ok(Self { lifeline: Some(lifeline), newly_audited, audited: BTreeSet::new(), thread: Some(thread) })
+        Ok(Self {
+            lifeline: Some(lifeline),
+            newly_audited,
+            audited: BTreeSet::new(),
+            thread: Some(thread),
+            sources,
+            channel,
+        })
+    }
+
+    /// Records in these pods too, and in no other.
+    pub fn follow_pods(&self, pods: &BTreeMap<Place, &Netns>) -> io::Result<()> {
+        self.sources.follow(self.channel, pods)
     }
 
     pub fn has_stopped(&self) -> bool {
@@ -65,17 +101,18 @@ impl Recorder {
 
     /// Has the open connections of newly audited tenants recorded. A pool's would otherwise be in no suggestion, and so
     /// would those that were opened while no daemon ran.
-    pub fn follow(&mut self, applied: &AppliedState) {
-        self.audited.retain(|name| applied.tenants.get(name).is_some_and(|tenant| tenant.is_audited_here()));
-        let known = self.audited.len();
-        for (name, _) in applied.tenants.iter().filter(|(_, tenant)| tenant.is_audited_here()) {
-            if !self.audited.contains(name) {
-                self.audited.insert(name.clone());
-                // If the thread has stopped, its successor begins with all of them.
-                self.newly_audited.send(name.clone()).ok();
-            }
+    pub fn follow<'a>(&mut self, places: impl IntoIterator<Item = (Place, &'a AppliedState)>) {
+        let mut audited = BTreeSet::new();
+        for (place, applied) in places {
+            let here = applied.tenants.iter().filter(|(_, tenant)| tenant.is_audited_here());
+            audited.extend(here.map(|(name, _)| (place, name.clone())));
         }
-        if let Some(lifeline) = self.lifeline.as_mut().filter(|_| self.audited.len() > known) {
+        let known = std::mem::replace(&mut self.audited, audited);
+        for new in self.audited.difference(&known) {
+            // If the thread has stopped, its successor begins with all of them.
+            self.newly_audited.send(new.clone()).ok();
+        }
+        if let Some(lifeline) = self.lifeline.as_mut().filter(|_| !self.audited.is_subset(&known)) {
             lifeline.write_all(&[0]).ok();
         }
     }
@@ -95,17 +132,15 @@ type Batch = BTreeMap<(Identity, Seen, Flow), i64>;
 type Translations = BTreeMap<(SocketAddr, IpAddr), SocketAddr>;
 
 struct Reader {
-    log: Log,
-    sets: SetReader,
-    conntrack: Conntrack,
+    sources: Arc<Sockets<Source>>,
     learning: Arc<Learning>,
     tally: Arc<Tally>,
 }
 
 impl Reader {
-    fn run(&mut self, mut lifeline: UnixStream, newly_audited: &Receiver<String>) -> io::Result<()> {
+    fn run(&self, mut lifeline: UnixStream, newly_audited: &Receiver<Audited>) -> io::Result<()> {
         loop {
-            let mut sockets = [lifeline.as_fd(), self.log.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
+            let mut sockets = [lifeline.as_fd(), self.sources.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
             match poll(&mut sockets, PollTimeout::NONE) {
                 Err(Errno::EINTR) => continue,
                 polled => polled?,
@@ -114,14 +149,22 @@ impl Reader {
                 return Ok(());
             }
             thread::sleep(GATHERING);
-            self.read_log()?;
-            self.read_open_connections(&Vec::from_iter(newly_audited.try_iter()))?;
+            for place in self.sources.readable()? {
+                self.sources.with(place, |source| self.read_log(place, source)).transpose()?;
+            }
+            let mut tenants_in: BTreeMap<Place, Vec<String>> = BTreeMap::new();
+            for (place, tenant) in newly_audited.try_iter() {
+                tenants_in.entry(place).or_default().push(tenant);
+            }
+            for (place, tenants) in tenants_in {
+                self.sources.with(place, |source| self.read_open_connections(place, source, &tenants)).transpose()?;
+            }
         }
     }
 
-    fn read_log(&mut self) -> io::Result<()> {
+    fn read_log(&self, place: Place, source: &mut Source) -> io::Result<()> {
         let mut entries = Vec::new();
-        let has_lost = self.log.receive(MAX_BATCH, |prefix, packet| {
+        let has_lost = source.log.receive(MAX_BATCH, |prefix, packet| {
             entries.extend(Logged::of_prefix(prefix).zip(flow_of(&packet)));
         })?;
         let (mut batch, mut excess) = (Batch::new(), Vec::new());
@@ -132,7 +175,7 @@ impl Reader {
                 continue;
             }
             if logged == Logged::Translated {
-                let known = translations.entry(table).or_insert_with(|| self.translations(table));
+                let known = translations.entry(table).or_insert_with(|| read_translations(&mut source.sets, table));
                 let Some(&dialled) = known.get(&(flow.source, flow.delivered.ip())) else {
                     excess.push(flow.opener());
                     continue;
@@ -143,7 +186,8 @@ impl Reader {
             *batch.entry(batch_key(flow, seen)).or_default() += 1;
         }
 
-        let applied = self.learning.applied();
+        let in_force = self.learning.applied();
+        let Some(applied) = in_force.at(place) else { return Ok(()) };
         let mut incomplete = Vec::from_iter(excess.into_iter().filter_map(|caller| applied.tenant_of(caller)));
         if has_lost {
             // Nobody knows whose packets those were.
@@ -152,28 +196,21 @@ impl Reader {
         for tenant in incomplete {
             self.tally.note_dropped(tenant, 1);
         }
-        drop(applied);
-        self.record(batch);
+        drop(in_force);
+        self.record(place, batch);
         Ok(())
     }
 
-    /// A set that has gone with its table meanwhile holds none.
-    fn translations(&mut self, table: Table) -> Translations {
-        let keys =
-            Family::BOTH.map(|family| self.sets.keys(&recording::translations(table, family)).unwrap_or_default());
-        keys.iter().flatten().filter_map(|key| translation(key)).collect()
-    }
-
-    fn read_open_connections(&mut self, tenants: &[String]) -> io::Result<()> {
-        let applied = self.learning.applied();
-        let states = tenants.iter().filter_map(|name| applied.tenants.get(name));
+    fn read_open_connections(&self, place: Place, source: &mut Source, tenants: &[String]) -> io::Result<()> {
+        let in_force = self.learning.applied();
+        let states = tenants.iter().filter_map(|name| in_force.at(place)?.tenants.get(name));
         let scope = SweepScope::from_iter(states.flat_map(|tenant| tenant.residents()));
-        drop(applied);
+        drop(in_force);
         if scope.is_empty() {
             return Ok(());
         }
         let (mut batch, mut per_caller) = (Batch::new(), BTreeMap::<Identity, usize>::new());
-        self.conntrack.find(scope.sources(), |flow| {
+        source.conntrack.find(scope.sources(), |flow| {
             // One that is marked as shared may be that of an earlier pod on this address.
             if scope.covers(flow) && flow.labels & (CUT | SHARED) == 0 {
                 let count = per_caller.entry(flow.opener()).or_default();
@@ -184,16 +221,17 @@ impl Reader {
             }
             false
         })?;
-        self.record(batch);
+        self.record(place, batch);
         Ok(())
     }
 
-    fn record(&self, batch: Batch) {
+    fn record(&self, place: Place, batch: Batch) {
         if batch.is_empty() {
             return;
         }
         // The main loop waits for the lock, so the work is done on a copy.
-        let applied = self.learning.applied().for_callers(batch.keys().map(|(caller, ..)| *caller));
+        let callers = batch.keys().map(|(caller, ..)| *caller);
+        let Some(applied) = self.learning.applied().at(place).map(|it| it.for_callers(callers)) else { return };
         let (mut describer, mut spent) = (Describer::new(&applied, &self.learning), BTreeMap::new());
         for ((caller, seen, flow), count) in batch {
             let Some(known) = applied.identify(caller).filter(|known| known.caller.transport.is_local()) else {
@@ -208,6 +246,12 @@ impl Reader {
             *spent += began.elapsed();
         }
     }
+}
+
+/// A set that has gone with its table meanwhile holds none.
+fn read_translations(sets: &mut SetReader, table: Table) -> Translations {
+    let keys = Family::BOTH.map(|family| sets.keys(&recording::translations(table, family)).unwrap_or_default());
+    keys.iter().flatten().filter_map(|key| translation(key)).collect()
 }
 
 fn batch_key(mut flow: Flow, seen: Seen) -> (Identity, Seen, Flow) {

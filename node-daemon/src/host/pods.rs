@@ -3,7 +3,8 @@
 //! A pod is known by the links that lead into its network namespace, its [`sandbox`]. The container runtime's
 //! [`cni_cache`] names the pod before its first instruction, and the API is the fallback. [`attachments`] joins the
 //! three, and [`unclaimed`] decides when a link that no pod has claimed is somebody else's. A restricted pod counts as
-//! filtered only if [`bypass`] finds no way round netfilter and the pod answers a [`probe`].
+//! filtered only if [`bypass`] finds no way round netfilter and the pod answers a [`probe`]. One that is not can get
+//! rules of its own, if the runtime names its network namespace: see [`namespaces`].
 
 mod addresses;
 mod attachments;
@@ -11,6 +12,7 @@ mod bypass;
 pub mod cni_cache;
 mod cni_result;
 mod evidence;
+mod namespaces;
 pub mod probe;
 mod sandbox;
 mod unclaimed;
@@ -29,6 +31,7 @@ use self::attachments::{Attachments, Pod, Sources};
 use self::bypass::Bypass;
 use self::cni_cache::CniCache;
 pub use self::evidence::Findings;
+use self::namespaces::PodNamespaces;
 use self::probe::Probes;
 use self::sandbox::{NodeLinks, Sandbox, Sandboxes};
 use self::unclaimed::{Knowledge, Unclaimed};
@@ -36,6 +39,7 @@ use crate::desired::DesiredState;
 use crate::network::TENANT_DEVICE;
 use crate::network::inventory::Inventory;
 use crate::network::links::Links;
+use crate::rules::nft::Nftables;
 use crate::settings::Settings;
 
 /// A pod whose packets the rules cannot see counts as one of this namespace, which no rule ever concerns. So its
@@ -51,6 +55,8 @@ pub struct LocalPods {
     attachments: Attachments,
     unclaimed: Unclaimed,
     probes: Probes,
+    /// `None` unless the daemon may enter pods.
+    pub namespaces: Option<PodNamespaces>,
     addresses: PodAddresses,
     /// The sandboxes that count as [`NEVER_RESTRICTED`], each for as long as it has this bypass.
     left_unrestricted: BTreeMap<u32, Bypass>,
@@ -61,7 +67,9 @@ pub struct LocalPods {
 }
 
 impl LocalPods {
-    pub fn open(settings: &Settings, can_filter_ports: bool) -> io::Result<Self> {
+    pub fn open(settings: &Settings, kernel: &mut Nftables) -> io::Result<Self> {
+        let namespaces =
+            settings.folders.pod_namespaces.clone().map(|it| PodNamespaces::new(it, kernel.can_filter_links()));
         let mut inventory = Inventory::open()?;
         let present = inventory.links(None)?.into_iter().map(|link| link.index);
         Ok(Self {
@@ -73,11 +81,12 @@ impl LocalPods {
             sandboxes: Sandboxes::default(),
             attachments: Attachments::load(settings.folders.attachments()),
             probes: Probes::default(),
+            namespaces,
             addresses: PodAddresses::default(),
             left_unrestricted: BTreeMap::new(),
             running_without_link: BTreeMap::new(),
             trusts_programs: settings.trust_link_programs,
-            can_filter_ports,
+            can_filter_ports: kernel.can_filter_bridges(),
         })
     }
 
@@ -92,18 +101,38 @@ impl LocalPods {
         };
         let known = self.attachments.pods();
         let is_stale = |sandbox: u32| thorough || known.get(&sandbox).is_none_or(|pod| named.contains(&pod.key));
-        self.sandboxes.refresh(&self.node, &mut self.inventory, self.trusts_programs, is_stale);
+        let is_bypassed = self.is_bypassed();
+        if is_bypassed {
+            self.sandboxes = Sandboxes::default();
+        } else {
+            self.sandboxes.refresh(&self.node, &mut self.inventory, self.trusts_programs, is_stale);
+        }
 
         let results = self.cni_cache.results();
         let sources = Sources { node: &self.node, sandboxes: &self.sandboxes, results, api: &desired.pods };
         self.attachments.refresh(&sources, &mut self.routes);
-        self.refresh_unclaimed(desired, now);
+        if !is_bypassed {
+            self.refresh_unclaimed(desired, now);
+        }
+        let sandboxes = (!is_bypassed).then_some(&self.sandboxes);
+        let changed = self.namespaces.as_mut().map(|all| all.refresh(desired, sandboxes, &self.probes, thorough));
         self.refresh_evidence(desired, now);
 
         let addresses = self.current_addresses(desired);
-        let moves = addresses.moves_since(&self.addresses);
+        let mut moves = addresses.moves_since(&self.addresses);
+        moves.tenants.extend(changed.into_iter().flatten());
         self.addresses = addresses;
         Ok(moves)
+    }
+
+    /// Whether the node's network takes all pods' packets past its hooks, and the pods get rules of their own.
+    pub fn is_bypassed(&self) -> bool {
+        self.namespaces.is_some() && bypass::of_datapath(&self.node).is_some()
+    }
+
+    /// Whether some rules here cannot see how Services are translated.
+    pub fn needs_services(&self) -> bool {
+        self.is_bypassed() || self.namespaces.iter().any(|all| all.bypassing().next().is_some())
     }
 
     /// Leaves what it knows to the next daemon of this boot.
@@ -137,12 +166,12 @@ impl LocalPods {
 
     /// When time alone calls for another refresh.
     pub fn next_refresh(&self) -> Option<Instant> {
-        self.unclaimed.due()
+        self.unclaimed.due().filter(|_| !self.is_bypassed())
     }
 
     /// Whether a link waits for a fresh list of this node's pods.
     pub fn wants_confirmation(&self) -> bool {
-        self.unclaimed.wants_confirmation()
+        self.unclaimed.wants_confirmation() && !self.is_bypassed()
     }
 
     /// The DNS servers and the search domains that the kubelet has given pods that did not choose their own.
@@ -198,14 +227,14 @@ impl LocalPods {
             let namespace =
                 if self.left_unrestricted.contains_key(&id) { NEVER_RESTRICTED } else { &pod.key.namespace };
             // A pod stays held for the moment that the API needs to tell what its rules depend on.
-            let awaits_api = (pod.service_account.is_none() && desired.names_service_accounts_of(namespace))
-                || (pod.metadata.is_none() && desired.selects_pods_of(namespace))
-                || desired.awaits_namespace(namespace);
-            if awaits_api {
+            if pod.awaits_api(desired, namespace) {
                 addresses.withhold(pod, sandbox);
             } else {
                 addresses.add(namespace, pod, sandbox, &self.node);
             }
+        }
+        for pod in self.namespaces.iter().flat_map(PodNamespaces::bypassing) {
+            addresses.add_bypassing(&pod.pod.key.namespace, &pod.told.addresses);
         }
         addresses
     }

@@ -111,10 +111,12 @@ impl Inventory {
     }
 
     /// Each address that was set by hand in that namespace, after its link's index. Link-local IPv6 is left out.
-    pub fn addresses(&mut self, namespace: i32) -> io::Result<Vec<(u32, IpAddr)>> {
+    pub fn addresses(&mut self, namespace: Option<i32>) -> io::Result<Vec<(u32, IpAddr)>> {
         let mut request = Writer::default();
         request.raw(&[0; ADDRESS_HEADER]);
-        request.put(IFA_TARGET_NETNSID, &namespace.to_ne_bytes());
+        if let Some(namespace) = namespace {
+            request.put(IFA_TARGET_NETNSID, &namespace.to_ne_bytes());
+        }
         self.0.dump(RTM_GETADDR, request.bytes(), |payload, found| found.extend(permanent_address(payload)))
     }
 

@@ -3,7 +3,10 @@
 mod caller;
 mod hosts;
 mod node;
+mod pod;
 mod policy;
+mod readings;
+mod services;
 mod tenant;
 pub mod transit;
 
@@ -18,7 +21,10 @@ use postern_policy::{Caller, Crossing, HostName};
 pub use self::caller::KnownCaller;
 pub use self::hosts::{HostLists, HostRules};
 pub use self::node::{Course, DEFAULT_ANSWERS_PER_SECOND, NodeState};
+pub use self::pod::{PodLinks, PodState};
 pub use self::policy::{Audience, PolicyState, list_id};
+pub use self::readings::{Doubt, Readings};
+pub use self::services::{ServiceEndpoint, Services, Translation};
 pub use self::tenant::{Identity, LocalPeer, LocalPod, PodMetadata, TenantState};
 
 /// A bridge that has a claim on its remote ranges.
@@ -32,6 +38,7 @@ pub struct BridgeState {
 #[derive(Clone, Debug)]
 pub enum Update {
     Node(Arc<NodeState>),
+    Services(Arc<Services>),
     Bridge(String, Option<Arc<BridgeState>>),
     Tenant(String, Option<Arc<TenantState>>),
     Policy(String, Option<Arc<PolicyState>>),
@@ -40,7 +47,7 @@ pub enum Update {
 impl Update {
     pub fn subject(&self) -> Subject {
         match self {
-            Self::Node(_) => Subject::Cluster,
+            Self::Node(_) | Self::Services(_) => Subject::Cluster,
             Self::Bridge(key, _) => Subject::Bridge(key.clone()),
             Self::Tenant(name, _) => Subject::Tenant(name.clone()),
             Self::Policy(key, _) => Subject::Policy(key.clone()),
@@ -53,6 +60,8 @@ impl Update {
 #[derive(Clone, Debug, Default)]
 pub struct AppliedState {
     pub node: Arc<NodeState>,
+    /// Empty unless some rules here cannot see how Services are translated.
+    pub services: Arc<Services>,
     pub bridges: BTreeMap<String, Arc<BridgeState>>,
     pub tenants: BTreeMap<String, Arc<TenantState>>,
     pub policies: BTreeMap<String, Arc<PolicyState>>,
@@ -76,6 +85,7 @@ impl AppliedState {
     pub fn swap(&mut self, update: Update) -> Update {
         match update {
             Update::Node(node) => Update::Node(std::mem::replace(&mut self.node, node)),
+            Update::Services(services) => Update::Services(std::mem::replace(&mut self.services, services)),
             Update::Bridge(key, bridge) => Update::Bridge(key.clone(), put(&mut self.bridges, &key, bridge)),
             Update::Policy(key, policy) => Update::Policy(key.clone(), put(&mut self.policies, &key, policy)),
             Update::Tenant(name, tenant) => {
@@ -90,10 +100,33 @@ impl AppliedState {
         }
     }
 
+    /// The updates that make it `other`, which has no bridges and all of its tenants.
+    pub fn updates_to(&self, other: &Self) -> Vec<Update> {
+        let mut updates = Vec::new();
+        if self.node != other.node {
+            updates.push(Update::Node(Arc::clone(&other.node)));
+        }
+        if !Arc::ptr_eq(&self.services, &other.services) {
+            updates.push(Update::Services(Arc::clone(&other.services)));
+        }
+        for (name, tenant) in other.tenants.iter().filter(|&(name, it)| self.tenants.get(name) != Some(it)) {
+            updates.push(Update::Tenant(name.clone(), Some(Arc::clone(tenant))));
+        }
+        for key in BTreeSet::from_iter(self.policies.keys().chain(other.policies.keys())) {
+            let [old, new] = [self, other].map(|state| state.policies.get(key));
+            if old.map(Arc::as_ptr) != new.map(Arc::as_ptr) {
+                updates.push(Update::Policy(key.clone(), new.cloned()));
+            }
+        }
+        updates
+    }
+
     /// Makes one subject what it is in `leader`, with which it then shares all that is large.
     pub fn follow(&mut self, leader: &Self, subject: &Subject) {
         match subject {
-            Subject::Cluster | Subject::Feature(_) => self.node = Arc::clone(&leader.node),
+            Subject::Cluster | Subject::Feature(_) => {
+                (self.node, self.services) = (Arc::clone(&leader.node), Arc::clone(&leader.services));
+            }
             Subject::Bridge(key) => {
                 put(&mut self.bridges, key, leader.bridges.get(key).cloned());
             }
@@ -186,7 +219,8 @@ impl AppliedState {
 
     /// A copy that has only the tenants of these callers.
     pub fn for_callers(&self, callers: impl Iterator<Item = Identity>) -> Self {
-        let mut copy = Self { node: Arc::clone(&self.node), policies: self.policies.clone(), ..Self::default() };
+        let mut copy = Self { policies: self.policies.clone(), ..Self::default() };
+        copy.follow(self, &Subject::Cluster);
         for name in BTreeSet::from_iter(callers.filter_map(|caller| self.tenant_of(caller))) {
             copy.put_tenant(name, self.tenants.get(name).cloned());
         }
@@ -212,6 +246,11 @@ impl AppliedState {
         self.tenants.get(tenant).is_some_and(|it| it.audit.is_some())
             || self.host_rules(tenant).is_some_and(|rules| rules.opening(name).next().is_some())
             || self.policies.values().any(|state| !state.lists.hosts.matching(name).is_empty())
+    }
+
+    /// Whether these are a pod's rules, and a connection to this address does not leave the pod.
+    pub fn stays_in_pod(&self, address: IpAddr) -> bool {
+        self.node.pod.is_some() && (address.is_loopback() || self.tenant_of(Identity::Address(address)).is_some())
     }
 
     /// Whether no wildcard outside the cluster's domain opens this address.

@@ -1,5 +1,7 @@
 //! The kernel's table of connections.
 
+mod seed;
+
 use std::collections::BTreeSet;
 use std::io;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -16,8 +18,11 @@ use crate::rules::labels;
 const NFNL_SUBSYS_CTNETLINK: u16 = 1;
 const IPCTNL_MSG_CT_NEW: u16 = 0;
 const IPCTNL_MSG_CT_GET: u16 = 1;
+const IPCTNL_MSG_CT_GET_STATS: u16 = 5;
 const UPDATE: u16 = NFNL_SUBSYS_CTNETLINK << 8 | IPCTNL_MSG_CT_NEW;
 const LIST: u16 = NFNL_SUBSYS_CTNETLINK << 8 | IPCTNL_MSG_CT_GET;
+const COUNT: u16 = NFNL_SUBSYS_CTNETLINK << 8 | IPCTNL_MSG_CT_GET_STATS;
+const CTA_STATS_GLOBAL_ENTRIES: u16 = 1;
 const ANY_FAMILY: u8 = 0;
 const IPV4: u8 = 2;
 const IPV6: u8 = 10;
@@ -134,6 +139,11 @@ impl Conntrack {
         Ok(Self { socket: Socket::open(NETLINK_NETFILTER)?, filters_ipv6: None, loopback })
     }
 
+    /// It lists IPv6 whole, and so opens no socket that a pod would see.
+    pub fn open_without_trial() -> io::Result<Self> {
+        Ok(Self { socket: Socket::open(NETLINK_NETFILTER)?, filters_ipv6: None, loopback: None })
+    }
+
     /// Shows `is_wanted` each connection from one of `sources`, or with `None` all, and returns those that it wants.
     pub fn find(
         &mut self,
@@ -142,6 +152,10 @@ impl Conntrack {
     ) -> io::Result<Vec<ConntrackEntry>> {
         let mut found = Vec::new();
         let Some(sources) = sources else {
+            // All namespaces share one table in the kernel, and a listing walks the whole of it.
+            if self.is_empty()? {
+                return Ok(found);
+            }
             return self.list(ANY_FAMILY, None, &mut is_wanted, &mut found).map(|()| found);
         };
         for wanted in [IPV4, IPV6] {
@@ -172,6 +186,14 @@ impl Conntrack {
             }
             updated => updated.map(|()| true),
         }
+    }
+
+    fn is_empty(&mut self) -> io::Result<bool> {
+        let mut count = None;
+        self.socket.request(COUNT, 0, &Writer::netfilter(ANY_FAMILY, 0, |_| {}), |payload| {
+            count = Attributes::after_header(payload).be32(CTA_STATS_GLOBAL_ENTRIES);
+        })?;
+        Ok(count == Some(0))
     }
 
     fn list(

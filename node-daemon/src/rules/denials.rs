@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -14,9 +14,10 @@ use crate::metrics::Metrics;
 use crate::netlink;
 use crate::netlink::nflog::Log;
 use crate::netlink::packet::{Captured, Packet};
+use crate::place::Bound;
 use crate::rules::applied::{AppliedState, Identity, PolicyState};
 use crate::rules::nft::{Field, Nftables, Set, SetKind};
-use crate::rules::tables::denial::Denier;
+use crate::rules::tables::denial::{BY_SERVICE, Denier};
 
 /// The counters are read this long after a log entry, and again for as long as they move. An idle node reads nothing.
 const COUNTING_DELAY: Duration = Duration::from_millis(250);
@@ -47,24 +48,28 @@ fn describe(state: Option<&PolicyState>) -> (&str, &'static str) {
     (state.map_or("", |state| &state.policy.name), if audits { "audit" } else { "enforce" })
 }
 
-impl Denials {
-    pub fn bind(group: u16) -> io::Result<Self> {
+impl Bound for Denials {
+    fn bind(group: u16) -> io::Result<Self> {
         Ok(Self { log: Log::bind(group, COPIED_BYTES, 1 << 20)?, counted: BTreeMap::new(), due: None })
     }
 
+    fn sockets(&self) -> impl IntoIterator<Item = BorrowedFd<'_>> {
+        [self.log.as_fd()]
+    }
+}
+
+impl Denials {
     pub fn due(&self) -> Option<Instant> {
         self.due
     }
 
-    /// Logs the entries that are waiting. Returns whether there were any.
-    pub fn log(&mut self, applied: &AppliedState, learning: &Learning, now: Instant) -> io::Result<bool> {
-        let mut any = false;
+    /// Logs the entries that are waiting.
+    pub fn log(&mut self, applied: &AppliedState, learning: &Learning, now: Instant) -> io::Result<()> {
         self.log.receive(ENTRIES_AT_ONCE, |prefix, packet| {
-            any = true;
             self.due.get_or_insert(now + COUNTING_DELAY);
             write_line(prefix, &packet, applied, learning);
         })?;
-        Ok(any)
+        Ok(())
     }
 
     /// Adds what the kernel has counted since the last time to `metrics`, or with `None` only takes note of it.
@@ -112,6 +117,7 @@ fn identity(field: Field, key: &[u8]) -> Option<Identity> {
 fn write_line(prefix: &str, entry: &Captured, applied: &AppliedState, learning: &Learning) -> Option<()> {
     let (layer, rule) = prefix.split_once(' ')?;
     let (_, state) = deniers(applied).find(|(denier, _)| denier.name() == layer)?;
+    let unnamed = if rule == BY_SERVICE { BY_SERVICE } else { "default" };
     let rule = state.zip(rule.parse().ok()).and_then(|(state, place): (_, usize)| state.policy.rules.get(place));
     let packet = Packet::parse(&entry.bytes)?;
     let known = applied.identify(entry.sender.map_or(Identity::Address(packet.source.ip()), Identity::User))?;
@@ -132,15 +138,9 @@ fn write_line(prefix: &str, entry: &Captured, applied: &AppliedState, learning: 
         protocol = protocol.map_or_else(|| packet.protocol.to_string(), |protocol| protocol.to_string()),
         layer = if state.is_some() { "ForwardingPolicy" } else { "TenantEgressRule" },
         policy,
-        rule = rule.map_or("default", |rule| &rule.name),
+        rule = rule.map_or(unnamed, |rule| &rule.name),
         mode,
         "connection denied"
     );
     Some(())
-}
-
-impl AsRawFd for Denials {
-    fn as_raw_fd(&self) -> RawFd {
-        self.log.as_fd().as_raw_fd()
-    }
 }

@@ -12,6 +12,7 @@ use self::fallback::needs;
 pub use self::impact::FollowUp;
 use self::impact::{Churn, StaleLearnt};
 use crate::dns::{DnsCache, Learning};
+use crate::place::Place;
 use crate::rules::applied::{AppliedState, Update};
 use crate::rules::nft::{Item, Ledger, Nftables, Proposal, Refusal, Set};
 use crate::rules::sweep::SweepScope;
@@ -23,6 +24,7 @@ pub type Failures = BTreeMap<Subject, Arc<Refusal>>;
 /// After every call, [`Self::applied`] is exactly what the kernel enforces. A subject whose update the kernel refuses
 /// keeps its old state or gets a stricter one, and no other subject is held up by it.
 pub struct Enforcer {
+    place: Place,
     kernel: Nftables,
     /// What is in force.
     applied: AppliedState,
@@ -42,8 +44,16 @@ impl Enforcer {
     }
 
     pub fn with_cache(kernel: Nftables, cache: DnsCache) -> Self {
+        let learning = Arc::new(Learning::new(kernel.committer(), cache));
+        Self::at(Place::NODE, kernel, learning)
+    }
+
+    /// A pod's shares the node's `learning`, which must be told when the pod has gone.
+    pub fn at(place: Place, kernel: Nftables, learning: Arc<Learning>) -> Self {
+        learning.reset(place, kernel.committer());
         Self {
-            learning: Arc::new(Learning::new(kernel.committer(), cache)),
+            place,
+            learning,
             refused_learners: BTreeSet::new(),
             kernel,
             applied: AppliedState::default(),
@@ -67,6 +77,8 @@ impl Enforcer {
         for tenant in news.reopened.iter().filter_map(|name| self.applied.tenants.get(name)) {
             self.follow_up.deferred_sweep.extend(tenant.residents().collect());
         }
+        let in_force = self.learning.applied();
+        self.follow_up.deferred_sweep.pods.extend(news.reopened.iter().flat_map(|name| in_force.pods_of(name)));
         self.refused_learners.extend(news.failures.keys().cloned());
         news.failures.into_iter().map(|(tenant, refusal)| (Subject::Tenant(tenant), refusal)).collect()
     }
@@ -87,7 +99,7 @@ impl Enforcer {
     /// Stops trusting that the kernel holds what was put there.
     pub fn force_resync(&mut self) {
         self.adopted = false;
-        self.learning.force_resync();
+        self.learning.reset(self.place, self.kernel.committer());
     }
 
     /// What the changes since the last call leave to be done.
@@ -195,7 +207,8 @@ impl Enforcer {
         let is_changed =
             |tenant: &&String| undo.iter().any(|it| matches!(it, Update::Tenant(name, _) if name == *tenant));
         refilled.extend(self.refused_learners.iter().filter(is_changed));
-        let refill = self.learning.refill(&self.applied, |tenant| refilled.contains(tenant), &mut changes);
+        let moved = impact::moved_services(&self.applied, undo);
+        let refill = self.learning.refill(self.place, &self.applied, |it| refilled.contains(it), &moved, &mut changes);
         let changes = if self.adopted { changes } else { self.kernel.against_present(changes)? };
         self.kernel.commit(&changes)?;
         refill.commit(&self.applied, undo.iter().map(Update::subject), |tenant| refilled.contains(tenant));

@@ -1,6 +1,6 @@
 //! The rules in force, with all that has to happen when they change.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -8,17 +8,20 @@ use std::time::Instant;
 
 use anyhow::Context;
 use jiff::Timestamp;
+use postern_crds::internal::Subject;
 
 use super::applied::{AppliedState, Update};
-use super::enforcer::{Enforcer, Failures};
+use super::enforcer::{Enforcer, Failures, FollowUp};
 use super::inherited::Inherited;
-use super::nft::{Nftables, Set};
+use super::nft::Nftables;
+use super::pod_rules::{BypassingPod, PodRules};
 use super::saved::{self, Restored, Restrictions, Saver};
 use super::sweep::{SweepScope, Sweeper};
 use crate::desired::DesiredState;
 use crate::dns::{DnsCache, Learning, Limits};
 use crate::host::pods::PodAddresses;
 use crate::metrics::Metrics;
+use crate::place::Place;
 use crate::settings::Settings;
 
 #[derive(Debug, thiserror::Error)]
@@ -41,6 +44,9 @@ pub struct Finished {
 /// when [`Self::finish_change`] has succeeded too.
 pub struct Firewall {
     enforcer: Enforcer,
+    pods: PodRules,
+    /// What the pods' last changes leave to be done.
+    pods_follow_up: FollowUp,
     sweeper: Sweeper,
     saver: Saver,
     /// Present while the kernel holds rules that a predecessor made.
@@ -66,6 +72,8 @@ impl Firewall {
         }
         Ok(Self {
             enforcer,
+            pods: PodRules::default(),
+            pods_follow_up: FollowUp::default(),
             sweeper: Sweeper::open().context("opening connection tracking")?,
             saver: Saver::new(folders.saved()),
             inherited: has_rules.then(|| Inherited::new(Restrictions::load(&folders.saved()))),
@@ -94,8 +102,23 @@ impl Firewall {
         self.enforcer.kernel_and_state()
     }
 
-    pub fn has_set(&self, set: &Arc<Set>) -> bool {
-        self.enforcer.has_set(set)
+    /// The same in any place. `None` for a pod that has no rules.
+    pub fn kernel_and_state_at(&mut self, place: Place) -> Option<(&mut Nftables, &AppliedState)> {
+        let enforcer = if place == Place::NODE { &mut self.enforcer } else { self.pods.enforcer_mut(place)? };
+        Some(enforcer.kernel_and_state())
+    }
+
+    pub fn enforcer_at(&self, place: Place) -> Option<&Enforcer> {
+        if place == Place::NODE { Some(&self.enforcer) } else { self.pods.enforcer(place) }
+    }
+
+    pub fn pods(&self) -> &PodRules {
+        &self.pods
+    }
+
+    /// Whether the rules that a predecessor made may have concerned this namespace's pods.
+    pub fn may_have_restricted(&self, namespace: &str) -> bool {
+        self.inherited.as_ref().is_some_and(|inherited| inherited.may_concern(namespace))
     }
 
     /// When a sweep or a save is due.
@@ -108,24 +131,39 @@ impl Firewall {
         self.enforcer.force_resync();
     }
 
-    pub fn apply(&mut self, updates: Vec<Update>) -> Failures {
+    /// Changes the node's rules, and then those of `pods`.
+    pub fn apply(&mut self, updates: Vec<Update>, pods: &BTreeMap<Place, BypassingPod>) -> Failures {
         if !self.has_adopted() {
             self.metrics.resyncs.inc();
         }
-        let failures = self.enforcer.apply(updates);
+        let mut failures = self.enforcer.apply(updates);
         if self.has_adopted() {
             self.inherited = None;
+            let (in_pods, follow_up) = self.pods.follow(pods, &mut self.enforcer, &mut self.sweeper);
+            self.pods_follow_up = follow_up;
+            failures.extend(in_pods);
         }
         failures
+    }
+
+    /// See [`PodRules::find_flushed`].
+    pub fn find_flushed_pods(&mut self) -> BTreeSet<String> {
+        self.pods.find_flushed()
     }
 
     /// Judges the open connections that the last changes concern, or with `check_all` every one.
     pub fn finish_change(&mut self, check_all: bool, now: Instant) -> Finished {
         self.saver.note_change(now);
-        let follow_up = self.enforcer.take_follow_up();
+        let (mut follow_up, in_pods) = (self.enforcer.take_follow_up(), std::mem::take(&mut self.pods_follow_up));
+        follow_up.sweep.extend(in_pods.sweep);
+        follow_up.deferred_sweep.extend(in_pods.deferred_sweep);
+        if check_all {
+            follow_up.sweep = SweepScope::everyone();
+            follow_up.sweep.pods.extend(self.pods.enforcers().map(|(place, _)| place));
+        }
         let mut sweep = Ok(());
         if self.has_adopted() {
-            sweep = self.sweep(if check_all { SweepScope::everyone() } else { follow_up.sweep });
+            sweep = self.sweep(follow_up.sweep);
             self.sweeper.defer(follow_up.deferred_sweep, now);
         }
         Finished { sweep, needs_network_sync: follow_up.network }
@@ -133,7 +171,13 @@ impl Firewall {
 
     /// The tenants whose learnt addresses the kernel has refused since the last call.
     pub fn take_learning_failures(&mut self) -> Failures {
-        self.enforcer.take_learning_failures()
+        let failures = self.enforcer.take_learning_failures();
+        for subject in failures.keys() {
+            if let Subject::Tenant(tenant) = subject {
+                self.pods.force_resync(tenant);
+            }
+        }
+        failures
     }
 
     /// Gives the sweep in the background what is due, and takes in what it has found.
@@ -169,6 +213,7 @@ impl Firewall {
     /// Drops all work that is pending and all that is believed of the kernel, since its tables are about to be removed.
     pub fn reset(&mut self) {
         self.cancel_sweeps();
+        self.pods.release_all(&self.enforcer, &mut self.sweeper);
         self.inherited = None;
         self.saver.cancel();
         self.force_resync();

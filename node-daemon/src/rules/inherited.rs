@@ -23,6 +23,10 @@ impl Inherited {
         Self { restrictions, admitted: BTreeSet::new() }
     }
 
+    pub fn may_concern(&self, namespace: &str) -> bool {
+        self.restrictions.as_ref().is_none_or(|before| before.may_concern(namespace))
+    }
+
     /// Lets through the pods of exempt namespaces, and those that neither the predecessor nor any Plan restricts.
     pub fn admit_unrestricted(
         &mut self,
@@ -31,9 +35,8 @@ impl Inherited {
         kernel: &mut Nftables,
     ) -> Result<(), Refusal> {
         let is_unrestricted = |namespace: &str, service_account: &str| {
-            let was_free = self.restrictions.as_ref().is_some_and(|before| !before.may_concern(namespace));
             let is_free = desired.knows_all_restrictions() && !desired.restricts(namespace, service_account);
-            desired.is_exempt(namespace) || (was_free && is_free)
+            desired.is_exempt(namespace) || (is_free && !self.may_concern(namespace))
         };
         let free = pods.iter().filter(|(namespace, pod)| is_unrestricted(namespace, &pod.service_account));
         let new = Vec::from_iter(

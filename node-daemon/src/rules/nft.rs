@@ -21,5 +21,5 @@ pub use kernel::{Committer, Nftables, SetReader, TamperMonitor};
 pub use ledger::{Changes, Ledger, Proposal};
 pub use refusal::Refusal;
 pub use rule::{Rule, Verdict};
-pub use support::NF_TABLES_OPTION;
+pub use support::{LINK_OPTIONS, NF_TABLES_OPTION};
 pub use table::{Chain, Hook, Set, SetKind, Table};

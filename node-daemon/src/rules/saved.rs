@@ -55,7 +55,7 @@ struct SavedTenant {
     namespace_labels: Option<Labels>,
     /// Its pods on all nodes, if a policy has `withinTenant`.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
-    members: BTreeSet<IpAddr>,
+    members: Arc<BTreeSet<IpAddr>>,
 }
 
 impl Saved {
@@ -69,7 +69,7 @@ impl Saved {
                 egress: it.egress.clone(),
                 tenancy: it.tenancy.clone(),
                 namespace_labels: it.namespace_labels.clone(),
-                members: if needs_members { it.members.clone() } else { BTreeSet::new() },
+                members: if needs_members { Arc::clone(&it.members) } else { Arc::default() },
             };
             Some((name.clone(), tenant))
         });

@@ -4,24 +4,23 @@
 //! pods or looking names up, is listed on another thread, which rests between listings.
 
 mod judge;
+mod listing;
 mod scope;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::mem::take;
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, TryRecvError};
+use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use jiff::Timestamp;
-
 use self::judge::Judge;
+use self::listing::{Listing, Suspects, list_and_forget};
 pub use self::scope::SweepScope;
 use crate::dns::Learning;
-use crate::rules::applied::{AppliedState, Identity};
-use crate::rules::conntrack::{Conntrack, ConntrackEntry};
+use crate::place::{Netns, Place};
+use crate::rules::conntrack::Conntrack;
 use crate::rules::enforcer::Enforcer;
 use crate::rules::labels::{self, CUT, SHARED};
 use crate::rules::nft::Nftables;
@@ -37,16 +36,23 @@ const LABELS_AT_ONCE: usize = 2000;
 const FORGETTING_INTERVAL: Duration = Duration::from_secs(60);
 const URGENT_FORGETTING_INTERVAL: Duration = Duration::from_secs(5);
 
-/// What the other thread hands back: its socket, and the connections whose label seemed wrong.
-type Listing = (Conntrack, io::Result<Vec<ConntrackEntry>>);
+/// One place's table of connections, with a socket for each thread.
+struct Tracked {
+    own: Conntrack,
+    spare: Arc<Mutex<Conntrack>>,
+}
+
+impl Tracked {
+    fn open(open: fn() -> io::Result<Conntrack>) -> io::Result<Self> {
+        Ok(Self { own: open()?, spare: Arc::new(Mutex::new(open()?)) })
+    }
+}
 
 pub struct Sweeper {
-    conntrack: Conntrack,
-    /// The other thread's socket, while that is not at work.
-    spare: Option<Conntrack>,
-    /// With when it began, and what it is to judge.
-    listing: Option<(Receiver<Listing>, Instant, SweepScope)>,
-    suspects: Vec<ConntrackEntry>,
+    tables: BTreeMap<Place, Tracked>,
+    /// The other thread's work, with when it began and what it is to judge.
+    listing: Option<(Receiver<io::Result<Suspects>>, Instant, SweepScope)>,
+    suspects: Suspects,
     /// What is to be judged in the background, each from that time on.
     deferred: Vec<(Instant, SweepScope)>,
     rested: Instant,
@@ -58,8 +64,7 @@ pub struct Sweeper {
 impl Sweeper {
     pub fn open() -> io::Result<Self> {
         Ok(Self {
-            conntrack: Conntrack::open()?,
-            spare: Some(Conntrack::open()?),
+            tables: [(Place::NODE, Tracked::open(Conntrack::open)?)].into(),
             listing: None,
             suspects: Vec::new(),
             deferred: Vec::new(),
@@ -69,25 +74,36 @@ impl Sweeper {
         })
     }
 
+    pub fn add_pod(&mut self, pod: Place, netns: &Netns) -> io::Result<()> {
+        self.tables.insert(pod, netns.enter(|| Tracked::open(Conntrack::open_without_trial))?);
+        Ok(())
+    }
+
+    pub fn remove_pod(&mut self, pod: Place) {
+        self.tables.remove(&pod);
+    }
+
     /// Cuts the connections that may not go on, and frees those that may again. Returns how many it cut, if it had to
     /// look. After rules have been adopted, the first that succeeds must cover everything.
     pub fn sweep(&mut self, scope: SweepScope, enforcer: &mut Enforcer, now: Instant) -> io::Result<Option<u64>> {
         self.defer(scope.clone(), now + SECOND_SWEEP);
         let learning = Arc::clone(enforcer.learning());
-        let (kernel, applied) = enforcer.kernel_and_state();
-        let scope = self.without_idle_users(scope, kernel);
+        let scope = self.without_idle_users(scope, enforcer.kernel_and_state().0);
         if scope.is_empty() {
             return Ok(None);
         }
-        let mut judge = Judge::new(applied, &learning);
-        let wrong = self.conntrack.find(scope.sources(), |flow| {
-            self.met.extend(labels::stamped_uid(flow.labels));
-            scope.covers(flow) && judge.is_mislabelled(flow)
-        })?;
-        let mut cut = 0;
-        for entry in &wrong {
-            let cuts = entry.flow.labels & CUT == 0;
-            cut += u64::from(self.conntrack.set_label(entry, CUT, cuts)? && cuts);
+        let (in_force, mut cut) = (learning.applied(), 0);
+        for (place, scope) in scope.by_place() {
+            let Some((table, applied)) = self.tables.get_mut(&place).zip(in_force.at(place)) else { continue };
+            let mut judge = Judge::new(applied, &learning).strict();
+            let wrong = table.own.find(scope.sources(), |flow| {
+                self.met.extend(labels::stamped_uid(flow.labels));
+                scope.covers(flow) && judge.is_mislabelled(flow)
+            })?;
+            for entry in &wrong {
+                let cuts = entry.flow.labels & CUT == 0;
+                cut += u64::from(table.own.set_label(entry, CUT, cuts)? && cuts);
+            }
         }
         Ok(Some(cut))
     }
@@ -122,15 +138,16 @@ impl Sweeper {
             return Ok(None);
         }
         let (learning, mut cut) = (Arc::clone(enforcer.learning()), has_ended.then_some(0));
-        let (kernel, applied) = enforcer.kernel_and_state();
         // The rules may have changed since the other thread began.
-        let mut judge = Judge::new(applied, &learning);
-        for entry in self.suspects.split_off(self.suspects.len().saturating_sub(LABELS_AT_ONCE)) {
-            let cuts = judge.cuts(&entry.flow);
-            *cut.get_or_insert(0) += u64::from(self.conntrack.set_label(&entry, CUT, cuts)? && cuts);
+        let (in_force, mut judges) = (learning.applied(), BTreeMap::new());
+        for (place, entry) in self.suspects.split_off(self.suspects.len().saturating_sub(LABELS_AT_ONCE)) {
+            let Some((table, applied)) = self.tables.get_mut(&place).zip(in_force.at(place)) else { continue };
+            let cuts = judges.entry(place).or_insert_with(|| Judge::new(applied, &learning)).cuts(&entry.flow);
+            *cut.get_or_insert(0) += u64::from(table.own.set_label(&entry, CUT, cuts)? && cuts);
         }
+        drop(in_force);
         if self.listing.is_none() && self.suspects.is_empty() && self.rested <= now {
-            self.begin(kernel, applied, &learning, now)?;
+            self.begin(enforcer.kernel_and_state().0, &learning, now)?;
         }
         Ok(cut)
     }
@@ -143,8 +160,9 @@ impl Sweeper {
     /// Has each packet of these addresses' connections judged from now on.
     pub fn disown(&mut self, addresses: &BTreeSet<IpAddr>) -> io::Result<()> {
         let is_theirs = |labels: u128| labels & SHARED == 0 && labels::stamped_uid(labels).is_none();
-        for entry in self.conntrack.find(Some(addresses), |flow| is_theirs(flow.labels))? {
-            self.conntrack.set_label(&entry, SHARED, true)?;
+        let Some(table) = self.tables.get_mut(&Place::NODE) else { return Ok(()) };
+        for entry in table.own.find(Some(addresses), |flow| is_theirs(flow.labels))? {
+            table.own.set_label(&entry, SHARED, true)?;
         }
         Ok(())
     }
@@ -162,10 +180,7 @@ impl Sweeper {
     fn collect(&mut self) -> io::Result<bool> {
         let Some((receiver, began, scope)) = self.listing.take() else { return Ok(false) };
         let found = match receiver.try_recv() {
-            Ok((conntrack, found)) => {
-                self.spare = Some(conntrack);
-                found
-            }
+            Ok(found) => found,
             Err(TryRecvError::Empty) => {
                 self.listing = Some((receiver, began, scope));
                 return Ok(false);
@@ -177,13 +192,7 @@ impl Sweeper {
         Ok(!scope.is_empty())
     }
 
-    fn begin(
-        &mut self,
-        kernel: &mut Nftables,
-        applied: &AppliedState,
-        learning: &Arc<Learning>,
-        now: Instant,
-    ) -> io::Result<()> {
+    fn begin(&mut self, kernel: &mut Nftables, learning: &Arc<Learning>, now: Instant) -> io::Result<()> {
         let mut scope = SweepScope::default();
         for (_, due) in self.deferred.extract_if(.., |(due, _)| *due <= now) {
             scope.extend(due);
@@ -192,20 +201,22 @@ impl Sweeper {
         if judged.is_empty() && forgetful.is_empty() {
             return Ok(());
         }
-        let mut listed = judged.clone();
-        for tenant in forgetful.iter().filter_map(|name| applied.tenants.get(name)) {
-            for identity in tenant.residents() {
-                listed.add(identity);
-            }
+        let (in_force, mut listed) = (learning.applied(), judged.clone());
+        for name in &forgetful {
+            listed.pods.extend(in_force.pods_of(name));
+            listed.extend(in_force.node.tenants.get(name).iter().flat_map(|tenant| tenant.residents()).collect());
         }
+        let mut judged_in = BTreeMap::from_iter(judged.by_place());
         let listed = self.without_idle_users(listed, kernel);
-        let mut conntrack = take(&mut self.spare).map_or_else(Conntrack::open, Ok)?;
-        let (applied, learning, (sender, receiver)) = (applied.clone(), Arc::clone(learning), mpsc::channel());
-        self.listing = Some((receiver, Instant::now(), judged.clone()));
+        let listings = Vec::from_iter(listed.by_place().filter_map(|(place, listed)| {
+            let (conntrack, applied) = (Arc::clone(&self.tables.get(&place)?.spare), in_force.at(place)?.clone());
+            Some(Listing { place, conntrack, applied, listed, judged: judged_in.remove(&place).unwrap_or_default() })
+        }));
+        let (learning, (sender, receiver)) = (Arc::clone(learning), mpsc::channel());
+        self.listing = Some((receiver, Instant::now(), judged));
         let list = move || {
-            let found = list_and_forget(&mut conntrack, &listed, &judged, forgetful, &applied, &learning);
             // The daemon may be stopping.
-            sender.send((conntrack, found)).ok();
+            sender.send(list_and_forget(listings, forgetful, &learning)).ok();
             learning.has_news.notify_one();
         };
         thread::Builder::new().name("sweep".into()).spawn(list).map(drop)
@@ -222,31 +233,4 @@ impl Sweeper {
         self.last_forgetting = now;
         cache.iter().filter(|(_, it)| it.expired_count() > 0).map(|(name, _)| name.clone()).collect()
     }
-}
-
-/// Returns those of the `judged` connections whose label is wrong. The `forgetful` tenants forget the expired names of
-/// the addresses to which none of the `listed` connections goes.
-fn list_and_forget(
-    conntrack: &mut Conntrack,
-    listed: &SweepScope,
-    judged: &SweepScope,
-    forgetful: Vec<String>,
-    applied: &AppliedState,
-    learning: &Learning,
-) -> io::Result<Vec<ConntrackEntry>> {
-    let (began, mut judge) = (Timestamp::now().as_second(), Judge::new(applied, learning));
-    let mut in_use = BTreeMap::from_iter(forgetful.into_iter().map(|tenant| (tenant, BTreeSet::<IpAddr>::new())));
-    let wrong = conntrack.find(listed.sources(), |flow| {
-        let opener: Identity = flow.opener();
-        if let Some(addresses) = applied.tenant_of(opener).and_then(|tenant| in_use.get_mut(tenant)) {
-            addresses.extend(flow.destinations());
-        }
-        judged.covers(flow) && judge.is_mislabelled(flow)
-    })?;
-    for (tenant, addresses) in in_use {
-        if let Some(own) = learning.cache().existing_mut(&tenant) {
-            own.forget(began, |address| addresses.contains(&address));
-        }
-    }
-    Ok(wrong)
 }

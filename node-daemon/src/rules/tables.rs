@@ -18,9 +18,11 @@ mod gateway;
 mod groups;
 mod layer;
 mod learnt;
+mod pod;
 mod private;
 pub mod recording;
 mod reject;
+mod services;
 mod targets;
 mod transit;
 
@@ -30,6 +32,7 @@ pub use self::admission::admission;
 use self::callers::Snooping;
 pub use self::callers::{QUERY_LIFETIME, openers};
 pub use self::learnt::HostTargets;
+pub use self::services::ServiceVerdicts;
 use crate::rules::applied::AppliedState;
 use crate::rules::nft::{Fragment, Table};
 
@@ -142,7 +145,7 @@ fn shared(out: &mut Fragment, applied: &AppliedState) {
     for (table, exists) in [(Table::Egress, demand.allowlists), (Table::Forwarding, demand.policies)] {
         if exists {
             layer::fill_shared_sets(out, table, node);
-            recording::fill(out, table, node.channel);
+            recording::fill(out, table, node);
         }
     }
     if demand.audits {

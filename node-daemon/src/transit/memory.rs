@@ -91,7 +91,7 @@ mod tests {
     #[test]
     fn only_the_nodes_that_an_older_daemon_knew_are_taken_to_be_direct_and_a_way_outlasts_the_daemon() {
         let folder = tempfile::tempdir().unwrap();
-        let folders = Folders { state_dir: folder.path().into(), data_dir: folder.path().into() };
+        let folders = Folders { state_dir: folder.path().into(), data_dir: folder.path().into(), pod_namespaces: None };
         let [old, new] = ["old", "new"].map(|name| Member { name: name.into(), index: None, addresses: Vec::new() });
         assert_eq!(Memory::load(&folders).way_to(&old), None);
 

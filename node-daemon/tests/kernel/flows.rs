@@ -176,7 +176,7 @@ fn a_pod_that_comes_or_goes_is_judged_in_the_background_and_only_its_tenants_flo
     let scenario = Scenario::default().with_rule("acme", json!({"cidr": "192.0.2.0/24"}));
     let with_member = |member: &str| {
         let mut tenant = scenario.tenant_state("acme");
-        tenant.members.insert(member.parse().unwrap());
+        Arc::make_mut(&mut tenant.members).insert(member.parse().unwrap());
         Update::Tenant("acme".into(), Some(Arc::new(tenant)))
     };
     let mut daemon = Daemon::start(&lab.node, true);

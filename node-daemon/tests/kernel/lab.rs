@@ -2,6 +2,7 @@
 
 mod daemon;
 mod host;
+mod inside;
 mod traffic;
 
 use std::net::{IpAddr, SocketAddr};
@@ -14,6 +15,7 @@ use serde_json::{from_value, json};
 
 pub use self::daemon::Daemon;
 pub use self::host::Host;
+pub use self::inside::services;
 pub use self::traffic::{Client, Listeners, PORTS, fresh_port};
 
 const UPLINK: u32 = 9;

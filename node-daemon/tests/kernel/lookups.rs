@@ -8,6 +8,7 @@ use std::time::Duration;
 use hickory_proto::op::{Message, OpCode, Query};
 use hickory_proto::rr::rdata::A;
 use hickory_proto::rr::{Name, RData, Record, RecordType};
+use postern_node::place::Place;
 use postern_node::rules::applied::{NodeState, Update};
 use postern_node::rules::conntrack::Conntrack;
 use postern_node::rules::nft::Changes;
@@ -97,7 +98,8 @@ fn only_a_new_address_of_a_tenant_with_host_rules_waits_for_a_transaction_and_no
         ask_outside(&lab, caller).is_answered_with(n);
         assert!(is_open(&lab, n));
     }
-    let transaction = daemon.enforcer.learning().refill(daemon.enforcer.applied(), |_| false, &mut Changes::default());
+    let (learning, applied) = (daemon.enforcer.learning(), daemon.enforcer.applied());
+    let transaction = learning.refill(Place::NODE, applied, |_| false, &Default::default(), &mut Changes::default());
     for caller in [(&lab.pods[0], 0), (&lab.node, 5000), (&lab.pods[2], 0), (&lab.node, 5001), (&lab.node, 0)] {
         ask_outside(&lab, caller).is_answered_with(1);
     }

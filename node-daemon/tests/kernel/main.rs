@@ -6,6 +6,7 @@ mod failures;
 mod flows;
 mod forgery;
 mod guest;
+mod inside;
 mod lab;
 mod links;
 mod lookups;

@@ -55,7 +55,7 @@ fn node(others: &[u16], has_old_neighbours: bool) -> Update {
 #[test]
 fn only_our_routes_and_addresses_change_also_those_that_the_first_release_left() {
     let (lab, folder) = (Lab::new(), tempfile::tempdir().unwrap());
-    let folders = Folders { state_dir: folder.path().into(), data_dir: folder.path().into() };
+    let folders = Folders { state_dir: folder.path().into(), data_dir: folder.path().into(), pod_namespaces: None };
     lab.node.ip("link add tenant0 group 9642 up type bridge
          addr add fd00:6d16::1/64 dev link9 nodad preferred_lft 0
          route add fd00:6d16:101::/48 via fd00:6d16::101 proto 196 src fd00:6d16::1

@@ -11,6 +11,7 @@ use postern_crds::internal::{DocumentSpec, Subject};
 use postern_node::desired::{DesiredState, Event};
 use postern_node::host::pods::{Findings, LocalPods};
 use postern_node::rules::applied::Update;
+use postern_node::rules::nft::Nftables;
 use postern_node::settings::CommandLine;
 use postern_runtime::{Change, Key};
 use serde_json::{Value, from_value, json};
@@ -30,7 +31,7 @@ impl<'a> View<'a> {
         let folder = folder.to_str().unwrap();
         let arguments = ["node", "--node-name=n", "--pod-uid=u", "--state-dir", folder, "--cni-cache", folder];
         let settings = CommandLine::parse_from(arguments.iter().chain(flags)).settings;
-        let pods = lab.node.run(|| LocalPods::open(&settings, true).unwrap());
+        let pods = lab.node.run(|| LocalPods::open(&settings, &mut Nftables::open(true).unwrap()).unwrap());
         let mut desired = DesiredState::new(&[], false);
         let node: Node =
             from_value(json!({"status": {"addresses": [{"type": "InternalIP", "address": "172.30.0.2"}]}})).unwrap();
@@ -72,8 +73,8 @@ impl<'a> View<'a> {
         daemon.apply(vec![Update::Node(Arc::new(node_state())), Update::Tenant("acme".into(), tenant)]);
         let applied = daemon.enforcer.applied();
         self.lab.node.run(|| {
-            self.pods.examine(&self.desired, applied, Instant::now());
-            self.pods.examine(&self.desired, applied, Instant::now() + wait)
+            self.pods.examine(&self.desired, applied, &Default::default(), Instant::now());
+            self.pods.examine(&self.desired, applied, &Default::default(), Instant::now() + wait)
         })
     }
 

@@ -8,13 +8,13 @@ mod random;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use postern_node::rules::applied::Update;
+use postern_node::rules::applied::{Translation, Update};
 use postern_policy::rules::{Attempt, Layers};
 use postern_policy::{Caller, Connection, Endpoint, HostName, NameScope, Protocol};
 use rand::SeedableRng;
 
 use self::random::{ADDRESSES, NAMES, Random};
-use crate::lab::{Client, Daemon, Host, Lab, PODS, PORTS, SERVICES, fresh_port, node_state, pod_addresses};
+use crate::lab::{Client, Daemon, Lab, PODS, PORTS, SERVICES, fresh_port, node_state, pod_addresses};
 use crate::scenario::{Scenario, TENANTS};
 
 const SEEDS: u64 = 6;
@@ -59,6 +59,8 @@ fn stands_for((tenant, name, address): &Learnt) -> Vec<HostName> {
 
 struct Run<'a> {
     lab: &'a Lab,
+    /// Whether the pods' rules are in their own namespaces.
+    is_inside: bool,
     random: Random,
     scenario: Scenario,
     daemon: Daemon,
@@ -70,6 +72,20 @@ struct Run<'a> {
 
 #[test]
 fn kernel_evaluator_and_explain_agree_after_every_change_and_a_fresh_build_is_the_same() {
+    run_all_seeds(false);
+}
+
+#[test]
+fn they_agree_as_well_when_the_rules_are_inside_the_pods() {
+    run_all_seeds(true);
+}
+
+fn start_daemon(lab: &Lab, is_inside: bool) -> Daemon {
+    let daemon = Daemon::start(&lab.node, true);
+    if is_inside { daemon.inside_pods(lab, Translation::Later) } else { daemon }
+}
+
+fn run_all_seeds(is_inside: bool) {
     let seeds = std::env::var("POSTERN_SEED").map_or(0..SEEDS, |seed| seed.parse().map(|seed| seed..seed + 1).unwrap());
     let (lab, twin) = (Lab::new(), Lab::new());
     let mut outcomes = [0; 4];
@@ -77,10 +93,11 @@ fn kernel_evaluator_and_explain_agree_after_every_change_and_a_fresh_build_is_th
         println!("seed {seed}");
         let mut run = Run {
             lab: &lab,
+            is_inside,
             random: Random(SeedableRng::seed_from_u64(seed)),
             scenario: Scenario::default(),
             // It takes over what the last seed has left.
-            daemon: Daemon::start(&lab.node, true),
+            daemon: start_daemon(&lab, is_inside),
             learnt: Vec::new(),
             open: Vec::new(),
             outcomes,
@@ -90,7 +107,7 @@ fn kernel_evaluator_and_explain_agree_after_every_change_and_a_fresh_build_is_th
             run.change();
             run.check_open_flows();
             (0..PROBES).for_each(|probe| run.check_new_connection(probe < EXPLAINED));
-            run.compare_with_fresh_build(&twin.node);
+            run.compare_with_fresh_build(&twin);
         }
         outcomes = run.outcomes;
     }
@@ -102,7 +119,7 @@ impl Run<'_> {
     fn change(&mut self) {
         let updates = Vec::from_iter((0..self.random.one(&[1, 1, 2, 4])).map(|_| self.change_one_object()));
         if self.random.chance(10) {
-            self.daemon = self.new_daemon(&self.lab.node);
+            self.daemon = self.new_daemon(self.lab);
             self.daemon.apply(self.scenario.all_updates());
         } else {
             self.daemon.apply(updates);
@@ -155,22 +172,26 @@ impl Run<'_> {
         self.scenario.tenant_update(key.0)
     }
 
-    fn new_daemon(&self, node: &Host) -> Daemon {
-        let daemon = Daemon::start(node, true);
+    fn new_daemon(&self, lab: &Lab) -> Daemon {
+        let daemon = start_daemon(lab, self.is_inside);
         for learnt in &self.learnt {
             stands_for(learnt).iter().for_each(|name| daemon.learn(learnt.0, name, learnt.2));
         }
         daemon
     }
 
-    fn compare_with_fresh_build(&self, twin: &Host) {
-        twin.nft("flush ruleset");
+    fn compare_with_fresh_build(&self, twin: &Lab) {
+        let hosts = if self.is_inside { PODS.len() } else { 1 };
+        let [own, twins] =
+            [self.lab, twin].map(|lab| Vec::from_iter([&lab.node].into_iter().chain(&lab.pods).take(hosts)));
+        twins.iter().for_each(|host| drop(host.nft("flush ruleset")));
         let mut fresh_daemon = self.new_daemon(twin);
         fresh_daemon.apply(self.scenario.all_updates());
-        let (incremental, fresh) = (self.lab.node.listing(), twin.listing());
         let only_in =
             |one: &[String], other: &[String]| Vec::from_iter(one.iter().filter(|it| !other.contains(it)).cloned());
-        assert_eq!(only_in(&incremental, &fresh), only_in(&fresh, &incremental));
+        for (incremental, fresh) in own.iter().zip(twins).map(|(own, twin)| (own.listing(), twin.listing())) {
+            assert_eq!(only_in(&incremental, &fresh), only_in(&fresh, &incremental));
+        }
     }
 
     fn probe(&mut self) -> Probe {

@@ -3,6 +3,7 @@
 use std::net::TcpListener;
 use std::path::Path;
 use std::process::{Command, Output};
+use std::sync::Arc;
 use std::time::Instant;
 
 use postern_node::rules::applied::Update;
@@ -75,7 +76,7 @@ fn a_restored_policy_still_knows_the_tenants_own_pods() {
     let deny = json!({"default": "Allow", "rules": [{"action": "Deny", "target": {"withinTenant": true}}]});
     let scenario = restricted().with_policy(deny);
     let mut tenant = scenario.tenant_state("acme");
-    tenant.members.insert([198, 51, 100, 1].into());
+    Arc::make_mut(&mut tenant.members).insert([198, 51, 100, 1].into());
     tenant.egress = None;
     save(folder.path(), [scenario.all_updates(), vec![Update::Tenant("acme".into(), Some(tenant.into()))]]);
 

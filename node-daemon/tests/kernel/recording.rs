@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use postern_node::flows::{Recorder, Tally};
+use postern_node::place::Place;
 use postern_policy::Protocol;
 use serde_json::json;
 
@@ -130,7 +131,7 @@ fn a_connection_that_was_open_before_the_audit_is_recorded() {
 
     daemon.apply(audited("acme", Scenario::default()).all_updates());
     let mut record = Record::start(&lab, &daemon);
-    record.recorder.follow(daemon.enforcer.applied());
+    record.recorder.follow([(Place::NODE, daemon.enforcer.applied())]);
     record.comes_to_have("acme Pod/web 10.96.0.5 80/TCP WouldDeny");
 }
 

@@ -137,7 +137,7 @@ impl Scenario {
             uid: known.map(|tenant| tenant.1),
             scopes: Vec::from_iter(known.map(|tenant| tenant.2.to_owned())),
             egress: lists.enforced.map(Arc::new),
-            members: pods.iter().map(|pod| pod.address).collect(),
+            members: Arc::new(pods.iter().map(|pod| pod.address).collect()),
             pods,
             ..TenantState::default()
         }

@@ -6,3 +6,5 @@ l7Proxy: false
 hubble: {enabled: false}
 healthChecking: false
 endpointHealthChecking: {enabled: false}
+# By default an agent takes one new pod in two seconds.
+apiRateLimit: '{"endpoint-create": "rate-limit:50/s,rate-burst:50", "endpoint-delete": "rate-limit:50/s,rate-burst:50"}'

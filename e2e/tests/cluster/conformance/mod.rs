@@ -55,13 +55,18 @@ fn a_rule_is_enforced_and_ready_or_says_why_not_and_does_no_harm() -> Result<()>
         Outcome::Enforced => {
             paths::follow_the_rules(&scene, &mut findings);
             findings.record("a forged source address gains nothing", forgery::gains_nothing(&scene));
-            findings.record("a bridge carries traffic both ways", nodes::carry_a_bridge(&scene));
+            if !cluster::has_rules_in_pods() {
+                findings.record("a bridge carries traffic both ways", nodes::carry_a_bridge(&scene));
+            }
         }
         Outcome::NotEnforced => findings.record("every connection works as before", paths::are_all_open(&scene)),
     }
     new_pods::start_and_connect(&scene, outcome, &mut findings)?;
-    findings
-        .record("a private address works, for a peer too, or says why not", nodes::carry_private_addresses(&network));
+    // Such a cluster has no roles, and a test of its own for these.
+    if !cluster::has_rules_in_pods() {
+        let claim = "a private address works, for a peer too, or says why not";
+        findings.record(claim, nodes::carry_private_addresses(&network));
+    }
     findings.record("new pods have not changed the outcome", within(TIMEOUT, rules_agree));
     findings.record("the kubelet's probes of the old pods work", scene.pods_are_ready());
 

@@ -36,8 +36,9 @@ impl Network {
     pub fn of_cluster() -> Result<Self> {
         let name = cluster::network()?;
         let expected = match name.as_str() {
+            _ if cluster::has_rules_in_pods() => Some(Outcome::Enforced),
             "ptp" | "bridge" | "cloud" | "flannel" | "kind" => Some(Outcome::Enforced),
-            "redirect" | "cilium" | "cilium-bpf" => Some(Outcome::NotEnforced),
+            "redirect" | "macvlan" | "cilium" | "cilium-bpf" => Some(Outcome::NotEnforced),
             _ => None,
         };
         Ok(Self { name, expected })

@@ -19,7 +19,18 @@ use crate::{ALSO_LISTED, LISTED, UNLISTED};
 fn traces(node: &str) -> Result<Vec<String>> {
     let script =
         "nft list tables; ip -brief address; ip route; ip -6 route; find /run/postern /var/lib/postern -type f";
-    let marks = ["postern", "tenant", "wg_forward", "federation", "wg0", "fed0", "transit0", "fe80::fd01:", "fd00:6d16:", "proto 21"];
+    let marks = [
+        "postern",
+        "tenant",
+        "wg_forward",
+        "federation",
+        "wg0",
+        "fed0",
+        "transit0",
+        "fe80::fd01:",
+        "fd00:6d16:",
+        "proto 21",
+    ];
     let all = on_host(node, &["sh", "-c", script])?;
     let is_ours = |line: &&str| marks.iter().any(|mark| line.contains(mark)) && !ForeignRoutes::include(line);
     Ok(all.lines().filter(is_ours).map(str::to_owned).collect())

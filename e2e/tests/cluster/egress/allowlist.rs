@@ -46,7 +46,7 @@ fn a_uid_is_the_tenants_only_on_the_nodes_that_it_selects() -> Result<()> {
     let _turn = cluster::shared();
     let (tenant, server) = (Tenant::new("selector")?, Server::outside()?);
     let object = tenant.object();
-    object.enforce(json!({"uid": tenant.uid, "nodeSelector": {"matchLabels": {"postern.dev/role": "database"}}}))?;
+    object.enforce(json!({"uid": tenant.uid, "nodeSelector": {"matchLabels": {"kubernetes.io/hostname": "db-1"}}}))?;
     let (selected, elsewhere) = (Caller::on_host("db-1", tenant.uid)?, Caller::on_host("web-1", tenant.uid)?);
     selected.reaches(server.at(UNLISTED))?;
 
@@ -126,7 +126,8 @@ fn a_cluster_ip_and_its_endpoint_get_the_same_verdict() -> Result<()> {
     // Only a CIDR wholly inside the Service range names a ClusterIP.
     rule.enforce(json!({"cidrs": cluster_ips}))?;
     pod.reaches(service)?;
-    pod.is_refused(endpoint)
+    // A socket that is given the endpoint's address looks like one that has dialled it.
+    if cluster::translates_in_sockets()? { pod.reaches(endpoint) } else { pod.is_refused(endpoint) }
 }
 
 mod smoke {

@@ -40,8 +40,11 @@ fn every_address_and_name_of_a_service_connects_when_it_is_listed_and_explain_ag
         from_value(json!([service["spec"]["clusterIP"], service["spec"]["ports"][0]["nodePort"]]))?;
     let [own_node, other_node] = [cluster::node_addresses("web-1")?[0], cluster::node_addresses("cache-1")?[0]];
     let fronts = [(cluster_ip, 81), (balancer, 81), (external, 81), (own_node, node_port), (other_node, node_port)];
-    let fronts = fronts.map(SocketAddr::from);
-    pod.comes_to_reach(fronts)?;
+    let mut fronts = Vec::from(fronts.map(SocketAddr::from));
+    // There a socket is given the endpoint for another node's port too, and a daemon knows only its own node's.
+    let translates_in_sockets = cluster::translates_in_sockets()?;
+    fronts.retain(|front| !translates_in_sockets || front.ip() != other_node);
+    pod.comes_to_reach(&fronts)?;
 
     let rule = tenant.allow("service", json!({"cidr": "203.0.113.0/24"}))?;
     fronts.iter().try_for_each(|front| has_verdict(&tenant, &pod, &front.to_string(), &[], false))?;
@@ -51,7 +54,8 @@ fn every_address_and_name_of_a_service_connects_when_it_is_listed_and_explain_ag
     for front in fronts {
         rule.enforce(json!({"cidr": front.ip(), "ports": [{"port": front.port()}]}))?;
         eventually(|| has_verdict(&tenant, &pod, &front.to_string(), &[], true))?;
-        pod.is_refused(server.at([backend.addresses[0]]))?;
+        let endpoint = if translates_in_sockets { Outcome::Connected } else { Outcome::Refused };
+        pod.expect(endpoint, Protocol::Tcp, server.at(backend.addresses)[0])?;
     }
 
     let [public, in_cluster] = [format!("{}.example", provider.name), format!("{}.svc", provider.name)];

@@ -28,6 +28,8 @@ pub struct PodAddresses {
     known: BTreeMap<IpAddr, Holder>,
     /// The addresses of pods that the rules must not know yet, each with its sandbox.
     withheld: BTreeMap<IpAddr, u32>,
+    /// By namespace, the main addresses of the pods that need rules of their own. A tenant can choose further ones.
+    bypassing: BTreeMap<String, BTreeSet<IpAddr>>,
 }
 
 impl PodAddresses {
@@ -35,7 +37,7 @@ impl PodAddresses {
     /// found on a link never displaces another pod's.
     pub fn add(&mut self, namespace: &str, pod: &Pod, sandbox: &Sandbox, node: &NodeLinks) {
         let found = sandbox.links.iter().flat_map(|link| link.addresses.iter().map(|&it| (it, link.outer.index)));
-        let found = Vec::from_iter(found.filter(|(address, _)| !self.has(*address)));
+        let found = Vec::from_iter(found.filter(|(address, _)| !self.known.contains_key(address)));
         let addresses = Vec::from_iter(found.into_iter().chain(pod.assigned.clone()));
         let unbridged = sandbox.links.iter().filter(|link| node.bridge_of(&link.outer).is_none());
         let has_no_address = |link: &u32| addresses.iter().all(|(_, other)| other != link);
@@ -64,13 +66,27 @@ impl PodAddresses {
         }
     }
 
+    pub fn add_bypassing(&mut self, namespace: &str, addresses: &[IpAddr]) {
+        self.bypassing.entry(namespace.to_owned()).or_default().extend(addresses);
+    }
+
+    /// `None` if no pod of the namespace needs rules of its own.
+    pub fn bypassing(&self, namespace: &str) -> Option<&BTreeSet<IpAddr>> {
+        self.bypassing.get(namespace)
+    }
+
+    /// The namespaces that have a pod here. One may come several times.
+    pub fn namespaces(&self) -> impl Iterator<Item = &String> {
+        self.iter().map(|(namespace, _)| namespace).chain(self.bypassing.keys())
+    }
+
     /// Each address, after its pod's namespace.
     pub fn iter(&self) -> impl Iterator<Item = (&String, &LocalPod)> {
         self.known.values().map(|holder| (&holder.namespace, &holder.pod))
     }
 
     pub fn has(&self, address: IpAddr) -> bool {
-        self.known.contains_key(&address)
+        self.known.contains_key(&address) || self.bypassing.values().any(|own| own.contains(&address))
     }
 
     pub fn of(&self, namespace: &str) -> Vec<LocalPod> {
@@ -84,6 +100,14 @@ impl PodAddresses {
             if old != new {
                 moves.addresses.insert(*address);
                 moves.tenants.extend(old.into_iter().chain(new).map(|holder| holder.namespace.clone()));
+            }
+        }
+        for (one, other) in [(before, self), (self, before)] {
+            for (namespace, own) in one.bypassing.iter().filter(|&(name, own)| other.bypassing(name) != Some(own)) {
+                moves.tenants.insert(namespace.clone());
+                moves
+                    .addresses
+                    .extend(own.iter().filter(|it| !other.bypassing(namespace).is_some_and(|all| all.contains(it))));
             }
         }
         let former = before.known.keys().chain(before.withheld.keys()).copied();

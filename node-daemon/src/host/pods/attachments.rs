@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::cni_result::CniResult;
 use super::sandbox::{NodeLinks, Sandbox, Sandboxes};
-use crate::desired::ApiPod;
+use crate::desired::{ApiPod, DesiredState};
 use crate::network::links::Links;
 use crate::rules::applied::PodMetadata;
 use crate::state_file;
@@ -35,7 +35,7 @@ pub struct Pod {
 }
 
 impl Pod {
-    fn new(key: Key, uid: &str) -> Self {
+    pub fn new(key: Key, uid: &str) -> Self {
         Self {
             key,
             uid: uid.to_owned(),
@@ -50,6 +50,22 @@ impl Pod {
     pub fn in_api<'a>(&self, pods: &'a Cache<ApiPod>) -> Option<&'a ApiPod> {
         let pod = pods.get(&self.key)?;
         (pod.uid == self.uid || !self.uid.contains('-')).then_some(pod)
+    }
+
+    /// What the API showed last stands when it no longer lists the pod.
+    pub fn follow_api(&mut self, pods: &Cache<ApiPod>) {
+        if let Some(listed) = self.in_api(pods) {
+            self.service_account = Some(listed.service_account.clone());
+            self.metadata = Some(Arc::clone(&listed.metadata));
+            self.running_since = self.running_since.max(listed.running_since);
+        }
+    }
+
+    /// Whether the API has yet to tell something that its rules depend on, as a pod of `namespace`.
+    pub fn awaits_api(&self, desired: &DesiredState, namespace: &str) -> bool {
+        (self.service_account.is_none() && desired.names_service_accounts_of(namespace))
+            || (self.metadata.is_none() && desired.selects_pods_of(namespace))
+            || desired.awaits_namespace(namespace)
     }
 }
 
@@ -168,11 +184,7 @@ impl Attachments {
         }
         self.attach_by_address(sources, routes);
         for pod in self.pods.values_mut() {
-            if let Some(listed) = pod.in_api(sources.api) {
-                pod.service_account = Some(listed.service_account.clone());
-                pod.metadata = Some(Arc::clone(&listed.metadata));
-                pod.running_since = pod.running_since.max(listed.running_since);
-            }
+            pod.follow_api(sources.api);
         }
     }
 

@@ -6,24 +6,20 @@ use postern_crds::internal::Gap;
 
 use super::sandbox::NodeLinks;
 use crate::network::inventory::{FilterAction, Interface};
+use crate::network::links::LOOPBACK;
 use crate::network::sysctls;
 
-pub const OTHER_NETWORK: &str = "use a network plugin that forwards through the node's netfilter hooks";
+/// The remedy for all that takes a pod's packets past the node's hooks.
+pub const POD_NAMESPACES: &str = "set the chart's node.podNamespaces, on a container runtime with NRI";
 
 /// Links that give a whole datapath away. Its programs may be attached with tcx, which netlink does not show.
-const DATAPATHS: [(&str, &str, &str); 3] = [
-    ("cilium_host", "Cilium forwards pods' packets in eBPF, past netfilter", OTHER_NETWORK),
-    ("bpfin.cali", "Calico forwards pods' packets in eBPF, past netfilter", "use Calico's iptables or nftables mode"),
-    (
-        "kube-ipvs0",
-        "kube-proxy's IPVS mode translates Services after Postern's rules",
-        "use its nftables or iptables mode, and delete the link kube-ipvs0",
-    ),
+const DATAPATHS: [(&str, &str); 2] = [
+    ("cilium_host", "Cilium forwards pods' packets in eBPF, past netfilter"),
+    ("bpfin.cali", "Calico forwards pods' packets in eBPF, past netfilter"),
 ];
 
 /// Kinds of interface whose packets leave a pod only through another of its interfaces, if at all.
 const ENCLOSED_KINDS: [&str; 4] = ["bridge", "dummy", "ifb", "tun"];
-const LOOPBACK: u32 = 1;
 
 /// Why one pod's packets may not meet the rules.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -44,9 +40,14 @@ pub enum Extent {
 }
 
 /// A cause that concerns every pod of the node, and that no tenant can bring about.
-pub fn of_datapath(node: &NodeLinks) -> Option<Gap> {
-    let found = DATAPATHS.iter().find(|(name, ..)| node.iter().any(|link| link.name == *name));
-    found.map(|&(_, cause, remedy)| Gap::new(cause, remedy))
+pub fn of_datapath(node: &NodeLinks) -> Option<&'static str> {
+    DATAPATHS.iter().find(|(name, _)| node.iter().any(|link| link.name == *name)).map(|&(_, cause)| cause)
+}
+
+pub fn of_proxy(node: &NodeLinks) -> Option<Gap> {
+    let remedy = "use its nftables or iptables mode, and delete the link kube-ipvs0";
+    let gap = || Gap::new("kube-proxy's IPVS mode translates Services after Postern's rules", remedy);
+    node.iter().any(|link| link.name == "kube-ipvs0").then(gap)
 }
 
 /// Why pods on this bridge, with these addresses, cannot be filtered.
@@ -73,7 +74,7 @@ pub fn of_link(link: &Interface, actions: &[FilterAction], node: &NodeLinks, tru
     if let Some(master) = master.filter(|master| !master.is_bridge()) {
         let kind = &master.kind;
         return diverted(format!(
-            "is attached to {} ({kind}), which forwards past netfilter: {OTHER_NETWORK}",
+            "is attached to {} ({kind}), which forwards past netfilter: {POD_NAMESPACES}",
             master.name
         ));
     }
@@ -81,7 +82,7 @@ pub fn of_link(link: &Interface, actions: &[FilterAction], node: &NodeLinks, tru
     let leads_away = |target: &u32| node.by_index.get(target).is_some_and(|target| target.kind != "ifb");
     if actions.iter().any(|action| matches!(action, FilterAction::Redirect(target) if leads_away(target))) {
         return diverted(format!(
-            "has a tc redirect on its link {name}, past netfilter: remove it, or {OTHER_NETWORK}"
+            "has a tc redirect on its link {name}, past netfilter: remove it, or {POD_NAMESPACES}"
         ));
     }
     let has_program = link.has_xdp || link.kind == "netkit" || actions.contains(&FilterAction::Unknown);
@@ -104,7 +105,7 @@ pub fn of_interior(inside: &[Interface], links: &[Interface]) -> Option<Bypass> 
     let interface = inside.iter().find(leads_out)?;
     let kind = if interface.kind.is_empty() { "hardware" } else { &interface.kind };
     let message = format!(
-        "has the interface {} ({kind}), whose packets never cross the node: take it from the pod",
+        "has the interface {} ({kind}), whose packets never cross the node: take it from the pod, or {POD_NAMESPACES}",
         interface.name
     );
     Some(Bypass { message, extent: Extent::Partial })

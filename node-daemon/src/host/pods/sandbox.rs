@@ -100,7 +100,7 @@ impl Sandbox {
         inventory: &mut Inventory,
         trusts_programs: bool,
     ) -> io::Result<Self> {
-        let (inside, addresses) = (inventory.links(Some(namespace))?, inventory.addresses(namespace)?);
+        let (inside, addresses) = (inventory.links(Some(namespace))?, inventory.addresses(Some(namespace))?);
         let mut bypass = None;
         for (place, link) in links.iter().enumerate() {
             let found = bypass::of_link(link, &inventory.ingress_actions(link.index)?, node, trusts_programs);

@@ -10,8 +10,8 @@ use postern_policy::{CidrList, Cluster, NameScope};
 
 use serde::{Deserialize, Serialize};
 
-use super::BridgeState;
 use super::transit::{Transit, Way};
+use super::{BridgeState, Identity, PodLinks, Translation};
 
 pub const DEFAULT_ANSWERS_PER_SECOND: u32 = 5000;
 
@@ -62,6 +62,14 @@ pub struct NodeState {
     /// node's or a partner's, as far as private addresses and bridges go.
     #[serde(skip)]
     pub untrusted_links: BTreeSet<u32>,
+    /// Whether the node's network takes all pods' packets past its hooks, so that only users meet its rules.
+    #[serde(default)]
+    pub is_bypassed: bool,
+    /// `Some` if these are the rules in one pod's own network namespace.
+    #[serde(skip)]
+    pub pod: Option<PodLinks>,
+    #[serde(skip)]
+    pub translation: Translation,
 }
 
 /// How a node's packets get to the gateway that holds a bridge.
@@ -114,6 +122,11 @@ impl NodeState {
         self.holds_unknown_links && !self.uplinks.contains(&link) && !self.other_links.contains(&link)
     }
 
+    /// Whether [`Self::translation`] holds for this caller: in a pod for the pod, and on a node for its users.
+    pub fn is_in_doubt(&self, caller: Identity) -> bool {
+        self.pod.is_some() || matches!(caller, Identity::User(_))
+    }
+
     pub fn answers_per_second(&self) -> u32 {
         self.max_answers_per_second.unwrap_or(DEFAULT_ANSWERS_PER_SECOND)
     }
@@ -129,9 +142,11 @@ impl NodeState {
 
     /// Whether the cluster is the same on both, apart from its resolvers, which no tenant's or policy's rules spell out.
     pub fn has_same_ranges(&self, other: &Self) -> bool {
+        let has_same_view = (&self.pod, self.translation) == (&other.pod, other.translation);
         let (own, other) = (&self.cluster, &other.cluster);
-        (&own.service_ranges, &own.exempt_namespaces, own.private)
-            == (&other.service_ranges, &other.exempt_namespaces, other.private)
+        has_same_view
+            && (&own.service_ranges, &own.exempt_namespaces, own.private)
+                == (&other.service_ranges, &other.exempt_namespaces, other.private)
     }
 
     /// Whether a tenant comes to the same on both.

@@ -73,7 +73,7 @@ pub struct TenantState {
     pub groups: Groups,
     pub pods: Vec<LocalPod>,
     /// The addresses of its pods on all nodes.
-    pub members: BTreeSet<IpAddr>,
+    pub members: Arc<BTreeSet<IpAddr>>,
     /// What makes private addresses its own, on any node.
     pub tenancy: Option<Tenancy>,
     /// Its private address on this node.
@@ -101,6 +101,11 @@ impl TenantState {
 
     pub fn is_audited_here(&self) -> bool {
         self.audit.is_some() && self.residents().next().is_some()
+    }
+
+    /// Whether it is restricted or audited here, if need be in a pod that has rules of its own.
+    pub fn has_rules_here(&self, has_bypassing_pod: bool) -> bool {
+        (self.egress.is_some() || self.audit.is_some()) && (has_bypassing_pod || self.residents().next().is_some())
     }
 
     /// Whether it has a pod or a peer here.

@@ -4,11 +4,12 @@
 //! here, the kernel would keep outdated rules. The property test finds that, by comparing them with a fresh build.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use postern_policy::rules::Groups;
 
-use crate::rules::applied::{AppliedState, Identity, PolicyState, TenantState, Update};
+use crate::rules::applied::{AppliedState, Identity, PolicyState, TenantState, Translation, Update};
 use crate::rules::sweep::SweepScope;
 use crate::rules::tables::{GroupOwner, Part};
 
@@ -30,6 +31,7 @@ pub fn stale_parts(applied: &AppliedState, undo: &[Update]) -> BTreeSet<Part> {
                     tenants.extend(applied.tenants.keys());
                 }
             }
+            Update::Services(_) => {}
             Update::Bridge(key, old) => {
                 parts.extend(all_policies().chain([Part::Bridge(key.clone())]));
                 tenants.extend(old.iter().chain(applied.bridges.get(key)).flat_map(|bridge| &bridge.tunnel.senders));
@@ -145,8 +147,15 @@ impl StaleLearnt {
 
 pub fn stale_learnt(applied: &AppliedState, undo: &[Update]) -> StaleLearnt {
     let mut tenants = BTreeSet::new();
+    // The verdicts on Services lie with the learnt addresses, and depend on all that the evaluator is told.
+    let judges_services = applied.node.translation != Translation::Visible;
     for old in undo {
         match old {
+            Update::Node(old) if judges_services && *old != applied.node => return StaleLearnt::Everyone,
+            Update::Policy(..) if judges_services => return StaleLearnt::Everyone,
+            Update::Services(old) if judges_services && applied.services.moved_since(old).is_none() => {
+                return StaleLearnt::Everyone;
+            }
             Update::Node(old) if !old.has_same_ranges(&applied.node) => return StaleLearnt::Everyone,
             Update::Policy(key, old) => {
                 let new = applied.policies.get(key);
@@ -161,17 +170,27 @@ pub fn stale_learnt(applied: &AppliedState, undo: &[Update]) -> StaleLearnt {
                     [old.as_ref(), new].map(|state| state.map(|it| (&it.pods, &it.scopes, &it.namespace_labels)));
                 let [was_audited, is_audited] =
                     [old.as_ref(), new].map(|state| state.is_some_and(|it| it.audit.is_some()));
-                if !has_same_allowlist(old.as_ref(), new)
+                if judges_services
+                    || !has_same_allowlist(old.as_ref(), new)
                     || was_audited != is_audited
                     || (before != after && applied.has_host_policies())
                 {
                     tenants.insert(name.clone());
                 }
             }
-            Update::Node(_) | Update::Bridge(..) => {}
+            Update::Node(_) | Update::Services(_) | Update::Bridge(..) => {}
         }
     }
     StaleLearnt::Tenants(tenants)
+}
+
+/// The addresses at which every other tenant's verdicts on Services have to be worked out again.
+pub fn moved_services(applied: &AppliedState, undo: &[Update]) -> BTreeSet<IpAddr> {
+    let moved = undo.iter().filter_map(|old| match old {
+        Update::Services(old) => applied.services.moved_since(old),
+        _ => None,
+    });
+    moved.flatten().copied().collect()
 }
 
 /// What must happen after the rules have changed.
@@ -198,6 +217,8 @@ impl FollowUp {
                 }
                 self.network = true;
             }
+            // An open connection keeps its endpoint.
+            Update::Services(_) => {}
             Update::Bridge(..) => (self.sweep, self.network) = (everyone, true),
             Update::Policy(key, old) => {
                 let new = applied.policies.get(key);

@@ -97,6 +97,8 @@ pub enum Field {
     DialledPort,
     /// `rt ip nexthop`.
     NextHop(Family),
+    /// `meta rtclassid`, which only a packet has that was routed.
+    RouteClass,
     /// `ether type`, which for a frame with a VLAN tag is the tag's.
     EtherType,
     /// `arp saddr ip`, in a frame that is known to be ARP.

@@ -70,6 +70,10 @@ pub struct Fragment {
 }
 
 impl Fragment {
+    pub fn table(&mut self, table: Table) {
+        self.items.insert(Item::Table(table));
+    }
+
     pub fn chain(&mut self, chain: &Arc<Chain>) {
         self.items.extend([Item::Table(chain.table), Item::Chain(Arc::clone(chain))]);
     }

@@ -17,6 +17,7 @@ use super::support;
 use super::table::{Set, Table};
 use super::wire::{self, Features, Transaction};
 use crate::netlink::{NETLINK_NETFILTER, Socket};
+use crate::place::Netns;
 
 /// Sends transactions. Locked tables belong to its socket, which all its clones share. When that closes they stay in
 /// force, for the next daemon to claim.
@@ -61,20 +62,36 @@ pub struct Nftables {
 impl Nftables {
     /// Locks tables if `lock` is set and the kernel can (6.9 and later).
     pub fn open(lock: bool) -> io::Result<Self> {
-        let socket = Socket::open(NETLINK_NETFILTER)?;
-        let own_port = socket.port();
-        let mut committer = Committer { socket: Arc::new(Mutex::new(socket)), features: Features::default() };
+        let mut kernel = Self::with_features(Features::default())?;
         let can = |features: Features, rule: Rule| {
             let mut fragment = Fragment::default();
             fragment.rule(&Table::Trial.chain("trial"), 0, rule);
-            committer.send(&wire::trial(features, fragment)).is_ok()
+            kernel.committer.send(&wire::trial(features, fragment)).is_ok()
         };
         let lock = lock && can(Features { lock: true, ..Features::default() }, Rule::new().accept());
         let native_queue =
             can(Features { native_queue: true, ..Features::default() }, Rule::new().then(Verdict::Queue(0)));
         let header_writes =
             can(Features { header_writes: true, ..Features::default() }, Rule::new().restore_destination(Family::V4));
-        committer.features = Features { lock, native_queue, header_writes };
+        kernel.committer.features = Features { lock, native_queue, header_writes };
+        Ok(kernel)
+    }
+
+    /// The same hold on a pod's ruleset. What the kernel can do is not tried again, which is slow.
+    pub fn open_in(&self, pod: &Netns) -> io::Result<Self> {
+        let features = self.committer.features;
+        pod.enter(|| Self::with_features(features))
+    }
+
+    /// Whether a pod has rules of Postern's.
+    pub fn has_rules_in(pod: &Netns) -> io::Result<bool> {
+        pod.enter(|| Self::with_features(Features::default())?.has(Table::Links))
+    }
+
+    fn with_features(features: Features) -> io::Result<Self> {
+        let socket = Socket::open(NETLINK_NETFILTER)?;
+        let own_port = socket.port();
+        let committer = Committer { socket: Arc::new(Mutex::new(socket)), features };
         Ok(Self { committer, own_port, socket: Socket::open(NETLINK_NETFILTER)? })
     }
 
@@ -102,6 +119,10 @@ impl Nftables {
 
     pub fn can_filter_bridges(&mut self) -> bool {
         !self.lacks(support::bridge_family())
+    }
+
+    pub fn can_filter_links(&mut self) -> bool {
+        !self.lacks(support::link_filter())
     }
 
     /// Any other refusal, such as for want of memory, is no reason to give up enforcing.
@@ -134,6 +155,12 @@ impl Nftables {
 
     pub fn commit(&mut self, changes: &Changes) -> Result<(), Refusal> {
         self.committer.commit(changes)
+    }
+
+    /// Removes all of our tables.
+    pub fn clear(&mut self) -> Result<(), Refusal> {
+        let removal = self.against_present(Changes::default())?;
+        self.commit(&removal)
     }
 
     /// Turns `creation`, which would fill an empty kernel, into the changes from what the kernel holds now.

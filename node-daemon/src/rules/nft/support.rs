@@ -34,3 +34,13 @@ pub(super) fn bridge_family() -> Fragment {
     fragment.rule(&Table::BridgeTrial.base_chain("trial", Hook::Prerouting, 0), 0, Rule::new().accept());
     fragment
 }
+
+/// What a pod's rules need besides. The hook came with Linux 5.16.
+pub const LINK_OPTIONS: &str = "CONFIG_NF_TABLES_NETDEV, CONFIG_NETFILTER_EGRESS or CONFIG_IP_ROUTE_CLASSID";
+
+/// A ruleset that a kernel refuses if it lacks one of the [`LINK_OPTIONS`].
+pub(super) fn link_filter() -> Fragment {
+    let (mut fragment, chain) = (Fragment::default(), Table::LinkTrial.base_chain("lo", Hook::Egress, 0));
+    fragment.rule(&chain, 0, Rule::new().is(Field::RouteClass, [0; 4]).accept());
+    fragment
+}

@@ -17,9 +17,12 @@ pub enum Table {
     Gateway,
     Federation,
     Ports,
+    /// Only in a pod, and in every pod that has rules.
+    Links,
     /// Only ever part of a transaction that asks what the kernel can do, and that is never committed.
     Trial,
     BridgeTrial,
+    LinkTrial,
 }
 
 /// Which packets a table sees.
@@ -28,10 +31,11 @@ pub enum TableFamily {
     Inet,
     Ipv6,
     Bridge,
+    Netdev,
 }
 
 impl Table {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Callers,
         Self::Egress,
         Self::Forwarding,
@@ -40,6 +44,7 @@ impl Table {
         Self::Gateway,
         Self::Federation,
         Self::Ports,
+        Self::Links,
     ];
 
     pub fn name(self) -> &'static str {
@@ -52,7 +57,8 @@ impl Table {
             Self::Gateway => "wg_forward",
             Self::Federation => "federation",
             Self::Ports => "postern_ports",
-            Self::Trial | Self::BridgeTrial => "postern_trial",
+            Self::Links => "postern_links",
+            Self::Trial | Self::BridgeTrial | Self::LinkTrial => "postern_trial",
         }
     }
 
@@ -60,6 +66,7 @@ impl Table {
         match self {
             Self::Binding | Self::Ingress => TableFamily::Ipv6,
             Self::Ports | Self::BridgeTrial => TableFamily::Bridge,
+            Self::Links | Self::LinkTrial => TableFamily::Netdev,
             _ => TableFamily::Inet,
         }
     }
@@ -90,6 +97,7 @@ impl fmt::Display for Table {
             TableFamily::Inet => "inet",
             TableFamily::Ipv6 => "ip6",
             TableFamily::Bridge => "bridge",
+            TableFamily::Netdev => "netdev",
         };
         write!(f, "{family} {}", self.name())
     }
@@ -103,6 +111,8 @@ pub enum Hook {
     Output,
     /// Postrouting, for a connection's first packet.
     SourceNat,
+    /// All that leaves by the link whose name the chain has.
+    Egress,
 }
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -111,6 +121,12 @@ pub struct Chain {
     pub name: String,
     /// With its priority.
     pub hook: Option<(Hook, i32)>,
+}
+
+impl Chain {
+    pub(super) fn is_on_a_link(&self) -> bool {
+        matches!(self.hook, Some((Hook::Egress, _)))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

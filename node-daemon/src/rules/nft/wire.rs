@@ -40,6 +40,9 @@ const HOOKS: [(Hook, HookClass); 5] = [
     (Hook::SourceNat, HookClass::PostRouting),
 ];
 
+/// rustables knows no hook of the family `netdev`.
+const NF_NETDEV_EGRESS: u32 = 1;
+
 /// Room to spare keeps the hash table sparse.
 const ROOM_FOR_FEW: u32 = 1024;
 
@@ -73,6 +76,7 @@ fn family(table: Table) -> ProtocolFamily {
         TableFamily::Inet => ProtocolFamily::Inet,
         TableFamily::Ipv6 => ProtocolFamily::Ipv6,
         TableFamily::Bridge => ProtocolFamily::Bridge,
+        TableFamily::Netdev => ProtocolFamily::NetDev,
     }
 }
 
@@ -124,7 +128,13 @@ impl Transaction {
         this.tables_and_chains("claiming", &claimed, MsgType::Add, 0);
         this.remove(changes);
         let (tables_and_chains, sets, elements, rules) = by_kind(&changes.added);
-        this.tables_and_chains("creating", tables_and_chains, MsgType::Add, NLM_F_CREATE | NLM_F_EXCL);
+        let is_on_a_link = |item: &Arc<Item>| matches!(item.as_ref(), Item::Chain(chain) if chain.is_on_a_link());
+        let (on_links, others): (Vec<Arc<Item>>, Vec<Arc<Item>>) =
+            tables_and_chains.iter().cloned().partition(is_on_a_link);
+        this.tables_and_chains("creating", &others, MsgType::Add, NLM_F_CREATE | NLM_F_EXCL);
+        for chain in &on_links {
+            this.object("creating", NFT_MSG_NEWCHAIN, NLM_F_CREATE | NLM_F_EXCL, chain);
+        }
         for set in sets.iter() {
             this.object("creating", NFT_MSG_NEWSET, NLM_F_CREATE | NLM_F_EXCL, set);
         }
@@ -191,6 +201,7 @@ impl Transaction {
             match item.as_ref() {
                 Item::Set(set) if message == NFT_MSG_NEWSET => write_set(body, set, id),
                 Item::Set(set) => body.text(NFTA_SET_NAME, &set.name),
+                Item::Chain(chain) if message == NFT_MSG_NEWCHAIN => write_egress_chain(body, chain),
                 Item::Chain(chain) => body.text(NFTA_RULE_CHAIN, &chain.name),
                 Item::Rule { chain, rule, .. } => {
                     body.text(NFTA_RULE_CHAIN, &chain.name);
@@ -264,6 +275,16 @@ fn chain_message(table: &rustables::Table, chain: &Chain, change: MsgType) -> ru
         }
         _ => message,
     }
+}
+
+fn write_egress_chain(body: &mut Writer, chain: &Chain) {
+    body.text(NFTA_CHAIN_NAME, &chain.name);
+    body.text(NFTA_CHAIN_TYPE, chain_type(Hook::Egress).1);
+    body.nest(NFTA_CHAIN_HOOK, |hook| {
+        hook.be32(NFTA_HOOK_HOOKNUM, NF_NETDEV_EGRESS);
+        hook.put(NFTA_HOOK_PRIORITY, &chain.hook.map_or(0, |(_, priority)| priority).to_be_bytes());
+        hook.text(NFTA_HOOK_DEV, &chain.name);
+    });
 }
 
 fn write_set(body: &mut Writer, set: &Set, id: u32) {

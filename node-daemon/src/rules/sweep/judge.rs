@@ -11,7 +11,7 @@ use postern_policy::rules::{Allowlist, AllowlistRule, Attempt, Groups, Layers, P
 use postern_policy::{Cidr, Crossing, HostName, PortList};
 
 use crate::dns::Learning;
-use crate::rules::applied::{AppliedState, Identity, KnownCaller};
+use crate::rules::applied::{AppliedState, Doubt, Identity, KnownCaller, Readings};
 use crate::rules::conntrack::Flow;
 use crate::rules::labels::CUT;
 
@@ -54,6 +54,8 @@ struct Matches {
 pub struct Judge<'a> {
     applied: &'a AppliedState,
     learning: &'a Learning,
+    /// Whether it cuts a connection to a Service of which only some endpoints are allowed, or leaves that as it is.
+    is_strict: bool,
     policies: Vec<&'a Policy>,
     crossings: Vec<Crossing<'a>>,
     ranges: BTreeMap<&'a str, RangeIndex>,
@@ -67,12 +69,18 @@ impl<'a> Judge<'a> {
         Self {
             applied,
             learning,
+            is_strict: false,
             policies,
             crossings: applied.crossings(),
             ranges: BTreeMap::new(),
             matches: BTreeMap::new(),
             groups: BTreeMap::new(),
         }
+    }
+
+    /// For a change of rules. After churn, a Roster may only be behind the Service's endpoints.
+    pub fn strict(self) -> Self {
+        Self { is_strict: true, ..self }
     }
 
     pub fn is_mislabelled(&mut self, flow: &Flow) -> bool {
@@ -82,6 +90,9 @@ impl<'a> Judge<'a> {
     /// What a caller in a tunnel reaches is not asked here: the tunnels' tables judge every packet.
     pub fn cuts(&mut self, flow: &Flow) -> bool {
         let applied = self.applied;
+        if applied.stays_in_pod(flow.delivered.ip()) {
+            return false;
+        }
         let Some(known) = applied.claimants(flow.opener()).find(|known| !self.keeps(flow, known)) else { return false };
         if known.caller.transport.is_local() {
             self.learning.note_cut(known.name, flow.destinations());
@@ -95,15 +106,23 @@ impl<'a> Judge<'a> {
         if is_restricted && matches!(known.identity, Identity::User(_)) && node.is_forged(flow.source.ip()) {
             return false;
         }
-        let connection = known.connection(flow, node, |address| self.matches(known.name, address).names.clone());
-        let groups = Arc::clone(
-            self.groups.entry(known.name).or_insert_with(|| Arc::new(self.applied.groups_over(known.tenant))),
-        );
-        let attempt = known.attempt(&connection, flow, &groups);
-        let allowlist = is_restricted.then(|| Allowlist::from_iter(self.matching_rule(known, flow, &attempt)));
+        let applied = self.applied;
+        let readings = Readings::of(flow, known, applied, |address| self.matches(known.name, address).names.clone());
+        let groups =
+            Arc::clone(self.groups.entry(known.name).or_insert_with(|| Arc::new(applied.groups_over(known.tenant))));
+        let attempts = readings.all.iter().map(|(flow, connection)| (flow, known.attempt(connection, flow, &groups)));
+        let allowlist = is_restricted.then(|| {
+            Allowlist::from_iter(attempts.clone().filter_map(|(flow, it)| self.matching_rule(known, flow, &it)))
+        });
         let mut layers = Layers::of_policies(&node.cluster, self.policies.clone()).with_allowlist(allowlist.as_ref());
         (layers.tenancy, layers.crossings) = (known.tenant.tenancy.as_ref(), &self.crossings);
-        layers.judge(&attempt).keeps()
+        let verdicts = Vec::from_iter(attempts.map(|(_, attempt)| layers.judge(&attempt)));
+        let may_be_allowed = match readings.doubt {
+            Doubt::Endpoint => verdicts.iter().any(|verdict| verdict.keeps()),
+            Doubt::NoEndpoint => true,
+            Doubt::None | Doubt::Frontend => false,
+        };
+        readings.merge(verdicts).keeps() || (may_be_allowed && !self.is_strict && flow.labels & CUT == 0)
     }
 
     /// A rule that opens the connection, cut down to the one range or to the groups that it does so by. A learnt address is

@@ -3,11 +3,14 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use crate::place::Place;
 use crate::rules::applied::Identity;
 use crate::rules::conntrack::Flow;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct SweepScope {
+    /// The pods with rules of their own, each of which tracks its connections apart. The other fields are about the node.
+    pub pods: BTreeSet<Place>,
     everyone: bool,
     users: BTreeSet<u32>,
     addresses: BTreeSet<IpAddr>,
@@ -30,9 +33,17 @@ impl SweepScope {
     }
 
     pub fn extend(&mut self, other: Self) {
+        self.pods.extend(other.pods);
         self.everyone |= other.everyone;
         self.users.extend(other.users);
         self.addresses.extend(other.addresses);
+    }
+
+    /// Each place that it concerns, with whose connections there.
+    pub(super) fn by_place(&self) -> impl Iterator<Item = (Place, Self)> {
+        let on_node = Some(Self { pods: BTreeSet::new(), ..self.clone() }).filter(|scope| !scope.is_empty());
+        let in_pods = self.pods.iter().map(|&pod| (pod, Self::everyone()));
+        on_node.map(|scope| (Place::NODE, scope)).into_iter().chain(in_pods)
     }
 
     pub(super) fn retain_users(&mut self, mut keep: impl FnMut(u32) -> bool) {

@@ -16,7 +16,7 @@ use postern_policy::rules::Mode;
 pub use self::dns::{QUERY_LIFETIME, Snooping, listen};
 use super::layer::{CallerKind, dialled_dns_port, fill_resolvers, state};
 use super::reject::reject_after_nat;
-use super::{bridge_ports, transit};
+use super::{bridge_ports, pod, transit};
 use crate::rules::applied::{Identity, NodeState, PolicyBinding, TenantState};
 use crate::rules::labels::{self, ADMITTED, CUT, SETTLED};
 use crate::rules::nft::{Chain, Field, Fragment, Hook, Rule, Set, SetKind, Table};
@@ -57,9 +57,9 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
     let never = dialled_dns_port().into_iter().chain([Rule::new().in_state(state::RELATED)]).map(Rule::accept);
     out.rules(&settle, 0, never.chain([Rule::new().label(SETTLED)]));
 
-    for kind in CallerKind::BOTH {
+    for &kind in CallerKind::at(node) {
         let last = last_chain(kind);
-        for &(name, hook) in kind.hooks() {
+        for chain in kind.base_chains(out, TABLE, AFTER_THE_LAYERS, true, node) {
             let unsettled = match kind {
                 CallerKind::Pods => vec![Rule::new().not_labelled(SETTLED | CUT, SETTLED).goto(&last)],
                 // What the node sends untracked matches no test of labels, and must get there too.
@@ -70,7 +70,7 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
                     rules
                 }
             };
-            out.rules(&last_hook(name, hook), 0, unsettled);
+            out.rules(&chain, 1, unsettled);
         }
         let opening = Rule::new().in_state(state::NEW | state::ESTABLISHED).original();
         let admit = match kind {
@@ -84,9 +84,16 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
         );
     }
     fill_resolvers(out, TABLE, node);
-    if node.guarded {
-        guard::node(out, node);
+    if let Some(links) = &node.pod {
+        out.table(Table::Links);
+        if node.guarded {
+            pod::guard(out, links);
+        }
+    } else if node.guarded {
         users::bind_sources(out, node);
+        if !node.is_bypassed {
+            guard::node(out, node);
+        }
     }
 }
 
@@ -111,6 +118,10 @@ fn admit_users(out: &mut Fragment) -> Arc<Chain> {
 
 pub fn tenant(out: &mut Fragment, name: &str, tenant: &TenantState, bindings: &[PolicyBinding<'_>], node: &NodeState) {
     for pod in &tenant.pods {
+        if node.pod.is_some() {
+            guard::note_address(out, pod);
+            continue;
+        }
         let is_enforced = |it: &PolicyBinding<'_>| {
             it.identity == Identity::Address(pod.address) && it.policy.policy.mode == Mode::Enforce
         };

@@ -12,6 +12,9 @@ use crate::rules::nft::{Chain, Field, Fragment, Rule, Set, SetKind, Table, Verdi
 /// For each caller, so that one that floods cannot hide another's denials.
 const LOG_LINES_PER_SECOND: u32 = 5;
 
+/// Stands in a log entry for a rule that the kernel cannot name.
+pub const BY_SERVICE: &str = "service";
+
 /// Who denies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Denier<'a> {
@@ -30,7 +33,7 @@ impl Denier<'_> {
         }
     }
 
-    fn table(self) -> Table {
+    pub(super) fn table(self) -> Table {
         if self == Self::Allowlist { Table::Egress } else { Table::Forwarding }
     }
 
@@ -58,7 +61,16 @@ impl Denier<'_> {
     /// }
     /// ```
     pub(super) fn chain(self, out: &mut Fragment, kind: CallerKind, rule: Option<usize>, log_group: u16) -> Arc<Chain> {
-        let (name, rule) = (self.name(), rule.map_or("default".into(), |place| place.to_string()));
+        self.chain_for(out, kind, &rule.map_or("default".into(), |place| place.to_string()), log_group)
+    }
+
+    /// The same for a denial that the kernel knows only as the verdict on a Service.
+    pub(super) fn chain_for_services(self, out: &mut Fragment, kind: CallerKind, log_group: u16) -> Arc<Chain> {
+        self.chain_for(out, kind, BY_SERVICE, log_group)
+    }
+
+    fn chain_for(self, out: &mut Fragment, kind: CallerKind, rule: &str, log_group: u16) -> Arc<Chain> {
+        let name = self.name();
         let shared = self.table().chain(format!("{name}_{}", kind.name()));
         let own = self.table().chain(format!("{}_{rule}", shared.name));
         let audits = matches!(self, Self::Policy(_, Mode::Audit));

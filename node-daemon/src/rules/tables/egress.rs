@@ -45,7 +45,7 @@ pub fn callers(out: &mut Fragment, name: &str, tenant: &TenantState) {
     if !tenant.pods.is_empty() {
         pods::callers(out, name, allowlist, &tenant.pods);
     }
-    for &member in &tenant.members {
+    for &member in tenant.members.iter() {
         if !tenant.pods.is_empty() {
             pods::member(out, name, member);
         }

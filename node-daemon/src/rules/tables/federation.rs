@@ -233,7 +233,7 @@ pub fn tenant(out: &mut Fragment, name: &str, tenant: &TenantState, applied: &Ap
             out.key(&senders(crossing.bridge, caller.field()), caller.key());
         }
         if applied.held_bridges().any(|(key, _)| key == crossing.bridge) {
-            for &it in &tenant.members {
+            for &it in tenant.members.iter() {
                 out.key(&relayed(crossing.bridge, Family::of(it)), octets(it));
             }
         }

@@ -18,9 +18,9 @@ use postern_policy::rules::{Action, Groups, Policy, PolicyRule};
 use postern_policy::{Caller, Cluster};
 
 use super::denial::Denier;
-use super::groups;
 use super::layer::{self, CallerKind, DISPATCH, caller_set, state};
 use super::targets::{self, DestinationField};
+use super::{groups, services};
 use crate::netlink::octets;
 use crate::network::BRIDGE_DEVICE;
 use crate::rules::applied::{AppliedState, Audience, HostLists, Identity, PolicyBinding, PolicyState, TenantState};
@@ -55,7 +55,9 @@ struct Builder<'a> {
 
 pub fn policy(out: &mut Fragment, key: &str, state: &PolicyState, applied: &AppliedState) {
     let mut builder = Builder { out, key, policy: &state.policy, applied };
-    for (kind, transports) in [(CallerKind::Pods, PolicyState::BY_ADDRESS), (CallerKind::Users, PolicyState::BY_UID)] {
+    let kinds = CallerKind::at(&applied.node);
+    for &kind in kinds {
+        let transports = if kind == CallerKind::Pods { PolicyState::BY_ADDRESS } else { PolicyState::BY_UID };
         let subjects = among(&Audience::of_policy(&state.policy), kind);
         let own = if state.lists.has_within_tenant { within_tenant::conditions(kind, applied) } else { Vec::new() };
         builder.chain(kind.name(), kind, &subjects, &own, |rule| match Audience::of_rule(rule, transports) {
@@ -75,7 +77,7 @@ pub fn policy(out: &mut Fragment, key: &str, state: &PolicyState, applied: &Appl
         }
     }
     // Addresses are learnt for every caller of the policy, also into the sets that no rule of its kind looks up.
-    for (id, kind) in state.lists.hosts.ids().flat_map(|id| CallerKind::BOTH.map(|kind| (id, kind))) {
+    for (id, kind) in state.lists.hosts.ids().flat_map(|id| kinds.iter().map(move |&kind| (id, kind))) {
         for place in DestinationField::all() {
             out.set(&hosts(id, kind, place).1);
         }
@@ -100,7 +102,7 @@ impl Builder<'_> {
         let Self { out, key, policy, applied } = self;
         let node = &applied.node;
         let chain: Arc<Chain> = TABLE.chain(format!("policy_{key}_{suffix}"));
-        let entry = layer::entry(out, TABLE, kind);
+        let entry = layer::entry(out, TABLE, kind, node);
         for subject in subjects.iter() {
             out.rule(&entry, DISPATCH, subject.clone().jump(&chain));
         }
@@ -108,11 +110,14 @@ impl Builder<'_> {
             // A connection from before Postern's first start can carry no label.
             out.rule(&chain, 0, Rule::new().in_state(state::ESTABLISHED).labelled(ADMITTED, 0).then(Verdict::Return));
         }
+        if services::callers_in_doubt(node) == Some(kind) {
+            services::rules(out, Denier::Policy(key, policy.mode), &chain, 1, node);
+        }
         let verdict = |out: &mut Fragment, action: Action, rule: Option<usize>| match action {
             Action::Allow => Verdict::Return,
             Action::Deny => Verdict::Goto(Denier::Policy(key, policy.mode).chain(out, kind, rule, node.channel)),
         };
-        for (rank, (place, rule)) in (1..).zip(policy.rules.iter().enumerate()) {
+        for (rank, (place, rule)) in (1 + services::RANKS..).zip(policy.rules.iter().enumerate()) {
             let callers = concerned(rule);
             if callers.is_empty() {
                 continue;

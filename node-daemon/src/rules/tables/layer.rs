@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use postern_policy::{DNS_PORT, Protocol};
 
+use super::denial::Denier;
 use super::reject::reject;
-use super::transit;
+use super::{pod, services, transit};
 use crate::netlink::octets;
 use crate::network::links::LOOPBACK;
 use crate::rules::applied::{Identity, NodeState};
@@ -32,8 +33,8 @@ pub const LINK_LOCAL: (u128, u128) = (0xfe80 << 112, (0xfec0 << 112) - 1);
 const PRIORITY: i32 = 0;
 /// The CNI and kube-proxy masquerade at 100, and only the first translation of a connection counts.
 pub const BEFORE_MASQUERADE: i32 = 90;
-/// The ranks below this are taken by [`entry`].
-pub const DISPATCH: u32 = 1;
+/// The ranks below this are taken by [`entry`], and by the verdicts on Services.
+pub const DISPATCH: u32 = 1 + services::RANKS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CallerKind {
@@ -44,6 +45,11 @@ pub enum CallerKind {
 
 impl CallerKind {
     pub const BOTH: [Self; 2] = [Self::Pods, Self::Users];
+
+    /// Those that these rules can meet. A pod's users are all that pod.
+    pub fn at(node: &NodeState) -> &'static [Self] {
+        if node.pod.is_some() { &[Self::Pods] } else { &Self::BOTH }
+    }
 
     pub fn name(self) -> &'static str {
         match self {
@@ -65,11 +71,27 @@ impl CallerKind {
         if self == Self::Users { Field::Uid } else { Field::Source(family) }
     }
 
-    pub fn hooks(self) -> &'static [(&'static str, Hook)] {
-        match self {
-            Self::Pods => &[("input", Hook::Input), ("forward", Hook::Forward)],
-            Self::Users => &[("output", Hook::Output)],
-        }
+    /// The chains that meet its packets, whose ranks from 1 on are free. `with_replies` asks for what comes back to a pod too,
+    /// which on a node takes the same hooks.
+    pub fn base_chains(
+        self,
+        out: &mut Fragment,
+        table: Table,
+        priority: i32,
+        with_replies: bool,
+        node: &NodeState,
+    ) -> Vec<Arc<Chain>> {
+        let (input, output) = (("input", Hook::Input), ("output", Hook::Output));
+        let hooks: &[(&str, Hook)] = match (self, &node.pod) {
+            (Self::Pods, None) => &[input, ("forward", Hook::Forward)],
+            (Self::Pods, Some(_)) if with_replies => &[input, output],
+            _ => &[output],
+        };
+        let chain = |&(name, hook): &(&str, Hook)| match &node.pod {
+            Some(links) => pod::base_chain(out, table, (name, hook), priority, links),
+            None => table.base_chain(name, hook, priority),
+        };
+        hooks.iter().map(chain).collect()
     }
 }
 
@@ -207,6 +229,9 @@ pub fn fill_shared_sets(out: &mut Fragment, table: Table, node: &NodeState) {
     for datagram in transit::own_datagrams(out, table, node) {
         out.rule(&judge(table, CallerKind::Users), 0, datagram.accept());
     }
+    if let Some(kind) = services::callers_in_doubt(node).filter(|_| table == Table::Egress) {
+        services::rules(out, Denier::Allowlist, &judge(table, kind), 1, node);
+    }
 }
 
 fn judge(table: Table, kind: CallerKind) -> Arc<Chain> {
@@ -227,7 +252,7 @@ pub fn fill_resolvers(out: &mut Fragment, table: Table, node: &NodeState) {
 /// chain output { ct label & (admitted | shared) == admitted accept; goto judge_users }
 /// chain judge_users { jump exempt }
 /// ```
-pub fn entry(out: &mut Fragment, table: Table, kind: CallerKind) -> Arc<Chain> {
+pub fn entry(out: &mut Fragment, table: Table, kind: CallerKind, node: &NodeState) -> Arc<Chain> {
     let [exempt, icmp, dns] = ["exempt", "exempt_icmp", "exempt_dns"].map(|name| table.chain(name));
     // A router has lowered the hop limit by now, so this is neighbour discovery on the pod's own link.
     let neighbours = Rule::new().icmpv6(133, 136).is(Field::HopLimit, [255]);
@@ -243,9 +268,9 @@ pub fn entry(out: &mut Fragment, table: Table, kind: CallerKind) -> Arc<Chain> {
 
     let judge = judge(table, kind);
     out.rule(&judge, 0, Rule::new().jump(&exempt));
-    for &(name, hook) in kind.hooks() {
+    for chain in kind.base_chains(out, table, PRIORITY, false, node) {
         let admitted = Rule::new().labelled(ADMITTED | SHARED, ADMITTED).accept();
-        out.rules(&table.base_chain(name, hook, PRIORITY), 0, [admitted, Rule::new().goto(&judge)]);
+        out.rules(&chain, 1, [admitted, Rule::new().goto(&judge)]);
     }
     judge
 }

@@ -1,12 +1,12 @@
-//! The elements that open a learnt address. Their sets are made with the rules that look them up.
+//! The elements that depend on what a tenant has looked up. Their sets are made with the rules that look them up.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use postern_policy::HostName;
 
 use super::targets::DestinationField;
-use super::{egress, forwarding};
+use super::{ServiceVerdicts, egress, forwarding};
 use crate::rules::applied::{AppliedState, PolicyBinding};
 use crate::rules::nft::{Family, Fragment};
 
@@ -15,6 +15,7 @@ pub struct HostTargets<'a> {
     applied: &'a AppliedState,
     tenant: &'a str,
     bindings: Vec<PolicyBinding<'a>>,
+    services: Option<ServiceVerdicts<'a>>,
 }
 
 impl<'a> HostTargets<'a> {
@@ -22,12 +23,16 @@ impl<'a> HostTargets<'a> {
         let mut bindings = if applied.has_host_policies() { applied.policy_bindings(tenant) } else { Vec::new() };
         // A peer's look-ups are not seen, and its tenant's are not its own.
         bindings.retain(|it| it.caller.transport.is_local() && !it.policy.lists.hosts.is_empty());
-        Self { applied, tenant, bindings }
+        Self { applied, tenant, bindings, services: ServiceVerdicts::of(applied, tenant) }
     }
 
-    /// `names` are those that stand for the address.
-    pub fn render(&self, address: IpAddr, names: &[HostName]) -> Fragment {
+    /// `learnt` has the names that stand for the address, and for those that a Service joins with it.
+    pub fn render(&self, address: IpAddr, learnt: &BTreeMap<IpAddr, Vec<HostName>>) -> Fragment {
         let (mut out, applied) = (Fragment::default(), self.applied);
+        if let Some(services) = &self.services {
+            services.render(&mut out, address, |address| learnt.get(&address).cloned().unwrap_or_default());
+        }
+        let Some(names) = learnt.get(&address) else { return out };
         let place = DestinationField { side: applied.node.cluster.side(address.into()), family: Family::of(address) };
         if let Some((tenant, rules)) = applied.tenants.get(self.tenant).zip(applied.host_rules(self.tenant)) {
             for rule in BTreeSet::from_iter(names.iter().flat_map(|name| rules.opening(name))) {

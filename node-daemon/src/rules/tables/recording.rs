@@ -10,6 +10,7 @@ use std::time::Duration;
 use postern_policy::Protocol;
 
 use super::layer::{CallerKind, caller_set};
+use crate::rules::applied::NodeState;
 use crate::rules::nft::{Chain, Family, Field, Fragment, Rule, Set, SetKind, Table, Verdict};
 
 /// Each of a caller's two shares, in connections a second.
@@ -85,8 +86,8 @@ pub fn chain(table: Table, kind: CallerKind) -> Arc<Chain> {
 ///     log prefix "TABLE direct"
 /// }
 /// ```
-pub fn fill(out: &mut Fragment, table: Table, channel: u16) {
-    let log = |rule: Rule, logged: Logged| rule.log(flows_group(channel), &logged.prefix(table));
+pub fn fill(out: &mut Fragment, table: Table, node: &NodeState) {
+    let log = |rule: Rule, logged: Logged| rule.log(flows_group(node.channel), &logged.prefix(table));
     let hand_over = table.chain("hand_over");
     for family in Family::BOTH {
         // `nft list` can show a tracked port only after one protocol.
@@ -104,7 +105,7 @@ pub fn fill(out: &mut Fragment, table: Table, channel: u16) {
     }
     out.rule(&hand_over, 2, log(Rule::new(), Logged::AsDialled));
 
-    for (kind, family) in CallerKind::BOTH.into_iter().flat_map(|kind| Family::BOTH.map(|family| (kind, family))) {
+    for (kind, family) in CallerKind::at(node).iter().flat_map(|&kind| Family::BOTH.map(|family| (kind, family))) {
         let (chain, caller) = (chain(table, kind), kind.field(family));
         let within =
             |name: &str, rate: u32| Rule::new().limit(caller, &caller_set(table, name, SetKind::Meters, caller), rate);

@@ -7,6 +7,7 @@ use std::process::{Command, Stdio};
 use std::thread;
 
 use nix::sched::{CloneFlags, setns, unshare};
+use postern_node::place::Netns;
 
 pub struct Host(File);
 
@@ -29,6 +30,11 @@ impl Host {
             work()
         };
         thread::scope(|scope| scope.spawn(inside).join().unwrap())
+    }
+
+    /// As the daemon would get it from the runtime.
+    pub fn netns(&self) -> Netns {
+        Netns::open(format!("/proc/self/fd/{}", self.0.as_raw_fd()).as_ref()).unwrap()
     }
 
     /// Runs a program, which must succeed, and returns what it printed.
@@ -77,7 +83,7 @@ impl Host {
     pub fn listing(&self) -> Vec<String> {
         let text = self.command("nft", &["list", "ruleset"], "");
         let mut blocks = Vec::new();
-        for table in text.split("\ntable ").filter(|table| !table.contains("inet services {")) {
+        for table in text.split("\ntable ").filter(|table| !table.is_empty() && !table.contains("inet services {")) {
             let name = table.trim_start_matches("table ").split(" {").next().unwrap();
             for block in table.split("\n\n").map(|block| &block[block.find('\t').unwrap_or(0)..]) {
                 let block = block.trim_end().trim_end_matches("\n}");

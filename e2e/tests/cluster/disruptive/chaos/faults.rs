@@ -29,6 +29,9 @@ pub enum Fault {
     DeleteTunnel,
     TamperWithPlan,
     Upgrade,
+    KillRuntime,
+    /// In every pod of a node.
+    FlushPods,
 }
 
 impl Fault {
@@ -47,12 +50,24 @@ impl Fault {
         (Self::Upgrade, 1),
     ];
 
+    /// Those for a cluster with rules inside pods, which has no private address and no tunnel.
+    pub const IN_PODS: [(Self, u32); 9] = [
+        (Self::KillDaemon, 9),
+        (Self::KillLeader, 3),
+        (Self::StopApiServer, 1),
+        (Self::ExpireWatches, 1),
+        (Self::CutNodeOff, 3),
+        (Self::TamperWithPlan, 4),
+        (Self::Upgrade, 1),
+        (Self::KillRuntime, 4),
+        (Self::FlushPods, 6),
+    ];
+
     /// The faults of a run, in the rounds after each of which all must converge. It begins with one of each kind.
-    pub fn rounds(count: usize, random: &mut StdRng) -> Vec<Vec<Self>> {
-        let mut each = Self::ALL;
+    pub fn rounds(kinds: &[(Self, u32)], count: usize, random: &mut StdRng) -> Vec<Vec<Self>> {
+        let mut each = kinds.to_vec();
         each.shuffle(random);
-        let further =
-            std::iter::repeat_with(|| *Self::ALL.choose_weighted(random, |it| it.1).expect("they have weights"));
+        let further = std::iter::repeat_with(|| *kinds.choose_weighted(random, |it| it.1).expect("they have weights"));
         let all = Vec::from_iter(each.into_iter().chain(further).take(count).map(|(fault, _)| fault));
         all.chunks(ROUND).map(Vec::from).collect()
     }
@@ -89,6 +104,11 @@ impl Fault {
             }
             Self::TamperWithPlan => tamper(api, pick)?,
             Self::Upgrade => upgrade()?,
+            Self::KillRuntime => {
+                drop(cluster::stop_service(node, "containerd")?);
+                eventually(|| on_host(node, &["ctr", "version"]))?;
+            }
+            Self::FlushPods => flush_pods(node)?,
         }
         Ok(Instant::now())
     }
@@ -144,6 +164,18 @@ fn cut_off(node: &str, meanwhile: impl FnOnce() -> Result<()>) -> Result<()> {
     )?;
     let _mend = Undo(|| on_host(CONTROL_PLANE, &["nft", "delete table ip cut"]).map(drop));
     meanwhile()
+}
+
+/// As on a node, a flush while no daemon holds the lock would open a pod, so only locked tables are tried.
+fn flush_pods(node: &str) -> Result<()> {
+    let script = r#"for pod in /run/netns/*; do
+        nsenter --net="$pod" nft list table netdev postern_links 2>/dev/null | grep -q progname || continue
+        nsenter --net="$pod" nft flush ruleset && echo "$pod"
+    done; true"#;
+    eventually(|| {
+        ensure!(!on_host(node, &["sh", "-c", script])?.is_empty(), "no pod on {node} has locked tables");
+        Ok(())
+    })
 }
 
 /// `list` prints arguments of `ip`, a line for each thing that could be deleted.

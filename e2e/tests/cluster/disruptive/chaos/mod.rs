@@ -7,11 +7,12 @@ mod crowd;
 mod faults;
 mod hostile;
 mod lane;
+mod pods;
 mod stage;
 mod tally;
 
 use std::io::Write;
-use std::thread;
+use std::thread::{self, Scope};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -40,11 +41,12 @@ fn setting(name: &str, default: u64) -> Result<u64> {
 #[test]
 fn under_faults_nothing_forbidden_passes_no_ready_lies_and_all_converges() -> Result<()> {
     let _turn = cluster::exclusive();
-    let (seed, faults) = (setting("CHAOS_SEED", 1)?, setting("CHAOS_FAULTS", Fault::ALL.len() as u64)?);
+    let seed = setting("CHAOS_SEED", 1)?;
+    if cluster::has_rules_in_pods() {
+        return pods::run(seed);
+    }
     let (api, stage, tally) = (Api::connect()?, Stage::new()?, Tally::default());
     let hostile = Hostile::new(stage.closed_to_strangers())?;
-    let (root, outside) = (Caller::on_host("cache-1", 0)?, Server::outside()?);
-    let clock = root.flow(Protocol::Udp, Style::Steady, outside.at(LISTED)[0])?;
     let (forbidden, lanes, crowd) = (stage.try_the_forbidden()?, stage.lanes(), Crowd::new(&stage.estate.tenant));
 
     let mut random = StdRng::seed_from_u64(seed);
@@ -54,24 +56,17 @@ fn under_faults_nothing_forbidden_passes_no_ready_lies_and_all_converges() -> Re
             Ok(())
         });
         let (api, tally, crowd) = (&api, &tally, &crowd);
-        for lane in &lanes {
-            let mut random = StdRng::seed_from_u64(random.random());
-            scope.spawn(move || tally.repeat(|| lane.change(api, &mut random, tally)));
-            scope.spawn(move || tally.repeat(|| lane.probe(tally)));
-        }
+        drive(scope, &lanes, api, &mut random, tally);
         let mut own = StdRng::seed_from_u64(random.random());
         scope.spawn(move || tally.repeat(|| crowd.change(api, &mut own, tally)));
         let (hostile, mut own) = (&hostile, StdRng::seed_from_u64(random.random()));
         scope.spawn(move || tally.repeat(|| hostile.act(api, &mut own, tally)));
 
-        converges(Instant::now(), &lanes, crowd)?;
-        for round in Fault::rounds(faults as usize, &mut random) {
-            let ended = inject(&round, api, &clock, &mut random, tally)?;
-            let (took, last) = converges(ended, &lanes, crowd)?;
-            writeln!(std::io::stderr(), "chaos: converged {took:.1?} after {round:?}")?;
-            ensure!(took <= CONVERGENCE, "converging took {took:?}; the last to lag: {last}");
-        }
-        Ok(())
+        let has_worked = |since: Instant| {
+            lanes.iter().try_for_each(|lane| lane.has_worked_since(since))?;
+            crowd.has_worked_since(since)
+        };
+        inject_all(&Fault::ALL, api, &mut random, tally, &has_worked)
     });
     if outcome.is_err() {
         show_nodes();
@@ -80,6 +75,35 @@ fn under_faults_nothing_forbidden_passes_no_ready_lies_and_all_converges() -> Re
     hostile.has_failed(&tally);
     writeln!(std::io::stderr(), "chaos with the seed {seed}:\n{tally}")?;
     tally.has_no_violation().and(outcome).and(held)
+}
+
+/// Has each lane changed and probed until the run ends.
+fn drive<'s>(scope: &'s Scope<'s, '_>, lanes: &'s [Lane<'_>], api: &'s Api, random: &mut StdRng, tally: &'s Tally) {
+    for lane in lanes {
+        let mut random = StdRng::seed_from_u64(random.random());
+        scope.spawn(move || tally.repeat(|| lane.change(api, &mut random, tally)));
+        scope.spawn(move || tally.repeat(|| lane.probe(tally)));
+    }
+}
+
+/// `has_worked` tells whether all has been seen to work since a time.
+fn inject_all(
+    kinds: &[(Fault, u32)],
+    api: &Api,
+    random: &mut StdRng,
+    tally: &Tally,
+    has_worked: &dyn Fn(Instant) -> Result<()>,
+) -> Result<()> {
+    let (root, outside) = (Caller::on_host("cache-1", 0)?, Server::outside()?);
+    let clock = root.flow(Protocol::Udp, Style::Steady, outside.at(LISTED)[0])?;
+    converges(Instant::now(), has_worked)?;
+    for round in Fault::rounds(kinds, setting("CHAOS_FAULTS", kinds.len() as u64)? as usize, random) {
+        let ended = inject(&round, api, &clock, random, tally)?;
+        let (took, last) = converges(ended, has_worked)?;
+        writeln!(std::io::stderr(), "chaos: converged {took:.1?} after {round:?}")?;
+        ensure!(took <= CONVERGENCE, "converging took {took:?}; the last to lag: {last}");
+    }
+    Ok(())
 }
 
 /// Later tests replace the daemons, and their logs with them.
@@ -109,11 +133,10 @@ fn inject(round: &[Fault], api: &Api, clock: &Flow<'_>, random: &mut StdRng, tal
 
 /// How long after `since` every lane has had a change become Ready and seen its traffic flow, with all Tenants Ready.
 /// With what was awaited last.
-fn converges(since: Instant, lanes: &[Lane<'_>], crowd: &Crowd<'_>) -> Result<(Duration, String)> {
+fn converges(since: Instant, has_worked: &dyn Fn(Instant) -> Result<()>) -> Result<(Duration, String)> {
     let mut last = String::new();
     let check = || {
-        lanes.iter().try_for_each(|lane| lane.has_worked_since(since))?;
-        crowd.has_worked_since(since)?;
+        has_worked(since)?;
         let tenants = cluster::list(&["tenants.postern.dev"])?;
         ensure!(tenants.iter().all(Object::is_ready), "a Tenant is not Ready: {tenants:?}");
         Ok(since.elapsed())

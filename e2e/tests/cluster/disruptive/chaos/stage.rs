@@ -41,7 +41,7 @@ pub struct Forbidden<'a> {
     servers: [(&'a Server, Received); 4],
 }
 
-fn rule_spec(doors: u8) -> Value {
+pub fn rule_spec(doors: u8) -> Value {
     let open = [LISTED, ALSO_LISTED].concat().into_iter().enumerate().filter(|(door, _)| doors >> door & 1 == 1);
     json!({"cidrs": Vec::from_iter(open.map(|(_, address)| address))})
 }

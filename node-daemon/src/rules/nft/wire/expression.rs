@@ -242,6 +242,7 @@ fn load(list: &mut Writer, load: &Load, register: u32) {
             let key = if family == Family::V4 { NFT_RT_NEXTHOP4 } else { NFT_RT_NEXTHOP6 };
             numbers(list, "rt", &[(NFTA_RT_KEY, key), (NFTA_RT_DREG, register)]);
         }
+        Field::RouteClass => meta(list, NFT_META_RTCLASSID),
         Field::EtherType => header(list, NFT_PAYLOAD_LL_HEADER, 12),
         Field::ArpSender => header(list, NFT_PAYLOAD_NETWORK_HEADER, 14),
         Field::NeighbourTarget => header(list, NFT_PAYLOAD_TRANSPORT_HEADER, 8),

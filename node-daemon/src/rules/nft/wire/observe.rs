@@ -8,10 +8,12 @@ use netlink_packet_core::NLM_F_DUMP;
 use nix::errno::Errno;
 use rustables::sys::*;
 
-use super::{Features, HOOKS, ROOM_FOR_FEW, SET_FLAGS, chain_type, family, message_kind, write_element};
+use super::{
+    Features, HOOKS, NF_NETDEV_EGRESS, ROOM_FOR_FEW, SET_FLAGS, chain_type, family, message_kind, write_element,
+};
 use crate::netlink::{Attributes, Socket, Writer};
 use crate::rules::nft::item::{Fragment, Item, Value};
-use crate::rules::nft::table::{Chain, Hook, Set, SetKind, Table};
+use crate::rules::nft::table::{Chain, Hook, Set, SetKind, Table, TableFamily};
 
 /// `NFTA_TABLE_OWNER`.
 const OWNER: u16 = 7;
@@ -129,11 +131,17 @@ fn objects<T>(
 /// `None` for a chain that is part of a rule, and goes with it.
 fn chain(table: Table, attributes: Attributes<'_>) -> Option<Chain> {
     let hook = attributes.get(NFTA_CHAIN_HOOK).map(|hook| {
-        let known = HOOKS.into_iter().find(|(_, class)| Some(*class as u32) == hook.be32(NFTA_HOOK_HOOKNUM));
-        let same_type = known.is_some_and(|(hook, _)| attributes.text(NFTA_CHAIN_TYPE) == Some(chain_type(hook).1));
+        let number = hook.be32(NFTA_HOOK_HOOKNUM);
+        let known = if table.family() == TableFamily::Netdev {
+            let is_on_its_link = hook.text(NFTA_HOOK_DEV) == attributes.text(NFTA_CHAIN_NAME);
+            (number == Some(NF_NETDEV_EGRESS) && is_on_its_link).then_some(Hook::Egress)
+        } else {
+            HOOKS.into_iter().find_map(|(known, class)| (Some(class as u32) == number).then_some(known))
+        };
+        let same_type = known.is_some_and(|hook| attributes.text(NFTA_CHAIN_TYPE) == Some(chain_type(hook).1));
         let accepts = same_type && attributes.be32(NFTA_CHAIN_POLICY) == Some(1);
         let priority = if accepts { hook.array(NFTA_HOOK_PRIORITY).map(i32::from_be_bytes) } else { None };
-        known.map(|(hook, _)| hook).zip(priority).unwrap_or(STRANGE_HOOK)
+        known.zip(priority).unwrap_or(STRANGE_HOOK)
     });
     if attributes.be32(NFTA_CHAIN_FLAGS).unwrap_or(0) & NFT_CHAIN_BINDING != 0 {
         return None;

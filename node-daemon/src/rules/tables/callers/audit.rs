@@ -22,8 +22,8 @@ fn audited(field: Field) -> Arc<Set> {
 /// chain audit_dns_pods { ct original ip daddr @resolvers_ipv4 return; goto record_pods }
 /// ```
 pub fn listen(out: &mut Fragment, node: &NodeState) {
-    recording::fill(out, TABLE, node.channel);
-    for kind in CallerKind::BOTH {
+    recording::fill(out, TABLE, node);
+    for &kind in CallerKind::at(node) {
         let [audit, dns] = ["audit", "audit_dns"].map(|name| TABLE.chain(format!("{name}_{}", kind.name())));
         for &field in kind.fields() {
             let first_packet = Rule::new().labelled(ADMITTED | CUT, 0).lookup([field], &audited(field));

@@ -94,7 +94,7 @@ fn share(out: &mut Fragment, name: &str, snooping: Snooping, node: &NodeState) -
 
 /// The rules that all callers share. `new_pods` is for the pods that are not known yet, which look names up too.
 pub fn listen(out: &mut Fragment, node: &NodeState, new_pods: Snooping) {
-    for kind in CallerKind::BOTH {
+    for &kind in CallerKind::at(node) {
         let dns = TABLE.chain(format!("dns_{}", kind.name()));
         let next = if kind == CallerKind::Pods { passing_through(out, node) } else { sent_here(out, node) };
         for rule in dialled_dns_port() {
@@ -121,18 +121,25 @@ fn passing_through(out: &mut Fragment, node: &NodeState) -> Arc<Chain> {
         ["arriving_lookup", "from_pod_link", "from_link"].map(|it| TABLE.chain(it));
     let ignored = [Rule::new().original(), Rule::new().over_loopback()].map(|rule| rule.then(Verdict::Return));
     let by_kind = POD_LINK_KINDS.map(|kind| Rule::new().named(Field::InputKind, kind).goto(&from_pod_link));
+    // Where the rules know no pod by its link, it is the network that keeps pods to their own addresses.
+    let knows_links = node.pod.is_none() && !node.is_bypassed;
+    let by_kind = by_kind.into_iter().filter(|_| knows_links);
     out.rules(&arriving, 0, ignored.into_iter().chain(by_kind).chain([Rule::new().goto(&from_link)]));
 
-    for links in guard::links_of_no_pod(out, node) {
-        out.rule(&from_pod_link, 0, arrives_on(&links).goto(&from_link));
+    if knows_links {
+        for links in guard::links_of_no_pod(out, node) {
+            out.rule(&from_pod_link, 0, arrives_on(&links).goto(&from_link));
+        }
+        for family in Family::BOTH {
+            let own = Rule::new().lookup([Field::InputLink, Field::Source(family)], &guard::pods(TABLE, family));
+            out.rule(&from_pod_link, 0, own.goto(&from_link));
+        }
     }
     for family in Family::BOTH {
-        let own = Rule::new().lookup([Field::InputLink, Field::Source(family)], &guard::pods(TABLE, family));
-        out.rule(&from_pod_link, 0, own.goto(&from_link));
         out.rule(&from_link, 0, Rule::new().lookup([Field::Source(family)], &resolvers(TABLE, family)).goto(&answer()));
     }
     // An operator of release 0.2.0 does not say which endpoints the cluster's DNS has.
-    if !node.knows_dns_endpoints {
+    if !node.knows_dns_endpoints && node.pod.is_none() {
         for rule in in_ranges(out, TABLE, &Rule::new(), Field::Dialled, &node.cluster.service_ranges) {
             out.rule(&from_link, 1, rule.goto(&answer()));
         }
@@ -192,6 +199,9 @@ fn to_receiver(out: &mut Fragment, node: &NodeState, new_pods: Snooping) {
         let to = [Field::Destination(family)];
         out.rule(&chain, 1, Rule::new().lookup(to, &receivers(family)));
         out.rule(&chain, 2, Rule::new().lookup(to, &guard::addresses(TABLE, family)).then(Verdict::Return));
+    }
+    if node.pod.is_some() {
+        return;
     }
     // A packet that has arrived at this node has no output link.
     for link in [0, LOOPBACK] {

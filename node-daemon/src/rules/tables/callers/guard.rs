@@ -74,9 +74,13 @@ pub fn identify(out: &mut Fragment, pod: &LocalPod, link: u32) {
     out.key(&pods(TABLE, Family::of(pod.address)), [&link.to_ne_bytes()[..], &octets(pod.address)].concat());
 }
 
+pub fn note_address(out: &mut Fragment, pod: &LocalPod) {
+    out.key(&addresses(TABLE, Family::of(pod.address)), octets(pod.address));
+}
+
 /// A bridge is the link of many pods, so its ports are told apart in a table of their own.
 pub fn classify(out: &mut Fragment, pod: &LocalPod, restricted: bool) {
-    out.key(&addresses(TABLE, Family::of(pod.address)), octets(pod.address));
+    note_address(out, pod);
     if pod.port.is_none() {
         out.key(&pod_links(TABLE, restricted), pod.link.to_ne_bytes());
     }
@@ -144,7 +148,7 @@ pub fn node(out: &mut Fragment, node: &NodeState) {
     out.rules(&stranger, 0, rules);
     // Neighbour discovery has the hop limit 255 until it is routed, so this keeps it on its link.
     let routed = Rule::new().icmpv6(NEIGHBOUR_DISCOVERY.0, NEIGHBOUR_DISCOVERY.1).is(Field::HopLimit, [254]);
-    out.rule(&super::last_hook("forward", Hook::Forward), 1, routed.drop());
+    out.rule(&super::last_hook("forward", Hook::Forward), 2, routed.drop());
 }
 
 /// Has `chain` send on to `stranger` what comes from a link that could be a pod's, and not from that pod's address.

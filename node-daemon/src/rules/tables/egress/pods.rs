@@ -56,7 +56,7 @@ fn hosts(tenant: &str, list: &str, place: DestinationField) -> Arc<Set> {
 }
 
 pub fn allowlist(out: &mut Fragment, tenant: &str, allowlist: &Allowlist, node: &NodeState) {
-    let entry = layer::entry(out, TABLE, CallerKind::Pods);
+    let entry = layer::entry(out, TABLE, CallerKind::Pods, node);
     let by_address = CallerKind::Pods.fields().iter().map(|&field| Rule::new().lookup([field], &dispatch(field)));
     out.rules(&entry, DISPATCH, by_address);
     let chain = chain(tenant);

@@ -43,7 +43,7 @@ fn targets_for_user(allowlist: &Allowlist) -> impl Iterator<Item = &Target> {
 
 pub fn allowlist(out: &mut Fragment, uid: u32, allowlist: &Allowlist, node: &NodeState) {
     let (users, chain) = (TABLE.set("users", SetKind::Keys, &[Field::Uid]), TABLE.chain("users"));
-    let entry = layer::entry(out, TABLE, CallerKind::Users);
+    let entry = layer::entry(out, TABLE, CallerKind::Users, node);
     out.rule(&entry, DISPATCH, Rule::new().lookup([Field::Uid], &users).goto(&chain));
     out.key(&users, uid.to_ne_bytes());
     out.rules(&chain, 0, private::exemption(node));

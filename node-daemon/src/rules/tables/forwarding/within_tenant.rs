@@ -58,7 +58,7 @@ pub fn tenant(out: &mut Fragment, name: &str, tenant: &TenantState, bindings: &[
         }
     }
     let user = tenant.uid.map(Identity::User).filter(|user| concerned.contains(user));
-    for &member in &tenant.members {
+    for &member in tenant.members.iter() {
         if by_address {
             out.key(&own(name, Family::of(member)), octets(member));
         }
