@@ -20,5 +20,6 @@ if grep -qsx cilium-bpf "$state/run/network"; then
   echo $$ >"$cgroups$(sed -n 's/^0:://p' "/proc/$pid/cgroup")/cgroup.procs"
 fi
 
-PATH=/run/cluster/bin:$PATH:/usr/sbin:/sbin \
+# ctr would warn of cgroup v1 at every call.
+PATH=/run/cluster/bin:$PATH:/usr/sbin:/sbin CONTAINERD_SUPPRESS_DEPRECATION_WARNINGS=1 \
   exec nsenter --target "$pid" --net --mount --pid --uts --ipc --wdns="$PWD" setpriv --pdeathsig KILL -- "${@:2}"

@@ -61,6 +61,11 @@ pub fn translates_in_sockets() -> Result<bool> {
     Ok(network()? == "cilium-bpf")
 }
 
+/// Whether a pod that dials an address of `outside` is led to the Service that has it among its `externalIPs`.
+pub fn translates_external_ips() -> Result<bool> {
+    Ok(!["cilium-bpf", "macvlan", "redirect"].contains(&network()?.as_str()))
+}
+
 /// Holds promtool, and in `crds` those of Argo CD, Flux and the Prometheus Operator.
 pub fn integrations() -> Result<PathBuf> {
     Ok(run(&mut Command::new(repository().join("scripts/integrations.sh")), "")?.trim().into())

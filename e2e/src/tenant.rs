@@ -112,6 +112,29 @@ impl Tenant {
         })
     }
 
+    /// Lets the pods that [`Self::lingering`] describes end. The kubelet does not shorten a grace period that has begun.
+    pub fn release_lingering_pods(&self) -> Result<()> {
+        crate::eventually(|| {
+            self.kubectl(&["delete", "deployments,replicasets,pods", "--all", "--wait=false"])?;
+            let left = self.kubectl(&["get", "pods", "--output=name"])?;
+            for pod in left.lines() {
+                // It may have ended already.
+                self.kubectl(&["exec", pod, "--", "touch", "/tmp/released"]).ok();
+            }
+            anyhow::ensure!(left.is_empty(), "{left}");
+            Ok(())
+        })
+    }
+
+    /// The manifest of a pod that goes on running `program` while it shuts down, for up to ten minutes.
+    pub fn lingering(&self, name: &str, node: &str, program: &str) -> Value {
+        let mut pod = self.pod_manifest(name, node);
+        pod["spec"]["terminationGracePeriodSeconds"] = json!(600);
+        let script = format!("{program} & until [ -e /tmp/released ]; do sleep 0.2; done");
+        pod["spec"]["containers"][0]["command"] = json!(["sh", "-c", script]);
+        pod
+    }
+
     pub fn pod(&self, name: &str, node: &str) -> Result<Pod> {
         self.start_pod(&self.pod_manifest(name, node))
     }

@@ -7,6 +7,7 @@ mod node_state;
 mod paths;
 mod readers;
 mod roster_waits;
+mod runtime;
 mod stand_down;
 mod updates;
 
@@ -30,7 +31,7 @@ use crate::flows::Tally;
 use crate::host::HostState;
 use crate::metrics::Metrics;
 use crate::network::{Network, TunnelKeys, Tunnels};
-use crate::nri::{Admitted, Runtime, RuntimeState};
+use crate::nri::Runtime;
 use crate::report::{Report, Reporter, RetryQueue};
 use crate::rules::Firewall;
 use crate::rules::nft::Nftables;
@@ -121,7 +122,7 @@ impl<'a> Daemon<'a> {
         loop {
             let now = Instant::now();
             self.round(&queries, now);
-            self.admit_containers();
+            self.tell_runtime(now);
             self.firewall.save_if_due(now);
             self.readers.count_denials_if_due(&mut self.firewall, now);
             readiness.set(self.firewall.has_adopted() || self.has_stood_down);
@@ -186,18 +187,6 @@ impl<'a> Daemon<'a> {
         self.firewall.release(moves.released);
     }
 
-    /// Tells the runtime which pods have all the rules that they need.
-    fn admit_containers(&self) {
-        let Some(runtime) = &self.runtime else { return };
-        let pods = self.host.pods();
-        let admitted = if self.has_stood_down || pods.namespaces.as_ref().is_some_and(|all| !all.is_possible()) {
-            Admitted::All
-        } else {
-            Admitted::Only(pods.admitted(&self.desired, &self.firewall))
-        };
-        runtime.admitted.send_if_modified(|sent| std::mem::replace(sent, admitted.clone()) != admitted);
-    }
-
     /// Returns when there is a reason for another round.
     async fn wait(&mut self, events: &mut (impl Stream<Item = Event> + Unpin)) -> io::Result<()> {
         let deadlines = [
@@ -212,7 +201,7 @@ impl<'a> Daemon<'a> {
             event = self.monitors.next() => self.host_changed(event?),
             Some(event) = events.next() => self.desired.apply(event),
             () = self.paths.changed() => {}
-            Some(told) = news_of(self.runtime.as_mut()) => self.host.runtime_changed(told),
+            Some(told) = runtime::news_of(self.runtime.as_mut()) => self.host.runtime_changed(told),
             () = tokio::time::sleep_until(deadline.into()) => {}
             () = self.firewall.learning().has_news.notified() => {}
             logged = self.readers.log_denials(&self.firewall) => logged?,
@@ -251,13 +240,6 @@ impl<'a> Daemon<'a> {
         spec.gaps.extend(findings.gaps.iter().map(|(&feature, gap)| (feature, gap.to_string())));
         Some(Report { node_uid: node.uid.clone(), spec: NodeReportSpec::new(spec, self.transit_report()) })
     }
-}
-
-/// `None` at once if there is no runtime to hear from.
-async fn news_of(runtime: Option<&mut Runtime>) -> Option<RuntimeState> {
-    let state = &mut runtime?.state;
-    state.changed().await.ok()?;
-    Some(state.borrow_and_update().clone())
 }
 
 /// When the wall clock will show `time`, if nobody sets it meanwhile.

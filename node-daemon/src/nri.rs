@@ -48,6 +48,18 @@ pub enum Link {
     Connected,
     /// With the reason. The pods are then those that the runtime told of last.
     Broken(String),
+    /// See [`Joining::After`].
+    Postponed(Key),
+}
+
+/// When the plugin may connect.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Joining {
+    NotYet,
+    Now,
+    /// Once this pod has stopped. containerd lets a plugin join only when no container is being stopped, and until then it
+    /// starts and stops no other on the whole node.
+    After(Key),
 }
 
 /// What the runtime has said.
@@ -70,6 +82,7 @@ pub enum Admitted {
 pub struct Runtime {
     pub state: Receiver<RuntimeState>,
     pub admitted: Sender<Admitted>,
+    pub joining: Sender<Joining>,
 }
 
 struct Plugin {
@@ -78,6 +91,7 @@ struct Plugin {
     exempt_namespaces: BTreeSet<String>,
     state: Sender<RuntimeState>,
     admitted: Receiver<Admitted>,
+    joining: Receiver<Joining>,
     timeout: Duration,
     /// The pods so far of a list that comes in several parts.
     listed: BTreeMap<String, RuntimePod>,
@@ -88,22 +102,35 @@ impl Runtime {
     pub fn connect(socket: PathBuf, exempt_namespaces: BTreeSet<String>) -> Self {
         let (state, told) = watch::channel(RuntimeState::default());
         let (admit, admitted) = watch::channel(Admitted::Only(BTreeSet::new()));
-        let plugin =
-            Plugin { socket, exempt_namespaces, state, admitted, timeout: REQUEST_TIMEOUT, listed: BTreeMap::new() };
-        tokio::spawn(plugin.run());
-        Self { state: told, admitted: admit }
+        let (join, joining) = watch::channel(Joining::NotYet);
+        let (timeout, listed) = (REQUEST_TIMEOUT, BTreeMap::new());
+        tokio::spawn(Plugin { socket, exempt_namespaces, state, admitted, joining, timeout, listed }.run());
+        Self { state: told, admitted: admit, joining: join }
     }
 }
 
 impl Plugin {
     async fn run(mut self) {
         loop {
-            let Err(error) = self.serve().await;
-            let broken = Link::Broken(error.kind().to_string());
-            if self.state.send_if_modified(|state| std::mem::replace(&mut state.link, broken.clone()) != broken) {
-                tracing::warn!(%error, socket = %self.socket.display(), "no connection to the runtime's NRI");
+            let joining = self.joining.borrow_and_update().clone();
+            match joining {
+                Joining::NotYet => {}
+                Joining::After(pod) => self.set_link(Link::Postponed(pod)),
+                Joining::Now => {
+                    let Err(error) = self.serve().await;
+                    self.set_link(Link::Broken(error.to_string()));
+                }
             }
-            tokio::time::sleep(RECONNECT_INTERVAL).await;
+            // The main loop cuts the wait short when it allows the plugin to join.
+            if let Ok(Err(_has_ended)) = tokio::time::timeout(RECONNECT_INTERVAL, self.joining.changed()).await {
+                return;
+            }
+        }
+    }
+
+    fn set_link(&self, link: Link) {
+        if self.state.send_if_modified(|state| std::mem::replace(&mut state.link, link.clone()) != link) {
+            tracing::warn!(?link, socket = %self.socket.display(), "no connection to the runtime's NRI");
         }
     }
 

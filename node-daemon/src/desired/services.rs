@@ -22,6 +22,7 @@ const MANAGED_BY_KUBERNETES: (&str, &str) =
 pub struct ApiService {
     /// Its ClusterIPs, `externalIPs` and load balancers.
     addresses: Vec<IpAddr>,
+    external_ips: Vec<IpAddr>,
     /// Each after its name.
     ports: Vec<(String, Protocol, u16)>,
     /// By the name of their port.
@@ -32,11 +33,12 @@ impl From<Service> for ApiService {
     fn from(it: Service) -> Self {
         let mut addresses = Vec::from_iter(service::service_ports(&it).iter().map(|port| port.address));
         addresses.dedup();
-        addresses.extend(service::external_ips(&it).into_iter().chain(service::load_balancer_ips(&it)));
+        let external_ips = service::external_ips(&it);
+        addresses.extend(external_ips.iter().copied().chain(service::load_balancer_ips(&it)));
         let listed = it.spec.iter().flat_map(|spec| spec.ports.iter().flatten());
         let node_ports =
             listed.filter_map(|it| Some((it.name.clone().unwrap_or_default(), it.node_port?.try_into().ok()?)));
-        Self { addresses, ports: service::named_ports(&it), node_ports: node_ports.collect() }
+        Self { addresses, external_ips, ports: service::named_ports(&it), node_ports: node_ports.collect() }
     }
 }
 
@@ -119,7 +121,12 @@ impl WatchedServices {
                     service.node_ports.get(name).into_iter().flat_map(|&port| node.iter().map(move |&it| (it, port)));
                 for (address, port) in service.addresses.iter().map(|&address| (address, *port)).chain(on_node) {
                     let of_its_family = endpoints.iter().filter(|it| it.socket.is_ipv4() == address.is_ipv4());
-                    frontends.entry((address, *protocol, port)).or_default().extend(of_its_family.cloned());
+                    let own = frontends.entry((address, *protocol, port)).or_default();
+                    own.extend(of_its_family.cloned());
+                    // A tenant can claim any address, and not every network translates it. So it may lead to its real host.
+                    if service.external_ips.contains(&address) {
+                        own.push(ServiceEndpoint { socket: (address, port).into(), is_serving: true, namespace: None });
+                    }
                 }
             }
         }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use futures::{Stream, StreamExt, stream};
+use jiff::Timestamp;
 use k8s_openapi::api::core::v1::{Namespace, Node, Pod, SecurityContext, Service};
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::runtime::watcher::Config;
@@ -60,6 +61,8 @@ pub struct ApiPod {
     pub has_kubelet_search_path: bool,
     /// Whether a container of it may change its links, and so get round rules inside it.
     pub can_change_network: bool,
+    /// When its grace period ends, if it is being deleted.
+    pub stops_by: Option<Timestamp>,
 }
 
 impl From<Pod> for ApiPod {
@@ -71,6 +74,7 @@ impl From<Pod> for ApiPod {
             has_kubelet_dns: own.nameservers.is_none_or(|servers| servers.is_empty()),
             has_kubelet_search_path: own.searches.is_none_or(|domains| domains.is_empty()),
             can_change_network: can_change_network(&pod),
+            stops_by: pod.metadata.deletion_timestamp.as_ref().map(|time| time.0),
             view: pod.into(),
         }
     }

@@ -164,7 +164,9 @@ impl Reader {
 
     fn read_log(&self, place: Place, source: &mut Source) -> io::Result<()> {
         let mut entries = Vec::new();
-        let has_lost = source.log.receive(MAX_BATCH, |prefix, packet| {
+        let has_lost = source.log.receive(MAX_BATCH, |prefix, mut packet| {
+            // In a pod every user is that pod.
+            packet.sender.take_if(|_| place != Place::NODE);
             entries.extend(Logged::of_prefix(prefix).zip(flow_of(&packet)));
         })?;
         let (mut batch, mut excess) = (Batch::new(), Vec::new());

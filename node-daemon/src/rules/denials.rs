@@ -120,7 +120,8 @@ fn write_line(prefix: &str, entry: &Captured, applied: &AppliedState, learning: 
     let unnamed = if rule == BY_SERVICE { BY_SERVICE } else { "default" };
     let rule = state.zip(rule.parse().ok()).and_then(|(state, place): (_, usize)| state.policy.rules.get(place));
     let packet = Packet::parse(&entry.bytes)?;
-    let known = applied.identify(entry.sender.map_or(Identity::Address(packet.source.ip()), Identity::User))?;
+    let user = entry.sender.filter(|_| applied.node.pod.is_none());
+    let known = applied.identify(user.map_or(Identity::Address(packet.source.ip()), Identity::User))?;
     let caller = known
         .pod()
         .map(|pod| format!("pod:{}/{}", known.name, pod.name))

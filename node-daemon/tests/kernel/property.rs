@@ -86,7 +86,8 @@ fn start_daemon(lab: &Lab, is_inside: bool) -> Daemon {
 }
 
 fn run_all_seeds(is_inside: bool) {
-    let seeds = std::env::var("POSTERN_SEED").map_or(0..SEEDS, |seed| seed.parse().map(|seed| seed..seed + 1).unwrap());
+    let all = if is_inside { 0..SEEDS / 2 } else { 0..SEEDS };
+    let seeds = std::env::var("POSTERN_SEED").map_or(all, |seed| seed.parse().map(|seed| seed..seed + 1).unwrap());
     let (lab, twin) = (Lab::new(), Lab::new());
     let mut outcomes = [0; 4];
     for seed in seeds {

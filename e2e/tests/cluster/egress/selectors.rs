@@ -78,11 +78,10 @@ fn endpoints(shop: &Tenant) -> Result<Vec<SocketAddr>> {
 
 /// Its pods go on serving while they shut down, until kube-proxy has let go of them.
 fn deployment(shop: &Tenant, version: &str) -> Value {
-    let mut template = shop.pod_manifest("api", "db-1");
+    let mut template = shop.lingering("api", "db-1", &format!("probe serve {PORT} 9000"));
     template["metadata"] = json!({"labels": {"app": "api", "version": version}});
     let spec = &mut template["spec"];
-    (spec["restartPolicy"], spec["terminationGracePeriodSeconds"]) = (json!("Always"), json!(600));
-    spec["containers"][0]["command"] = json!(["probe", "serve", PORT.to_string(), "9000"]);
+    spec["restartPolicy"] = json!("Always");
     spec["containers"][0]["readinessProbe"] = json!({"tcpSocket": {"port": PORT}, "periodSeconds": 1});
     json!({
         "apiVersion": "apps/v1", "kind": "Deployment", "metadata": {"name": "api", "namespace": shop.name},
@@ -109,11 +108,7 @@ fn while_connecting(callers: [&Caller; 2], target: SocketAddr, work: impl FnOnce
 fn a_rolling_update_behind_a_services_rule_refuses_nothing_and_a_former_endpoint_closes() -> Result<()> {
     let _turn = cluster::shared();
     let (tenant, shop) = (Tenant::new("to-service")?, Tenant::new("to-service-shop")?);
-    // Without a grace period the pods go at once when the test ends.
-    let _pods = cluster::Undo(|| {
-        shop.kubectl(&["delete", "deployment", "api", "--cascade=orphan", "--wait=false"])?;
-        shop.kubectl(&["delete", "replicasets,pods", "--all", "--grace-period=1", "--wait=false"]).map(drop)
-    });
+    let _pods = cluster::Undo(|| shop.release_lingering_pods());
     let roll_out = |version: &str| {
         cluster::apply(&deployment(&shop, version))?;
         shop.kubectl(&["rollout", "status", "deployment/api", "--timeout=60s"])

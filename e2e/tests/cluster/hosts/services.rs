@@ -44,13 +44,20 @@ fn every_address_and_name_of_a_service_connects_when_it_is_listed_and_explain_ag
     // There a socket is given the endpoint for another node's port too, and a daemon knows only its own node's.
     let translates_in_sockets = cluster::translates_in_sockets()?;
     fronts.retain(|front| !translates_in_sockets || front.ip() != other_node);
+    let translates_external_ips = cluster::translates_external_ips()?;
+    let translates_balancers = translates_external_ips || translates_in_sockets;
+    fronts
+        .retain(|it| (translates_external_ips || it.ip() != external) && (translates_balancers || it.ip() != balancer));
     pod.comes_to_reach(&fronts)?;
 
     let rule = tenant.allow("service", json!({"cidr": "203.0.113.0/24"}))?;
     fronts.iter().try_for_each(|front| has_verdict(&tenant, &pod, &front.to_string(), &[], false))?;
     // The endpoint opens every address that this node translates.
     rule.enforce(json!({"cidr": backend.addresses[0]}))?;
-    fronts.iter().try_for_each(|it| has_verdict(&tenant, &pod, &it.to_string(), &[], it.ip() != other_node))?;
+    // Rules inside a pod cannot know whether the network translates an external IP.
+    for front in fronts.iter().filter(|it| it.ip() != external || !cluster::has_rules_in_pods()) {
+        has_verdict(&tenant, &pod, &front.to_string(), &[], front.ip() != other_node)?;
+    }
     for front in fronts {
         rule.enforce(json!({"cidr": front.ip(), "ports": [{"port": front.port()}]}))?;
         eventually(|| has_verdict(&tenant, &pod, &front.to_string(), &[], true))?;
@@ -61,12 +68,11 @@ fn every_address_and_name_of_a_service_connects_when_it_is_listed_and_explain_ag
     let [public, in_cluster] = [format!("{}.example", provider.name), format!("{}.svc", provider.name)];
     dns::publish(&public, &dns::record([balancer]))?;
     let resolved = ["--resolved", &format!("{public}={balancer}")];
-    for (name, port, flags) in [
-        (public.clone(), 81, &resolved[..]),
-        (format!("api.{in_cluster}"), 81, &[]),
-        (format!("alias.{in_cluster}"), 81, &[]),
-        (format!("headless.{in_cluster}"), server.port, &[]),
-    ] {
+    let by_balancer = translates_balancers.then(|| (public.clone(), 81, &resolved[..]));
+    let by_service = [("api", 81), ("alias", 81), ("headless", server.port)];
+    for (name, port, flags) in
+        by_service.map(|(label, port)| (format!("{label}.{in_cluster}"), port, &[][..])).into_iter().chain(by_balancer)
+    {
         rule.enforce(json!({"hosts": [name]}))?;
         has_verdict(&tenant, &pod, &format!("{name}:{port}"), flags, true)?;
     }
@@ -74,19 +80,39 @@ fn every_address_and_name_of_a_service_connects_when_it_is_listed_and_explain_ag
 }
 
 #[test]
-fn a_tenants_own_external_ip_leads_from_a_listed_address_to_no_other() -> Result<()> {
+fn a_tenants_own_external_ips_lead_to_no_forbidden_address() -> Result<()> {
     let _turn = cluster::shared();
     let (tenant, forbidden) = (Tenant::new("claimant")?, Server::outside()?);
-    let (pod, listed) = (tenant.pod("web", "db-1")?, nth_address(45_000 + (tenant.uid % 10_000) as u16));
+    let (pod, sibling) = (tenant.pod("web", "db-1")?, tenant.pod("sibling", "db-1")?);
+    let [listed, claimed] = [0, 1].map(|n| nth_address(45_000 + 2 * (tenant.uid % 10_000) as u16 + n));
+    // One Service leads from a listed address to a forbidden one, and one from a forbidden address to the tenant's own pod.
+    let own_server = sibling.serve()?;
+    let port = json!({"port": forbidden.port, "targetPort": own_server.port});
+    tenant.service("own", json!({"selector": {"app": "sibling"}, "externalIPs": [claimed], "ports": [port]}))?;
     tenant.node_port_to("claim", forbidden.at(UNLISTED)[0])?;
     tenant.kubectl(&["patch", "service/claim", "--patch", &json!({"spec": {"externalIPs": [listed]}}).to_string()])?;
     let target = SocketAddr::new(listed, 80);
+    let is_translated = cluster::translates_external_ips()?;
     eventually(|| {
-        pod.reaches([target])?;
-        ensure!(forbidden.received()?.connections > 0, "the Service does not lead there yet");
+        pod.reaches(forbidden.at([claimed]))?;
+        if is_translated {
+            let before = forbidden.received()?;
+            pod.reaches([target])?;
+            let have_arrived = own_server.received()?.connections > 0 && forbidden.received()? != before;
+            ensure!(have_arrived, "the Services do not lead there yet");
+        }
         Ok(())
     })?;
 
     tenant.allow("listed", json!({"cidr": listed}))?;
-    has_verdict(&tenant, &pod, &target.to_string(), &[], false)
+    let before = forbidden.received()?;
+    if is_translated {
+        has_verdict(&tenant, &pod, &target.to_string(), &[], false)?;
+    }
+    if cluster::has_rules_in_pods() {
+        pod.is_refused(forbidden.at([claimed]))?;
+    } else {
+        pod.reaches(forbidden.at([claimed]))?;
+    }
+    forbidden.has_heard_nothing_since(before)
 }

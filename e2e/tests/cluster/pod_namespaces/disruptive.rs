@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use postern_e2e::cluster::{self, Undo, kubectl};
-use postern_e2e::postern::{self, NAMESPACE};
+use postern_e2e::postern::{self, Instance, NAMESPACE};
 use postern_e2e::protocol::{Received, Style};
 use postern_e2e::{Flow, KeyPair, Object, Pod, Server, Tenant, eventually};
 use serde_json::json;
@@ -59,6 +59,28 @@ fn a_pods_rules_outlive_the_daemon_and_no_new_pod_starts_before_the_next_one() -
     eventually(|| has_no_tables(&freed.pod))?;
     steady.iter().try_for_each(Flow::ends_without_loss)?;
     scene.forbidden.has_heard_nothing_since(Received::default())
+}
+
+#[test]
+fn a_restart_beside_a_pod_that_is_slow_to_stop_does_not_stall_the_node() -> Result<()> {
+    let _turn = cluster::exclusive();
+    let (scene, slow) = (Scene::new("stall")?, Tenant::new("slow")?);
+    let release = Undo(|| slow.release_lingering_pods());
+    slow.start_pod(&slow.lingering("slow", NODE, "true"))?;
+    slow.kubectl(&["delete", "pod", "slow", "--wait=false"])?;
+    let daemon = Instance::daemon(NODE)?;
+    daemon.signal("SIGKILL")?;
+    daemon.wait_for_restart()?;
+    let message = scene.rule.wait_until_not_enforced_on(NODE)?;
+    ensure!(message.contains(&format!("{}/slow", slow.name)), "{message}");
+
+    // The runtime still stops and starts containers.
+    let daemon = Instance::daemon(NODE)?;
+    postern::system_kubectl(&["delete", "pod", &daemon.name, "--timeout=30s"])?;
+    postern::wait_until_running()?;
+    scene.pod.is_refused(scene.forbidden.at(UNLISTED))?;
+    drop(release);
+    scene.rule.wait_until_ready()
 }
 
 #[test]

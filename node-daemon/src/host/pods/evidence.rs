@@ -72,6 +72,11 @@ impl LocalPods {
         let mut reaches = BTreeMap::new();
         if let Some(all) = &self.namespaces {
             findings.examine_namespaces(all, self.is_bypassed(), desired, in_pods);
+            let has_bypass = self.is_bypassed() || self.attached().any(|(.., sandbox)| sandbox.bypass.is_some());
+            findings.is_pending |= has_bypass && all.is_connecting();
+            if has_bypass || all.bypassing().next().is_some() {
+                findings.gaps.extend(all.gap().map(|gap| (Feature::Pods, gap)));
+            }
             reaches.extend(all.iter().filter_map(|(_, pod)| Some((pod.sandbox?.0, pod.reach))));
         }
         for (id, pod, sandbox) in self.attached() {
@@ -174,7 +179,6 @@ impl Findings {
         desired: &DesiredState,
         in_pods: &PodRules,
     ) {
-        self.is_pending |= all.is_connecting();
         let mut bypassing = all.bypassing().filter(|own| !desired.is_exempt(&own.pod.key.namespace)).peekable();
         let has_any = is_bypassed || bypassing.peek().is_some();
         let mut has_unseen = is_bypassed;
@@ -186,7 +190,6 @@ impl Findings {
                 self.is_pending |= in_pods.is_waiting(own.place);
             }
         }
-        self.gaps.extend(all.gap().filter(|_| has_any).map(|gap| (Feature::Pods, gap)));
         let remedy = "use a network that forwards through the node's netfilter hooks";
         let gap = |what: &str| Gap::new(format!("pods' packets pass the node by, so it cannot {what}"), remedy);
         if has_any {

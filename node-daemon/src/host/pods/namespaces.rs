@@ -179,9 +179,17 @@ impl PodNamespaces {
             let cause = format!("rules inside pods need what the kernel lacks ({LINK_OPTIONS})");
             return Some(Gap::new(cause, "use Linux 5.16 or later, built with those"));
         }
-        let Link::Broken(reason) = &self.told.link else { return None };
-        let remedy = "use containerd 2 or CRI-O with NRI enabled, and check the chart's node.nriSocket";
-        Some(Gap::new(format!("the container runtime offers no NRI ({reason})"), remedy))
+        match &self.told.link {
+            Link::Connecting | Link::Connected => None,
+            Link::Broken(reason) => Some(Gap::new(
+                format!("the container runtime offers no NRI ({reason})"),
+                "use containerd 2 or CRI-O with NRI enabled, and check the chart's node.nriSocket",
+            )),
+            Link::Postponed(pod) => Some(Gap::new(
+                format!("joining the runtime's NRI would stall the node until the pod {pod} has stopped"),
+                "wait for that, or end its processes",
+            )),
+        }
     }
 
     /// Each after the id of its sandbox.

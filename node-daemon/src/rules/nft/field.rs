@@ -45,6 +45,8 @@ pub enum Field {
     InputLink,
     /// `oif`, in the host's byte order. It is 0 for a packet that has arrived at this node.
     OutputLink,
+    /// `meta mark`, in the host's byte order. Postern sets none.
+    Mark,
     /// `meta iifkind`.
     InputKind,
     /// `meta oifkind`.

@@ -23,12 +23,16 @@ pub fn on_untrusted_link(node: &NodeState, field: Field) -> impl Iterator<Item =
 }
 
 /// The tunnel's own datagrams. With the kernel's WireGuard each still has the socket of the packet inside it, and would
-/// be judged as that user's.
+/// be judged as that user's. So has each of Cilium's overlay, which marks them as only a privileged program can.
 ///
 /// ```text
 /// udp sport 51822 udp dport 51822 ip daddr @transit_endpoints_ipv4
 /// ```
 pub fn own_datagrams(out: &mut Fragment, table: Table, node: &NodeState) -> Vec<Rule> {
+    if node.is_bypassed {
+        let (mask, overlay) = (0xf00_u32.to_ne_bytes(), 0x400_u32.to_ne_bytes());
+        return vec![Rule::new().protocol(Protocol::Udp).is(Field::Mark.masked(mask), overlay)];
+    }
     let endpoints = |family: Family| {
         table.set(format!("transit_endpoints_{}", family.name()), SetKind::Keys, &[Field::Destination(family)])
     };

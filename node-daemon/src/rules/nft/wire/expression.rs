@@ -201,6 +201,7 @@ fn load(list: &mut Writer, load: &Load, register: u32) {
         Field::Uid => meta(list, NFT_META_SKUID),
         Field::InputLink => meta(list, NFT_META_IIF),
         Field::OutputLink => meta(list, NFT_META_OIF),
+        Field::Mark => meta(list, NFT_META_MARK),
         Field::OutputKind => meta(list, NFT_META_OIFKIND),
         Field::InputKind => meta(list, NFT_META_IIFKIND),
         Field::Time => {
