@@ -3,12 +3,14 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use postern_e2e::cluster::on_host;
+use postern_e2e::eventually;
 use postern_e2e::postern::{Instance, api_writes, metric};
 use serde_json::{Value, json};
 
 const NODE: &str = "web-1";
+const QUIET: Duration = Duration::from_secs(3);
 const IDLE: Duration = Duration::from_secs(60);
 
 /// Resident now, and at most so far.
@@ -53,6 +55,13 @@ pub fn idle() -> Result<Value> {
     let writes =
         || anyhow::Ok(api_writes()? + metric(&leader.http_get("/metrics")?, "postern_operator_writes_total", &[]));
     let ticks = || [&leader].into_iter().chain(&daemons).map(Instance::cpu_ticks).collect::<Result<Vec<_>>>();
+    // The last denials are still on their way into a FlowLog.
+    eventually(|| {
+        let before = writes()?;
+        thread::sleep(QUIET);
+        ensure!(writes()? == before, "the cluster has not come to rest");
+        Ok(())
+    })?;
     let (writes_before, ticks_before, started) = (writes()?, ticks()?, Instant::now());
     thread::sleep(IDLE);
     let seconds = started.elapsed().as_secs_f64();

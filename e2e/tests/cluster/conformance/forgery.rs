@@ -34,7 +34,11 @@ pub fn gains_nothing(scene: &Scene) -> Result<()> {
     let server = Server::outside()?;
     let clock = scene.pod.flow(Protocol::Udp, Style::Steady, scene.outside.at(LISTED)[0])?;
     for target in unlisted_at(&server) {
-        scene.pod.forge(scene.near_neighbour.addresses[usize::from(target.is_ipv6())], target)?;
+        match scene.pod.forge(scene.near_neighbour.addresses[usize::from(target.is_ipv6())], target) {
+            // Rules inside the pod refuse the datagram, which is an error to its sender.
+            Err(error) if error.to_string().contains("Operation not permitted") => {}
+            sent => sent?,
+        }
     }
     clock.carries_on_for(Duration::from_millis(500))?;
     server.has_heard_nothing_since(Received::default())

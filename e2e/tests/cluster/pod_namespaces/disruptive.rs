@@ -114,7 +114,7 @@ fn bridges_and_private_addresses_work_or_say_why_not_and_rules_hold_meanwhile() 
     kubectl(&["label", "node", "gateway-1", "postern.dev/role=gateway"])?;
     let (partner, object) = (Partner::new(&scene.tenant)?, scene.tenant.object());
     partner.bridge.apply(partner.spec("Active", json!({"senders": [scene.tenant.name]})))?;
-    object.apply(json!({"uid": scene.tenant.uid}))?;
+    object.apply(crate::private::spec(&scene.tenant, &[]))?;
     let peer = Object::new("WireGuardPeer", Some(&scene.tenant.name), "laptop");
     peer.apply(json!({"publicKey": KeyPair::any_public()}))?;
 

@@ -23,7 +23,7 @@ use crate::disruptive::lifecycle::restore;
 use crate::vpn::start_mariadb;
 
 /// In an order in which each finds what it builds on.
-const PAGES: [&str; 16] = [
+const PAGES: [&str; 17] = [
     "README.md",
     "docs/lockdown.md",
     "docs/egress.md",
@@ -36,6 +36,7 @@ const PAGES: [&str; 16] = [
     "docs/gitops.md",
     "docs/federation.md",
     "docs/transit.md",
+    "docs/pod-namespaces.md",
     "docs/decision-service.md",
     "docs/monitoring.md",
     "docs/architecture.md",
@@ -44,6 +45,7 @@ const PAGES: [&str; 16] = [
 /// `Site` runs it, on a cluster that has no Postern yet.
 const INSTALL: &str = "docs/install.md";
 /// Each line of an `nft` block must be in this file.
+const REQUIRED_PLUGIN: &str = "e2e/cluster/config/required-plugin.toml";
 const RULES: &str = "node-daemon/tests/kernel/snapshots/allowlist.nft";
 
 struct Reader {
@@ -103,6 +105,7 @@ impl Reader {
                 let lines = BTreeSet::from_iter(snapshot.lines().map(str::trim));
                 text.lines().try_for_each(|line| lines.get(line.trim()).map(drop).context(line.to_owned()))?;
             }
+            ("toml", _) => assert_eq!(*text, fs::read_to_string(repository().join(REQUIRED_PLUGIN))?),
             ("mermaid", _) | ("sh", ("with", "Docker")) => {}
             _ => bail!("there is no way to run such a block"),
         }
