@@ -12,7 +12,7 @@ mod workload;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem::take;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -35,6 +35,8 @@ pub use self::watches::{ApiNode, ApiPod, ENFORCEMENT_ANNOTATION, Event, watch_al
 use crate::host::pods::PodAddresses;
 use crate::rules::applied::{BridgeState, NodeState, PolicyState, Services, TenantState};
 use crate::transit::Inputs;
+
+const TRIED_FRONTENDS: usize = 2;
 
 /// The Plans, the Rosters, this Node and its Pods, as the watches have shown them. [`Self::apply`] is the one way in. It
 /// never forgets a restriction for want of information: a Plan that cannot be read leaves its last version standing.
@@ -162,10 +164,11 @@ impl DesiredState {
         self.services.current(self.last_node.as_ref().map_or(&[], |node| &node.view.addresses))
     }
 
-    /// A ClusterIP of the cluster's DNS.
-    pub fn dns_service_address(&self) -> Option<IpAddr> {
-        let cluster = self.cluster.as_ref()?;
-        cluster.resolvers.iter().copied().find(|&resolver| cluster.service_ranges.contains(resolver))
+    /// A few ClusterIPs with a UDP port. Those of exempt namespaces come first, since no tenant can change them.
+    pub fn udp_frontends(&self) -> Vec<SocketAddr> {
+        let all =
+            |is_exempt: bool| self.services.udp_frontends().filter(move |(it, _)| self.is_exempt(it) == is_exempt);
+        all(true).chain(all(false)).map(|(_, frontend)| frontend).take(TRIED_FRONTENDS).collect()
     }
 
     pub fn is_registered(&self) -> bool {
@@ -366,6 +369,8 @@ impl DesiredState {
 
     fn read(&mut self, subject: &Subject, text: Option<&str>) -> anyhow::Result<()> {
         self.transit_changed |= matches!(subject, Subject::Cluster | Subject::Bridge(_));
+        // Rules inside pods wait for the cluster's first Plan.
+        self.pods_changed |= *subject == Subject::Cluster && self.cluster.is_none();
         match (subject, text) {
             (Subject::Cluster, Some(text)) => {
                 let ClusterContent { cluster, fabric, retired } = serde_json::from_str(text)?;

@@ -197,8 +197,7 @@ impl HostState {
         if !self.pods.is_bypassed() {
             self.translation = Translation::Visible;
         } else if (thorough || !self.has_tried_translation)
-            && let Some(resolver) = desired.dns_service_address()
-            && let Ok(is_translated) = sockets::is_translated(resolver)
+            && let Ok(is_translated) = sockets::is_translated(&desired.udp_frontends())
         {
             self.has_tried_translation = true;
             self.translation = if is_translated { Translation::InSocket } else { Translation::Visible };

@@ -1,7 +1,7 @@
 //! All Services and their endpoints, which a daemon watches only if some of its rules cannot see them being translated.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::Service;
@@ -20,8 +20,8 @@ const MANAGED_BY_KUBERNETES: (&str, &str) =
 
 #[derive(Debug, PartialEq)]
 pub struct ApiService {
-    /// Its ClusterIPs, `externalIPs` and load balancers.
-    addresses: Vec<IpAddr>,
+    cluster_ips: Vec<IpAddr>,
+    load_balancer_ips: Vec<IpAddr>,
     external_ips: Vec<IpAddr>,
     /// Each after its name.
     ports: Vec<(String, Protocol, u16)>,
@@ -31,14 +31,19 @@ pub struct ApiService {
 
 impl From<Service> for ApiService {
     fn from(it: Service) -> Self {
-        let mut addresses = Vec::from_iter(service::service_ports(&it).iter().map(|port| port.address));
-        addresses.dedup();
-        let external_ips = service::external_ips(&it);
-        addresses.extend(external_ips.iter().copied().chain(service::load_balancer_ips(&it)));
+        let mut cluster_ips = Vec::from_iter(service::service_ports(&it).iter().map(|port| port.address));
+        cluster_ips.dedup();
+        let (external_ips, load_balancer_ips) = (service::external_ips(&it), service::load_balancer_ips(&it));
         let listed = it.spec.iter().flat_map(|spec| spec.ports.iter().flatten());
         let node_ports =
             listed.filter_map(|it| Some((it.name.clone().unwrap_or_default(), it.node_port?.try_into().ok()?)));
-        Self { addresses, external_ips, ports: service::named_ports(&it), node_ports: node_ports.collect() }
+        Self {
+            cluster_ips,
+            load_balancer_ips,
+            external_ips,
+            ports: service::named_ports(&it),
+            node_ports: node_ports.collect(),
+        }
     }
 }
 
@@ -105,13 +110,22 @@ impl WatchedServices {
         &self.current
     }
 
-    /// If several Services claim one frontend, it may lead to the endpoints of any.
+    /// One ClusterIP of each Service that has a UDP port, after its namespace.
+    pub fn udp_frontends(&self) -> impl Iterator<Item = (&str, SocketAddr)> {
+        self.services.iter().filter_map(|(key, service)| {
+            let &(.., port) = service.ports.iter().find(|(_, protocol, _)| *protocol == Protocol::Udp)?;
+            Some((key.namespace.as_str(), (*service.cluster_ips.first()?, port).into()))
+        })
+    }
+
+    /// A tenant can claim any address among its `externalIPs`. Such a claim counts for nothing where the cluster has given the
+    /// address to a Service. Elsewhere it may lead to any claimant's endpoints, or to the host that really has it.
     fn frontends(&self, node: &[IpAddr]) -> BTreeMap<Socket, Vec<ServiceEndpoint>> {
         let mut slices_of: BTreeMap<Key, Vec<&ApiEndpoints>> = BTreeMap::new();
         for (key, slice) in self.slices.iter() {
             slices_of.entry(Key::new(&key.namespace, &slice.service)).or_default().push(slice);
         }
-        let mut frontends: BTreeMap<Socket, Vec<ServiceEndpoint>> = BTreeMap::new();
+        let [mut given, mut claimed]: [BTreeMap<Socket, Vec<ServiceEndpoint>>; 2] = Default::default();
         for (key, service) in self.services.iter() {
             for (name, protocol, port) in &service.ports {
                 let endpoints = Vec::from_iter(
@@ -119,18 +133,23 @@ impl WatchedServices {
                 );
                 let on_node =
                     service.node_ports.get(name).into_iter().flat_map(|&port| node.iter().map(move |&it| (it, port)));
-                for (address, port) in service.addresses.iter().map(|&address| (address, *port)).chain(on_node) {
-                    let of_its_family = endpoints.iter().filter(|it| it.socket.is_ipv4() == address.is_ipv4());
-                    let own = frontends.entry((address, *protocol, port)).or_default();
-                    own.extend(of_its_family.cloned());
-                    // A tenant can claim any address, and not every network translates it. So it may lead to its real host.
-                    if service.external_ips.contains(&address) {
-                        own.push(ServiceEndpoint { socket: (address, port).into(), is_serving: true, namespace: None });
-                    }
+                let of_family = |address: IpAddr| {
+                    endpoints.iter().filter(move |it| it.socket.is_ipv4() == address.is_ipv4()).cloned()
+                };
+                let own = service.cluster_ips.iter().chain(&service.load_balancer_ips).map(|&address| (address, *port));
+                for (address, port) in own.chain(on_node) {
+                    given.entry((address, *protocol, port)).or_default().extend(of_family(address));
+                }
+                for &address in &service.external_ips {
+                    let real_host = ServiceEndpoint::new((address, *port).into());
+                    let all =
+                        of_family(address).chain([real_host]).map(|it| ServiceEndpoint { is_claimed: true, ..it });
+                    claimed.entry((address, *protocol, *port)).or_default().extend(all);
                 }
             }
         }
-        frontends
+        claimed.append(&mut given);
+        claimed
     }
 }
 
@@ -139,10 +158,44 @@ impl ApiEndpoints {
         let ports = self.ports.iter().filter(move |(name, own, _)| (name.as_str(), *own) == (port_name, protocol));
         ports.flat_map(move |&(.., port)| {
             self.addresses.iter().map(move |&(address, is_serving)| ServiceEndpoint {
-                socket: (address, port).into(),
                 is_serving,
                 namespace: self.namespace.clone(),
+                ..ServiceEndpoint::new((address, port).into())
             })
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{from_value, json};
+
+    use super::*;
+
+    #[test]
+    fn an_external_ip_takes_over_no_cluster_ip_and_never_stands_for_its_endpoints() {
+        let (mut services, mut slices) = (Vec::new(), Vec::new());
+        for (name, spec, endpoint) in [
+            ("dns", json!({"clusterIP": "10.96.0.10", "ports": [{"port": 53}]}), "10.244.0.2"),
+            ("claim", json!({"externalIPs": ["10.96.0.10", "192.0.2.1"], "ports": [{"port": 53}]}), "198.51.100.1"),
+        ] {
+            let metadata = json!({"name": name, "labels": {service::SERVICE_NAME_LABEL: name}});
+            let service: Service = from_value(json!({"metadata": metadata, "spec": spec})).unwrap();
+            let slice = json!({"metadata": metadata, "addressType": "IPv4", "endpoints": [{"addresses": [endpoint]}], "ports": [{"port": 53}]});
+            services.push((Key::global(name), service.into()));
+            slices.push((Key::global(name), from_value::<EndpointSlice>(slice).unwrap().into()));
+        }
+        let mut watched = WatchedServices::default();
+        watched.apply_service(Change::Replace(services));
+        watched.apply_slice(Change::Replace(slices));
+
+        let (services, socket) = (watched.current(&[]), |address: &str| (address.parse().unwrap(), Protocol::Tcp, 53));
+        let endpoints = |address| {
+            Vec::from_iter(services.endpoints(socket(address)).unwrap().iter().map(|it| it.socket.to_string()))
+        };
+        assert_eq!(endpoints("10.96.0.10"), ["10.244.0.2:53"]);
+        assert_eq!(endpoints("192.0.2.1"), ["198.51.100.1:53", "192.0.2.1:53"]);
+        assert_eq!(services.frontends(socket("10.244.0.2")), ["10.96.0.10:53".parse().unwrap()]);
+        assert_eq!(services.frontends(socket("198.51.100.1")), []);
     }
 }

@@ -31,6 +31,8 @@ pub struct Learning {
     news: Mutex<News>,
     /// By tenant, where connections go that a sweep has cut.
     cut: Mutex<BTreeMap<String, BTreeSet<IpAddr>>>,
+    /// The tenants of whose answers some have arrived and are not learnt yet.
+    behind: Mutex<BTreeSet<String>>,
     /// Wakes the main loop.
     pub has_news: Notify,
 }
@@ -80,6 +82,7 @@ impl Learning {
             cache: Mutex::new(cache),
             news: Mutex::default(),
             cut: Mutex::default(),
+            behind: Mutex::default(),
             has_news: Notify::new(),
         }
     }
@@ -94,6 +97,10 @@ impl Learning {
 
     pub fn cache(&self) -> MutexGuard<'_, DnsCache> {
         lock(&self.cache)
+    }
+
+    pub fn behind(&self) -> MutexGuard<'_, BTreeSet<String>> {
+        lock(&self.behind)
     }
 
     pub fn take_news(&self) -> News {

@@ -118,6 +118,7 @@ impl Server {
             }
             self.intake.release()?;
         }
+        self.learning.behind().clear();
         // The kernel drops what is still queued when the socket closes.
         let waiting = self.for_new_pods.drain(..).filter_map(|(_, arrival)| arrival.held);
         for id in waiting.chain(take(&mut self.backlogs).into_values().flat_map(Backlog::into_held)) {
@@ -180,6 +181,7 @@ impl Server {
                         self.over_share.insert(tenant.to_owned());
                     }
                     self.busy.insert(tenant.to_owned());
+                    self.learning.behind().insert(tenant.to_owned());
                 }
                 Receiver::NewPod if now < deadline && self.for_new_pods.len() < MAX_FOR_NEW_PODS => {
                     self.for_new_pods.push_back((deadline, arrival));
@@ -221,6 +223,9 @@ impl Server {
         let mut cache = self.learning.cache();
         let own = cache.tenant_mut(tenant);
         own.save();
+        if !backlog.has_work() {
+            self.learning.behind().remove(tenant);
+        }
         if !backlog.has_work() && !own.has_due(second) {
             self.busy.remove(tenant);
         }

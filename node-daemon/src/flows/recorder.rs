@@ -33,6 +33,9 @@ const SOCKET_BYTES: usize = 16 << 20;
 const MAX_BATCH: usize = 16_384;
 /// Packets are read this long after the first. By then the DNS thread has seen the answer that came just before it.
 const GATHERING: Duration = Duration::from_millis(50);
+/// How much longer they wait while that thread has yet to learn from their tenant's answers.
+const NAMES_TIMEOUT: Duration = Duration::from_millis(400);
+const NAMES_POLL_INTERVAL: Duration = Duration::from_millis(5);
 /// What one tenant's connections may cost in one batch. The rest of them count as dropped.
 const TIME_PER_TENANT: Duration = Duration::from_millis(100);
 
@@ -149,8 +152,9 @@ impl Reader {
                 return Ok(());
             }
             thread::sleep(GATHERING);
+            let deadline = Instant::now() + NAMES_TIMEOUT;
             for place in self.sources.readable()? {
-                self.sources.with(place, |source| self.read_log(place, source)).transpose()?;
+                self.sources.with(place, |source| self.read_log(place, source, deadline)).transpose()?;
             }
             let mut tenants_in: BTreeMap<Place, Vec<String>> = BTreeMap::new();
             for (place, tenant) in newly_audited.try_iter() {
@@ -162,7 +166,7 @@ impl Reader {
         }
     }
 
-    fn read_log(&self, place: Place, source: &mut Source) -> io::Result<()> {
+    fn read_log(&self, place: Place, source: &mut Source, deadline: Instant) -> io::Result<()> {
         let mut entries = Vec::new();
         let has_lost = source.log.receive(MAX_BATCH, |prefix, mut packet| {
             // In a pod every user is that pod.
@@ -198,7 +202,12 @@ impl Reader {
         for tenant in incomplete {
             self.tally.note_dropped(tenant, 1);
         }
+        let tenants = BTreeSet::from_iter(batch.keys().filter_map(|(caller, ..)| applied.tenant_of(*caller)));
+        let tenants = BTreeSet::from_iter(tenants.into_iter().map(str::to_owned));
         drop(in_force);
+        while !self.learning.behind().is_disjoint(&tenants) && Instant::now() < deadline {
+            thread::sleep(NAMES_POLL_INTERVAL);
+        }
         self.record(place, batch);
         Ok(())
     }

@@ -31,7 +31,7 @@ use self::attachments::{Attachments, Pod, Sources};
 use self::bypass::Bypass;
 use self::cni_cache::CniCache;
 pub use self::evidence::Findings;
-use self::namespaces::PodNamespaces;
+use self::namespaces::{PodNamespace, PodNamespaces};
 use self::probe::Probes;
 use self::sandbox::{NodeLinks, Sandbox, Sandboxes};
 use self::unclaimed::{Knowledge, Unclaimed};
@@ -115,7 +115,12 @@ impl LocalPods {
             self.refresh_unclaimed(desired, now);
         }
         let sandboxes = (!is_bypassed).then_some(&self.sandboxes);
-        let changed = self.namespaces.as_mut().map(|all| all.refresh(desired, sandboxes, &self.probes, thorough));
+        let is_probed = |own: &PodNamespace| {
+            own.sandbox.is_some_and(|(id, _)| self.attachments.pods().contains_key(&id))
+                && must_meet_rules(&own.pod, desired)
+        };
+        let changed =
+            self.namespaces.as_mut().map(|all| all.refresh(desired, sandboxes, &self.probes, is_probed, thorough));
         self.refresh_evidence(desired, now);
 
         let addresses = self.current_addresses(desired);

@@ -4,7 +4,7 @@ use std::fs;
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
-use postern_policy::{DNS_PORT, Protocol};
+use postern_policy::Protocol;
 
 /// The states `TCP_SYN_SENT`, `TCP_SYN_RECV` and `TCP_TIME_WAIT`, in which a socket carries no data.
 const IDLE_STATES: [&str; 3] = ["02", "03", "06"];
@@ -29,15 +29,20 @@ pub fn list(protocol: Protocol) -> io::Result<Vec<OpenSocket>> {
     Ok(sockets)
 }
 
-/// Whether connecting to a DNS Service's address gives a socket another one, as with Cilium in place of kube-proxy. Nothing
-/// is sent.
-pub fn is_translated(resolver: IpAddr) -> io::Result<bool> {
-    let any: IpAddr = if resolver.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+/// Whether connecting to one of these Services gives a UDP socket another address, as with Cilium in place of kube-proxy.
+/// Nothing is sent. It fails if none of them can tell.
+pub fn is_translated(frontends: &[SocketAddr]) -> io::Result<bool> {
+    let answers = Vec::from_iter(frontends.iter().filter_map(|&it| Some(connected_to(it).ok()?.ip() != it.ip())));
+    if answers.is_empty() { Err(ErrorKind::NotFound.into()) } else { Ok(answers.contains(&true)) }
+}
+
+fn connected_to(frontend: SocketAddr) -> io::Result<SocketAddr> {
+    let any: IpAddr = if frontend.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     let socket = UdpSocket::bind((any, 0))?;
-    socket.connect((resolver, DNS_PORT))?;
+    socket.connect(frontend)?;
     let own = socket.local_addr()?;
     let remote = list(Protocol::Udp)?.into_iter().find(|it| it.local == own).and_then(|it| it.remote);
-    Ok(remote.ok_or(ErrorKind::NotFound)?.ip() != resolver)
+    Ok(remote.ok_or(ErrorKind::NotFound)?)
 }
 
 /// A line reads `0: 0100007F:1F90 00000000:0000 0A ...`.

@@ -136,7 +136,8 @@ impl Firewall {
         if !self.has_adopted() {
             self.metrics.resyncs.inc();
         }
-        let mut failures = self.enforcer.apply(updates);
+        let mut failures = self.enforcer.apply(updates.clone());
+        self.pods.note_outcome(updates, &failures);
         if self.has_adopted() {
             self.inherited = None;
             let (in_pods, follow_up) = self.pods.follow(pods, &mut self.enforcer, &mut self.sweeper);

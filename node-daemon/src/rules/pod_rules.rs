@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use postern_crds::internal::Subject;
 
-use super::applied::{AppliedState, PodState};
+use super::applied::{AppliedState, PodState, Update};
 use super::conntrack::Conntrack;
 use super::enforcer::{Enforcer, Failures, FollowUp};
 use super::nft::{Refusal, Table};
@@ -37,6 +37,8 @@ pub struct PodRules {
     /// The pods that have just what they should, be that nothing.
     settled: BTreeSet<Place>,
     failed: BTreeSet<Place>,
+    /// The updates that the node's kernel has refused. What it has in their place counts on holding pods, which it cannot here.
+    refused_on_node: BTreeMap<Subject, Update>,
 }
 
 impl PodRules {
@@ -65,6 +67,16 @@ impl PodRules {
         Some(&mut self.restricted.get_mut(&pod)?.enforcer)
     }
 
+    /// Notes what has become of these updates on the node.
+    pub fn note_outcome(&mut self, updates: Vec<Update>, failures: &Failures) {
+        for update in updates.into_iter().filter(|it| matches!(it, Update::Tenant(..) | Update::Policy(..))) {
+            match update.subject() {
+                subject if failures.contains_key(&subject) => self.refused_on_node.insert(subject, update),
+                subject => self.refused_on_node.remove(&subject),
+            };
+        }
+    }
+
     /// Gives each of `pods` its part of what `node` has in force, and forgets all others. A pod that fails holds up no other,
     /// and its failure is that of every Plan that concerns it.
     pub fn follow(
@@ -77,13 +89,18 @@ impl PodRules {
         let mut released = Vec::from_iter(self.restricted.keys().copied().filter(|it| !pods.contains_key(it)));
         let was_settled = std::mem::take(&mut self.settled);
         self.failed.clear();
+        let mut amended = None;
+        for update in self.refused_on_node.values().filter(|_| !pods.is_empty()) {
+            amended.get_or_insert_with(|| node.applied().clone()).swap(update.clone());
+        }
         for (&place, pod) in pods {
             let Some(state) = &pod.state else { continue };
             // The tenant's own update may still be waiting for a Roster.
-            if !node.applied().tenants.contains_key(&state.tenant) {
+            let whole = amended.as_ref().unwrap_or(node.applied());
+            if !whole.tenants.contains_key(&state.tenant) {
                 continue;
             }
-            let wanted = node.applied().for_pod(state);
+            let wanted = whole.for_pod(state);
             let outcome = match &wanted {
                 Some(wanted) => self.apply(place, pod, wanted, node, sweeper),
                 None if self.restricted.contains_key(&place) || (pod.had_rules && !was_settled.contains(&place)) => {

@@ -77,6 +77,9 @@ impl LocalPods {
             if has_bypass || all.bypassing().next().is_some() {
                 findings.gaps.extend(all.gap().map(|gap| (Feature::Pods, gap)));
             }
+            let is_answered =
+                |own: &PodNamespace| own.sandbox.is_some_and(|it| self.probes.evidence(it.0) == Evidence::Answered);
+            findings.needs_refresh |= all.bypassing().any(|own| own.awaits_probe && is_answered(own));
             reaches.extend(all.iter().filter_map(|(_, pod)| Some((pod.sandbox?.0, pod.reach))));
         }
         for (id, pod, sandbox) in self.attached() {
@@ -124,14 +127,20 @@ impl LocalPods {
         let is_admitted = |own: &PodNamespace| {
             let namespace = &own.pod.key.namespace;
             let is_free = || !must_meet_rules(&own.pod, desired) && !own.pod.awaits_api(desired, namespace);
-            if own.sandbox.is_some_and(|(id, _)| own.reach != Reach::All && self.probes.is_pending(id)) {
+            let on_node =
+                own.sandbox.filter(|(id, _)| own.reach != Reach::All && self.attachments.pods().contains_key(id));
+            if desired.is_exempt(namespace) {
+                true
+            } else if on_node.is_some_and(|(id, _)| self.probes.evidence(id) != Evidence::Answered) && !is_free() {
                 false
-            } else if own.reach == Reach::None || desired.is_exempt(namespace) {
+            } else if own.reach == Reach::None {
                 true
             } else if firewall.has_adopted() {
                 firewall.pods().is_settled(own.place) || is_free()
             } else {
-                is_free() && !firewall.may_have_restricted(namespace)
+                let is_surely_free =
+                    is_free() && desired.knows_all_restrictions() && !firewall.may_have_restricted(namespace);
+                own.had_rules() || is_surely_free
             }
         };
         let all = self.namespaces.iter().flat_map(PodNamespaces::iter);

@@ -1,6 +1,6 @@
 //! The pods that the container runtime has named, seen from inside, and which of them need rules of their own.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
@@ -70,11 +70,18 @@ pub struct PodNamespace {
     pub reach: Reach,
     /// The node's id of its sandbox, and the index of its own end of that sandbox's first link.
     pub sandbox: Option<(u32, u32)>,
+    /// Whether its rules stay as they are until it is known that the node sees its first link.
+    pub awaits_probe: bool,
     /// What its rules are made from. `None` if it needs none, or something is unknown that they depend on.
     state: Option<Arc<PodState>>,
 }
 
 impl PodNamespace {
+    /// Whether an earlier daemon had put rules into it.
+    pub fn had_rules(&self) -> bool {
+        self.interior.as_ref().is_ok_and(|interior| interior.had_rules)
+    }
+
     /// Why rules inside it cannot be believed, in words that follow "pod NAME".
     pub fn obstacle(&self, desired: &DesiredState) -> Option<String> {
         match &self.interior {
@@ -124,8 +131,16 @@ impl PodNamespace {
                 |link: &&Interface| link.far_end.is_some_and(|it| it.1 == first.outer.index) && link.mac == first.mac;
             Some((id, sandbox, inside.iter().find(is_its_end)?.index))
         });
-        self.sandbox = found.map(|(id, _, link)| (id, link));
+        let had_sandbox = std::mem::replace(&mut self.sandbox, found.map(|(id, _, link)| (id, link))).is_some();
+        if had_sandbox
+            && found.is_none()
+            && let Ok(interior) = &mut self.interior
+        {
+            interior.read().ok();
+        }
         let reach = match found {
+            // It is stopping, and the runtime has taken its links away.
+            None if self.interior.as_ref().is_ok_and(|it| it.links.is_empty()) && sandboxes.is_some() => Reach::None,
             // The node can still tell whether it sees the packets of a pod that cannot be entered.
             None if self.interior.is_err() && sandboxes.is_some() => Reach::None,
             None => Reach::All,
@@ -133,7 +148,7 @@ impl PodNamespace {
             Some((_, sandbox, _)) => match sandbox.bypass.as_ref().map(|bypass| bypass.extent) {
                 Some(Extent::Partial) => Reach::FurtherLinks,
                 Some(Extent::Whole | Extent::Unknown) => Reach::All,
-                None if self.reach == Reach::None && self.interior.as_ref().is_ok_and(|it| it.had_rules) => Reach::All,
+                None if self.reach == Reach::None && self.had_rules() => Reach::All,
                 None => Reach::None,
             },
         };
@@ -148,6 +163,8 @@ pub struct PodNamespaces {
     told: RuntimeState,
     /// By the ids of their sandboxes.
     pods: BTreeMap<String, PodNamespace>,
+    /// The sandboxes that the runtime still lists, and whose namespace it has removed.
+    gone: BTreeSet<String>,
     last_place: Place,
     /// Whether pods' sockets get an endpoint's address in place of a Service's, once that was tried.
     translates_sockets: Option<bool>,
@@ -155,11 +172,12 @@ pub struct PodNamespaces {
 
 impl PodNamespaces {
     pub fn new(folder: PathBuf, can_filter_links: bool) -> Self {
-        let (told, pods, last_place, translates_sockets) = Default::default();
-        Self { folder, can_filter_links, told, pods, last_place, translates_sockets }
+        let (told, pods, gone, last_place, translates_sockets) = Default::default();
+        Self { folder, can_filter_links, told, pods, gone, last_place, translates_sockets }
     }
 
     pub fn tell(&mut self, told: RuntimeState) {
+        self.gone.retain(|id| told.pods.contains_key(id));
         self.told = told;
     }
 
@@ -217,10 +235,14 @@ impl PodNamespaces {
         desired: &DesiredState,
         sandboxes: Option<&Sandboxes>,
         probes: &Probes,
+        is_probed: impl Fn(&PodNamespace) -> bool,
         thorough: bool,
     ) -> Vec<String> {
         let mut before = std::mem::take(&mut self.pods);
         for (id, told) in self.told.pods.iter().filter(|_| self.can_filter_links) {
+            if self.gone.contains(id) {
+                continue;
+            }
             let path = self.folder.join(told.netns.file_name().unwrap_or_default());
             let mut pod = before.remove(id).unwrap_or_else(|| {
                 self.last_place.0 += 1;
@@ -232,6 +254,7 @@ impl PodNamespaces {
                     interior,
                     reach: Reach::None,
                     sandbox: None,
+                    awaits_probe: false,
                     state: None,
                 }
             });
@@ -239,6 +262,7 @@ impl PodNamespaces {
             match &mut pod.interior {
                 // The runtime has removed it, and could not say so.
                 Ok(_) if thorough && !path.exists() => {
+                    self.gone.insert(id.clone());
                     before.insert(id.clone(), pod);
                     continue;
                 }
@@ -251,7 +275,6 @@ impl PodNamespaces {
             pod.find_reach(sandboxes, probes);
             self.pods.insert(id.clone(), pod);
         }
-        self.told.pods.retain(|id, _| !before.contains_key(id));
         if thorough || self.translates_sockets.is_none() {
             self.translates_sockets = self.try_translation(desired).or(self.translates_sockets);
         }
@@ -261,7 +284,13 @@ impl PodNamespaces {
         let mut tenants =
             Vec::from_iter(before.into_values().filter(|it| it.reach != Reach::None).map(|it| it.pod.key.namespace));
         for pod in self.pods.values_mut().filter(|pod| pod.reach != Reach::None) {
-            let is_known = desired.knows_services() && !pod.pod.awaits_api(desired, &pod.pod.key.namespace);
+            let is_unproven = pod.sandbox.is_some_and(|(id, _)| probes.evidence(id) != Evidence::Answered);
+            let is_inherited = pod.had_rules() && pod.state.is_none() && pod.reach == Reach::FurtherLinks;
+            pod.awaits_probe = is_inherited && is_unproven && is_probed(pod);
+            let is_known = desired.knows_services()
+                && desired.cluster.is_some()
+                && !pod.awaits_probe
+                && !pod.pod.awaits_api(desired, &pod.pod.key.namespace);
             let state = if is_known { pod.state(translation) } else { None };
             if state.as_ref() != pod.state.as_deref() {
                 pod.state = state.map(Arc::new);
@@ -273,8 +302,8 @@ impl PodNamespaces {
 
     /// One pod stands for all. `None` if none can tell.
     fn try_translation(&self, desired: &DesiredState) -> Option<bool> {
-        let resolver = desired.dns_service_address()?;
+        let frontends = desired.udp_frontends();
         let mut interiors = self.bypassing().filter_map(|pod| pod.interior.as_ref().ok());
-        interiors.find(|it| !it.has_own_stack())?.netns.enter(|| sockets::is_translated(resolver)).ok()
+        interiors.find(|it| !it.has_own_stack())?.netns.enter(|| sockets::is_translated(&frontends)).ok()
     }
 }

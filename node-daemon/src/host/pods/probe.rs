@@ -46,11 +46,6 @@ impl Probes {
         self.0.get(&sandbox).map_or(Evidence::Pending, |probe| probe.evidence)
     }
 
-    /// Whether a first probe is under way.
-    pub fn is_pending(&self, sandbox: u32) -> bool {
-        self.0.get(&sandbox).is_some_and(|probe| probe.evidence == Evidence::Pending)
-    }
-
     pub fn due(&self) -> Option<Instant> {
         self.0.values().filter(|probe| probe.evidence != Evidence::Answered).map(|probe| probe.due).min()
     }

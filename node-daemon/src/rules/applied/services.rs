@@ -1,7 +1,7 @@
 //! Where each Service leads, for rules that cannot see it being translated.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use postern_policy::Protocol;
@@ -26,13 +26,24 @@ pub struct ServiceEndpoint {
     pub is_serving: bool,
     /// The namespace of its pod, if Kubernetes' own controller has listed it.
     pub namespace: Option<Arc<str>>,
+    /// Whether only an entry in `externalIPs` leads to it. A rule that names such a frontend never stands for it.
+    pub is_claimed: bool,
+}
+
+impl ServiceEndpoint {
+    pub fn new(socket: SocketAddr) -> Self {
+        Self { socket, is_serving: true, namespace: None, is_claimed: false }
+    }
 }
 
 /// A *frontend* is an address and port at which a Service is dialled.
 #[derive(Debug, Default)]
 pub struct Services {
     endpoints: BTreeMap<Socket, Vec<ServiceEndpoint>>,
+    /// By endpoint.
     frontends: BTreeMap<Socket, Vec<SocketAddr>>,
+    /// The frontends that are only claimed, by the address of each endpoint.
+    claims: BTreeSet<(IpAddr, IpAddr)>,
     generation: u64,
     /// The addresses of the frontends and endpoints that the last generation had otherwise.
     moved: BTreeSet<IpAddr>,
@@ -52,11 +63,14 @@ impl Services {
         }
         let mut frontends: BTreeMap<Socket, Vec<SocketAddr>> = BTreeMap::new();
         for (&(address, protocol, port), own) in &endpoints {
-            for ServiceEndpoint { socket, .. } in own {
+            for ServiceEndpoint { socket, .. } in own.iter().filter(|endpoint| !endpoint.is_claimed) {
                 frontends.entry((socket.ip(), protocol, socket.port())).or_default().push((address, port).into());
             }
         }
-        Some(Self { endpoints, frontends, generation: self.generation + 1, moved })
+        let claims = endpoints.iter().flat_map(|(frontend, own)| {
+            own.iter().filter(|endpoint| endpoint.is_claimed).map(|endpoint| (endpoint.socket.ip(), frontend.0))
+        });
+        Some(Self { claims: claims.collect(), endpoints, frontends, generation: self.generation + 1, moved })
     }
 
     /// The addresses that mean something else than in `before`. `None` if that is not known.
@@ -90,6 +104,8 @@ impl Services {
         for &address in addresses {
             all.extend(at(&self.endpoints, address).flat_map(|(_, own)| own).map(|it| it.socket.ip()));
             all.extend(at(&self.frontends, address).flat_map(|(_, own)| own).map(SocketAddr::ip));
+            let claims = self.claims.range((address, Ipv4Addr::UNSPECIFIED.into())..).take_while(|it| it.0 == address);
+            all.extend(claims.map(|&(_, frontend)| frontend));
         }
         all
     }

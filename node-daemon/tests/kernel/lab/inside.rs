@@ -24,7 +24,7 @@ pub fn services(before: &Services, all: &[(&str, &str)]) -> Arc<Services> {
         [Protocol::Tcp, Protocol::Udp].into_iter().flat_map(|it| all.iter().map(move |own| (it, own)))
     {
         let frontend: SocketAddr = frontend.parse().unwrap();
-        let endpoint = ServiceEndpoint { socket: endpoint.parse().unwrap(), is_serving: true, namespace: None };
+        let endpoint = ServiceEndpoint::new(endpoint.parse().unwrap());
         frontends.entry((frontend.ip(), protocol, frontend.port())).or_default().push(endpoint);
     }
     Arc::new(before.followed_by(frontends).unwrap())

@@ -44,8 +44,9 @@ const PAGES: [&str; 17] = [
 ];
 /// `Site` runs it, on a cluster that has no Postern yet.
 const INSTALL: &str = "docs/install.md";
-/// Each line of an `nft` block must be in this file.
+/// A `toml` block must be this file.
 const REQUIRED_PLUGIN: &str = "e2e/cluster/config/required-plugin.toml";
+/// Each line of an `nft` block must be in this file.
 const RULES: &str = "node-daemon/tests/kernel/snapshots/allowlist.nft";
 
 struct Reader {
