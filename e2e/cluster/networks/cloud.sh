@@ -61,13 +61,13 @@ add_routes() {
 # The routes to pods are in table 100, which the plugin fills. A reverse-path check looks a route up as if for a packet
 # of the node's own, so it misses them. The node's real packets find them by the mark that cloud.nft sets.
 set_up_node_network() {
-  local family ranges=.
+  local family edit=.
   for family in -4 -6; do
     ip "$family" rule add priority 512 not iif lo lookup 100
     ip "$family" rule add priority 513 fwmark 0x80/0x80 lookup 100
   done
   load_ruleset "$HARNESS/networks/config/cloud.nft"
   ln -s "$HARNESS/networks/plugins/cloud.sh" /run/cni/bin/cloud
-  $HAS_IPV6 || ranges='del(.plugins[0].ipam.ranges[1])'
-  render "$HARNESS/networks/config/cloud.json" "$HOST" | jq "$ranges" >/run/cni/net.d/10-pods.conflist
+  $HAS_IPV6 || edit='del(.plugins[0].ipam.ranges[1])'
+  render "$HARNESS/networks/config/cloud.json" "$HOST" | jq "$edit" >/run/cni/net.d/10-pods.conflist
 }
