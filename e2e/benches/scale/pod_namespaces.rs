@@ -48,9 +48,9 @@ fn on_a_full_node(api: &Api) -> Result<Value> {
         api.send_all((0..PODS_EACH).map(|n| Call::create(&tenant.pod_manifest(&format!("pod-{n}"), NODE))), WRITERS)?;
         tenant.kubectl(&["wait", "pods", "--all", "--for=condition=Ready", "--timeout=300s"])?;
     }
-    // The daemon comes to the pods in the order in which they were made, so this one waits for all others.
     let last = &tenants[TENANTS - 1];
-    let probe = Probe::new(api, &last.pod("pod-9", NODE)?)?;
+    let pods = (0..PODS_EACH).map(|n| last.pod(&format!("pod-{n}"), NODE)).collect::<Result<Vec<_>>>()?;
+    let probe = Probe::new(api, &pods)?;
 
     let before = kernel_memory()?;
     for tenant in &tenants {

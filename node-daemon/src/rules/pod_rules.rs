@@ -34,8 +34,10 @@ struct Restricted {
 pub struct PodRules {
     /// The pods that some rule or policy concerns. No other has anything of Postern's.
     restricted: BTreeMap<Place, Restricted>,
-    /// The pods that have just what they should, be that nothing.
-    settled: BTreeSet<Place>,
+    /// The pods that have just what they should, be that nothing, each with the state that it has that for.
+    settled: BTreeMap<Place, Arc<PodState>>,
+    /// The subjects that have changed since the pods last followed.
+    changed: BTreeSet<Subject>,
     failed: BTreeSet<Place>,
     /// The updates that the node's kernel has refused. What it has in their place counts on holding pods, which it cannot here.
     refused_on_node: BTreeMap<Subject, Update>,
@@ -43,12 +45,12 @@ pub struct PodRules {
 
 impl PodRules {
     pub fn is_settled(&self, pod: Place) -> bool {
-        self.settled.contains(&pod)
+        self.settled.contains_key(&pod)
     }
 
     /// Whether its rules are neither in force nor refused.
     pub fn is_waiting(&self, pod: Place) -> bool {
-        !self.settled.contains(&pod) && !self.failed.contains(&pod)
+        !self.settled.contains_key(&pod) && !self.failed.contains(&pod)
     }
 
     pub fn namespaces(&self) -> BTreeMap<Place, &Netns> {
@@ -69,6 +71,7 @@ impl PodRules {
 
     /// Notes what has become of these updates on the node.
     pub fn note_outcome(&mut self, updates: Vec<Update>, failures: &Failures) {
+        self.changed.extend(updates.iter().map(Update::subject));
         for update in updates.into_iter().filter(|it| matches!(it, Update::Tenant(..) | Update::Policy(..))) {
             match update.subject() {
                 subject if failures.contains_key(&subject) => self.refused_on_node.insert(subject, update),
@@ -89,12 +92,20 @@ impl PodRules {
         let mut released = Vec::from_iter(self.restricted.keys().copied().filter(|it| !pods.contains_key(it)));
         let was_settled = std::mem::take(&mut self.settled);
         self.failed.clear();
+        let changed = std::mem::take(&mut self.changed);
+        let concerns_all = changed.iter().any(|it| matches!(it, Subject::Cluster | Subject::Policy(_)));
         let mut amended = None;
         for update in self.refused_on_node.values().filter(|_| !pods.is_empty()) {
             amended.get_or_insert_with(|| node.applied().clone()).swap(update.clone());
         }
         for (&place, pod) in pods {
             let Some(state) = &pod.state else { continue };
+            let is_current = was_settled.get(&place).is_some_and(|last| Arc::ptr_eq(last, state))
+                && self.enforcer(place).is_none_or(Enforcer::has_adopted);
+            if is_current && !concerns_all && !changed.contains(&Subject::Tenant(state.tenant.clone())) {
+                self.settled.insert(place, Arc::clone(state));
+                continue;
+            }
             // The tenant's own update may still be waiting for a Roster.
             let whole = amended.as_ref().unwrap_or(node.applied());
             if !whole.tenants.contains_key(&state.tenant) {
@@ -103,7 +114,9 @@ impl PodRules {
             let wanted = whole.for_pod(state);
             let outcome = match &wanted {
                 Some(wanted) => self.apply(place, pod, wanted, node, sweeper),
-                None if self.restricted.contains_key(&place) || (pod.had_rules && !was_settled.contains(&place)) => {
+                None if self.restricted.contains_key(&place)
+                    || (pod.had_rules && !was_settled.contains_key(&place)) =>
+                {
                     released.push(place);
                     self.lift(place, pod, node).map_err(Arc::new)
                 }
@@ -114,7 +127,7 @@ impl PodRules {
                 follow_up.deferred_sweep.pods.extend((!own.deferred_sweep.is_empty()).then_some(place));
             }
             let Err(refusal) = outcome else {
-                self.settled.insert(place);
+                self.settled.insert(place, Arc::clone(state));
                 continue;
             };
             self.failed.insert(place);

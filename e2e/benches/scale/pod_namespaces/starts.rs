@@ -5,7 +5,7 @@ use jiff::Timestamp;
 use postern_e2e::api::{Api, Call};
 use postern_e2e::cluster::{self, NODES};
 use postern_e2e::postern::NAMESPACE;
-use postern_e2e::{Server, Tenant};
+use postern_e2e::{Server, Tenant, eventually};
 use serde_json::{Value, json};
 
 use crate::latency::percentile;
@@ -42,6 +42,10 @@ fn first_instructions(api: &Api, tenant: &Tenant, count: usize, annotations: Val
         let mut pod = tenant.pod_manifest(&name, node);
         pod["metadata"]["annotations"] = annotations.clone();
         pod["spec"]["containers"][0]["command"] = json!(["sh", "-c", "echo; exec sleep 3600"]);
+        if number == 0 {
+            // The API server takes a moment to forget the chart's admission policies.
+            eventually(|| cluster::apply_with(&["--dry-run=server"], &pod))?;
+        }
         let created = Timestamp::now();
         api.send(Call::create(&pod))?;
         api.watch(&pod)?.until(is_running)?;

@@ -2,7 +2,8 @@
 
 use std::fs::File;
 use std::io::ErrorKind;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::UdpSocket;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -22,25 +23,29 @@ const SETTLED: Duration = Duration::from_millis(400);
 
 pub struct Probe<'a> {
     api: &'a Api,
-    pod: File,
+    /// The network namespaces of the pods, which take turns.
+    pods: Vec<File>,
+    /// How many datagrams have been sent. No two have one port, since the second would belong to an older flow.
+    sent: AtomicU32,
     witness: UdpSocket,
 }
 
 impl<'a> Probe<'a> {
-    pub fn new(api: &'a Api, pod: &Pod) -> Result<Self> {
+    pub fn new(api: &'a Api, pods: &[Pod]) -> Result<Self> {
         let bind = || cluster::enter_network("outside").and_then(|()| Ok(UdpSocket::bind((ALLOWED, 0))?));
         let witness = thread::spawn(bind).join().expect("binding panicked")?;
         witness.set_nonblocking(true)?;
         let node = std::fs::read_to_string(cluster::state_dir().join("run").join(NODE).join("pid"))?;
-        Ok(Self { api, pod: File::open(format!("/proc/{}/root/proc/{}/ns/net", node.trim(), pod.pid()?))?, witness })
+        let open = |pod: &Pod| Ok(File::open(format!("/proc/{}/root/proc/{}/ns/net", node.trim(), pod.pid()?))?);
+        Ok(Self { api, pods: pods.iter().map(open).collect::<Result<_>>()?, sent: AtomicU32::new(0), witness })
     }
 
     /// `manifest` gives an object that exists and is open, as it is when it opens the target or not. Prints the figures too.
     pub fn changes(&self, name: &str, manifest: impl Fn(bool) -> Value) -> Result<Value> {
         let (watch, mut samples) = (self.api.watch(&manifest(true))?, Vec::new());
-        for is_open in [false, true].into_iter().cycle().take(CHANGES) {
+        for (pod, is_open) in self.pods.iter().flat_map(|pod| [(pod, false), (pod, true)]).cycle().take(CHANGES) {
             samples.push(thread::scope(|scope| {
-                let prober = scope.spawn(|| self.changed_at(is_open));
+                let prober = scope.spawn(|| self.changed_at(pod, is_open));
                 let sent = Instant::now();
                 let generation = self.api.send(Call::patch(&manifest(is_open)))?["metadata"]["generation"].take();
                 let (seen, _) = watch.until(|object| object["metadata"]["generation"] == generation)?;
@@ -57,35 +62,30 @@ impl<'a> Probe<'a> {
         Ok(json!({"watchP50Ms": watch, "p50Ms": p50, "p99Ms": p99, "p50Ratio": ratio}))
     }
 
-    /// Sends the first datagram of one new flow after another. Over veths it has arrived, or not, when the call returns.
-    fn changed_at(&self, is_open: bool) -> Result<Instant> {
-        setns(&self.pod, CloneFlags::CLONE_NEWNET)?;
-        let (target, started): (SocketAddr, _) = (self.witness.local_addr()?, Instant::now());
+    fn changed_at(&self, pod: &File, is_open: bool) -> Result<Instant> {
+        setns(pod, CloneFlags::CLONE_NEWNET)?;
+        let started = Instant::now();
         loop {
-            match UdpSocket::bind("0.0.0.0:0")?.send_to(b".", target) {
-                Err(error) if error.kind() != ErrorKind::PermissionDenied => return Err(error.into()),
-                _ => {}
-            }
             let tried = Instant::now();
-            thread::sleep(BETWEEN_PROBES);
-            let arrived = std::iter::from_fn(|| self.witness.recv(&mut [0]).ok()).count() > 0;
-            if arrived == is_open && self.stands(is_open, target)? {
+            // A datagram that was only late must not pass for a refused one.
+            let mut stands = true;
+            for wait in [BETWEEN_PROBES, BETWEEN_PROBES, BETWEEN_PROBES, SETTLED] {
+                stands = stands && self.arrives(wait)? == is_open;
+            }
+            if stands {
                 return Ok(tried);
             }
             ensure!(started.elapsed() < Duration::from_secs(60), "the verdict has not changed");
         }
     }
 
-    /// A datagram that was only late must not pass for a refused one.
-    fn stands(&self, is_open: bool, target: SocketAddr) -> Result<bool> {
-        for wait in [BETWEEN_PROBES, BETWEEN_PROBES, SETTLED] {
-            // A refusal is an error, and shows as silence.
-            UdpSocket::bind("0.0.0.0:0")?.send_to(b".", target).ok();
-            thread::sleep(wait);
-            if (std::iter::from_fn(|| self.witness.recv(&mut [0]).ok()).count() > 0) != is_open {
-                return Ok(false);
-            }
+    /// Sends the first datagram of a new flow, and looks for it after `wait`.
+    fn arrives(&self, wait: Duration) -> Result<bool> {
+        let port = 1024 + (self.sent.fetch_add(1, Ordering::Relaxed) % 64_000) as u16;
+        match UdpSocket::bind(("0.0.0.0", port))?.send_to(b".", self.witness.local_addr()?) {
+            Err(error) if error.kind() != ErrorKind::PermissionDenied => return Err(error.into()),
+            _ => thread::sleep(wait),
         }
-        Ok(true)
+        Ok(std::iter::from_fn(|| self.witness.recv(&mut [0]).ok()).count() > 0)
     }
 }

@@ -60,10 +60,11 @@ impl Daemon {
         if let Some(inside) = &mut self.inside {
             updates = inside.divert(updates);
         }
-        let mut failures = self.enforcer.apply(updates);
+        let mut failures = self.enforcer.apply(updates.clone());
         failures.extend(self.enforcer.take_learning_failures());
         let mut follow_up = self.enforcer.take_follow_up();
         if let Some(inside) = &mut self.inside {
+            inside.rules.note_outcome(updates, &failures);
             let (refused, in_pods) = inside.rules.follow(&inside.pods, &mut self.enforcer, &mut self.sweeper);
             failures.extend(refused);
             follow_up.sweep.extend(in_pods.sweep);
