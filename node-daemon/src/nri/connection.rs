@@ -114,6 +114,6 @@ mod tests {
         assert_eq!(error(&[(3, &header)]).await, "an unknown connection");
         assert_eq!(error(&[(1, &[0xff; 10])]).await, "a message of more than 4 MiB");
         assert!(error(&[(1, &header), (1, b"\x12\x09Go")]).await.contains("decode"));
-        assert!(error(&[(1, &header)]).await.contains("eof"));
+        assert_eq!(receive(&[(1, &header)]).await.err().unwrap().kind(), ErrorKind::UnexpectedEof);
     }
 }
