@@ -45,7 +45,8 @@ fn a_pod_with_net_admin_is_restricted_and_takes_ready_away() -> Result<()> {
     rule.apply(json!({"cidrs": LISTED}))?;
     let message = rule.wait_until_not_enforced_on(NODE)?;
     ensure!(message.contains("router") && message.contains("NET_ADMIN"), "{message}");
-    pod.is_refused(outside.at(UNLISTED))?;
+    // Unlike Ready, this status does not say that the rules have arrived.
+    eventually(|| pod.is_refused(outside.at(UNLISTED)))?;
     tenant.kubectl(&["delete", "pod", "router"])?;
     rule.wait_until_ready()
 }
